@@ -1,0 +1,34 @@
+"""Optimization problems with known answers, for the tests, examples and benchmarks.
+
+Each function returns a `Case`. The models are plain OpenMDAO, and dymos and OpenAeroStruct are
+imported only when a case that needs them is built.
+"""
+
+from .case import Case, objective, violation
+from .geometric_programs import geometric, geometric_small, geometric_three_level
+from .machine_design import beams_and_rods, speed_reducer
+from .michalek import michalek_toy
+from .mikulecka import mikulecka_1, mikulecka_2
+from .networks import network
+from .sellar_problem import sellar
+from .trajectories import trajectory
+from .wings import aerostructural_wing, multipoint_wing
+
+__all__ = [
+    "Case",
+    "aerostructural_wing",
+    "beams_and_rods",
+    "geometric",
+    "geometric_small",
+    "geometric_three_level",
+    "michalek_toy",
+    "mikulecka_1",
+    "mikulecka_2",
+    "multipoint_wing",
+    "network",
+    "objective",
+    "sellar",
+    "speed_reducer",
+    "trajectory",
+    "violation",
+]
