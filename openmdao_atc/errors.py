@@ -1,0 +1,20 @@
+"""The exceptions that cross package edges."""
+
+
+class SetupError(ValueError):
+    """The model or the options can't be used as given. The message says what to change."""
+
+
+class AnalysisFailure(Exception):
+    """An analysis has no answer at this point, though it may have one nearby."""
+
+
+class ElementFailure(Exception):
+    """An element has no answer even after backing off."""
+
+    def __init__(self, element: str, cause: str) -> None:
+        super().__init__(element, cause)
+        self.element, self.cause = element, cause
+
+    def __str__(self) -> str:
+        return f"Element '{self.element}' fails even after backing off: {self.cause}"

@@ -1,0 +1,58 @@
+"""The private hooks of OpenMDAO's `Driver`, under names that the rest of the package can use."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import openmdao.api as om
+from openmdao.core.constants import _SetupStatus
+from openmdao.core.driver import Driver, DriverResult, SaveOptResult
+
+
+class InPlaceDriver(Driver):
+    """A driver that runs parts of the model itself."""
+
+    _case_message = ""
+
+    @property
+    def _set_up_problem(self) -> om.Problem | None:
+        """The problem, once it has had its final setup with this driver."""
+        problem = self._problem() if self._problem else None
+        ready = (
+            problem
+            and self._designvars is not None
+            and problem._metadata["setup_status"] >= _SetupStatus.POST_FINAL_SETUP
+        )
+        return problem if ready else None
+
+    @property
+    def _has_recorders(self) -> bool:
+        return bool(self._rec_mgr._recorders)
+
+    def _run(self) -> DriverResult:
+        # The base class would also solve the model before and after, in parts.
+        with SaveOptResult(self):
+            self.result.success = not self.run()
+        return self.result
+
+    def _get_name(self) -> str:
+        return type(self).__name__
+
+    @contextmanager
+    def _iteration(self, number: int) -> Iterator[None]:
+        """Cases recorded meanwhile, on any system or solver, belong to this driver iteration."""
+        stack = self._recording_iter.stack
+        depth = len(stack)
+        self._recording_iter.push((self._get_name(), number))
+        try:
+            yield
+        finally:
+            while len(stack) > depth:
+                self._recording_iter.pop()
+
+    def _record_case(self, message: str) -> None:
+        self._case_message = message
+        self.record_iteration()
+
+    def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
+        return {**super()._get_recorder_metadata(case_name), "msg": self._case_message}

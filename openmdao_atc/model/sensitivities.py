@@ -1,0 +1,36 @@
+"""Derivatives of the undecomposed model, as products with its Jacobian."""
+
+import numpy as np
+
+from openmdao_atc.model.partials import Partials
+from openmdao_atc.model.stages import factorize
+from openmdao_atc.model.structure import Structure
+from openmdao_atc.numerics.arrays import Vector
+
+
+class Sensitivities:
+    """One sparse LU of all components' partials. No link or copy takes part in it."""
+
+    def __init__(self, structure: Structure, partials: Partials) -> None:
+        self._size = structure.producer.size
+        self._design = np.flatnonzero(structure.is_design)
+        self._computed = structure.outputs_of(structure.active)
+        self._direct = partials.block(self._computed, self._design)
+        square = partials.block(self._computed, self._computed)
+        self._lu = factorize(square) if self._computed.size else None
+
+    def change(self, step: Vector) -> Vector:
+        """Per entry, its change when the design entries move by those of `step`."""
+        change = np.zeros(self._size)
+        change[self._design] = step[self._design]
+        if self._lu:
+            change[self._computed] = -self._lu.solve(self._direct @ step[self._design])
+        return change
+
+    def gradient(self, weights: Vector) -> Vector:
+        """Per design entry, the derivative of `weights @ entries`. Zero at other entries."""
+        gradient = np.zeros(self._size)
+        gradient[self._design] = weights[self._design]
+        if self._lu:
+            gradient[self._design] -= self._lu.solve(weights[self._computed], "T") @ self._direct
+        return gradient

@@ -1,0 +1,187 @@
+"""What the model is made of, as plain data.
+
+An *entry* is a position in the model's flat vector of outputs. Every input takes its value from
+one entry, so entries are the only currency that the rest of the package needs.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join
+
+
+class Solves(IntEnum):
+    """What a system converges when it runs."""
+
+    NOTHING = 0
+    CYCLES = 1
+    EVERYTHING = 2
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An output, under the name that the user knows it by."""
+
+    name: str
+    entries: range
+    units: str | None
+    description: str
+    lower: Vector | float
+    upper: Vector | float
+    reference: float
+
+
+@dataclass(frozen=True)
+class Component:
+    path: str
+    outputs: Indices
+    reads: Indices
+    #: Name of a discrete output that this component reads -> the component that computes it.
+    discrete_sources: dict[str, int]
+    #: Implicit, with no means of finding its own states.
+    needs_solver: bool
+    #: Pairs of (output, variable that it depends on), as indices into `Structure.variables`.
+    dependencies: frozenset[tuple[int, int]]
+    #: Known to be affine in whatever the design moves, without running it.
+    affine: bool
+
+
+@dataclass(frozen=True)
+class Node:
+    """A Group or a component in the model's tree."""
+
+    path: str
+    components: frozenset[int]
+    children: tuple["Node", ...] = ()
+    solves: Solves = Solves.NOTHING
+    approximates: bool = False
+    #: Has behaviour of its own, such as a recorder, that running its children would skip.
+    observed: bool = False
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Design variables, constraints or objectives, one row per entry, in the model's units."""
+
+    names: list[str]
+    entries: Indices
+    lower: Vector
+    upper: Vector
+    #: The driver sees `(value + adder) * scaler`.
+    scaler: Vector
+    adder: Vector
+    #: The user chose the scaler, so it tells the typical size.
+    scaled: Mask
+
+
+@dataclass(frozen=True)
+class Structure:
+    variables: list[Variable]
+    components: list[Component]
+    root: Node
+    design: Rows
+    constraints: Rows
+    objectives: Rows
+    #: Per entry: its index in `variables`, and the component that computes it or -1.
+    variable_of: Indices
+    producer: Indices
+    variable_names: frozenset[str] = field(repr=False)
+
+    @cached_property
+    def nodes(self) -> dict[str, Node]:
+        return {node.path: node for node in self.root.walk()}
+
+    @cached_property
+    def is_design(self) -> Mask:
+        mask = np.zeros(self.producer.size, bool)
+        mask[self.design.entries] = True
+        return mask
+
+    @cached_property
+    def sources(self) -> list[set[int]]:
+        """Per component, the components that feed it."""
+        return [
+            {*np.unique(self.producer[c.reads]).tolist(), *c.discrete_sources.values()} - {-1}
+            for c in self.components
+        ]
+
+    @cached_property
+    def consumers(self) -> list[set[int]]:
+        consumers: list[set[int]] = [set() for _ in self.components]
+        for component, sources in enumerate(self.sources):
+            for source in sources:
+                consumers[source].add(component)
+        return consumers
+
+    @cached_property
+    def varying(self) -> set[int]:
+        """The components that the design variables reach."""
+        first = [k for k, c in enumerate(self.components) if self.is_design[c.reads].any()]
+        return reachable(first, self.consumers)
+
+    @cached_property
+    def needed(self) -> set[int]:
+        """The components that feed an objective or a constraint."""
+        responses = np.r_[self.objectives.entries, self.constraints.entries]
+        return reachable(set(self.producer[responses].tolist()) - {-1}, self.sources)
+
+    @cached_property
+    def active(self) -> frozenset[int]:
+        """The components that take part in the optimization."""
+        return frozenset(self.varying & self.needed)
+
+    @cached_property
+    def moves(self) -> Mask:
+        """Per entry: whether it changes during the optimization."""
+        mask = self.is_design.copy()
+        mask[self.outputs_of(self.active)] = True
+        return mask
+
+    @cached_property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """Per entry: the design variable's bounds, or else the output's."""
+        sizes = [len(v.entries) for v in self.variables]
+        lower = join(np.broadcast_to(v.lower, n) for v, n in zip(self.variables, sizes))
+        upper = join(np.broadcast_to(v.upper, n) for v, n in zip(self.variables, sizes))
+        lower[self.design.entries] = self.design.lower
+        upper[self.design.entries] = self.design.upper
+        return lower, upper
+
+    def outputs_of(self, components: Iterable[int]) -> Indices:
+        return np.sort(join((self.components[k].outputs for k in components), int))
+
+    def reads_of(self, components: Iterable[int]) -> Indices:
+        """The moving entries that these components read and do not compute."""
+        components = list(components)
+        reads = np.unique(join((self.components[k].reads for k in components), int))
+        return np.setdiff1d(reads[self.moves[reads]], self.outputs_of(components))
+
+    def label(self, entry: int) -> str:
+        variable = self.variables[self.variable_of[entry]]
+        if len(variable.entries) == 1:
+            return variable.name
+        return f"{variable.name}[{entry - variable.entries.start}]"
+
+
+def reachable(
+    start: Iterable[int], edges: list[set[int]], within: Iterable[int] | None = None
+) -> set[int]:
+    """`start` and all that its edges lead to, never stepping outside `within`."""
+    allowed = within if within is None or isinstance(within, set | frozenset) else set(within)
+    found = set(start)
+    frontier = list(found)
+    while frontier:
+        for other in edges[frontier.pop()]:
+            if other not in found and (allowed is None or other in allowed):
+                found.add(other)
+                frontier.append(other)
+    return found

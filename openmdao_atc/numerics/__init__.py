@@ -1,0 +1,1 @@
+"""Arrays, local models and the sparse QP. Nothing here knows OpenMDAO."""

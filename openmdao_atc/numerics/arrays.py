@@ -1,0 +1,42 @@
+"""Array types and the few helpers that every package needs."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+Vector: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_matrix
+
+
+def join(parts: Iterable[ArrayLike], dtype: type = float) -> NDArray[Any]:
+    """Concatenate flat arrays, of which there may be none."""
+    return np.concatenate([np.zeros(0, dtype), *(np.asarray(p, dtype).ravel() for p in parts)])
+
+
+def split(vector: Vector, sizes: Iterable[int]) -> list[Vector]:
+    """Undo `join`."""
+    return np.split(vector, np.cumsum(list(sizes), dtype=int)[:-1])
+
+
+def largest(values: ArrayLike) -> float:
+    """The infinity norm, which is zero for an empty array."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    """How far each value lies above its upper bound (positive) or below its lower (negative)."""
+    return values - np.clip(values, lower, upper)
+
+
+def locate(entries: Indices, within: Indices) -> Indices:
+    """The position of each entry in the sorted array `within`, or -1 where it is absent."""
+    if not within.size:
+        return np.full(len(entries), -1)
+    at = np.minimum(np.searchsorted(within, entries), within.size - 1)
+    return np.where(within[at] == entries, at, -1)

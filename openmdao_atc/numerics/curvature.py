@@ -1,0 +1,91 @@
+"""Hessian estimates from gradients that were already paid for."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector
+from openmdao_atc.numerics.local import Sample
+
+#: A step, and how the Lagrangian's gradient changed over it.
+Secant: TypeAlias = tuple[Vector, Vector]
+
+# Shorter steps give differences that are mostly noise.
+_SHORTEST_STEP = 1e-8
+
+
+def secants(history: list[Sample], weights: Vector) -> list[Secant]:
+    """For `weights @ functions`. Keeping whole Jacobians lets old steps count at today's prices."""
+    steps = np.diff([sample.x for sample in history], axis=0)
+    changes = np.diff([weights @ sample.jacobian for sample in history], axis=0)
+    useful = np.linalg.norm(steps, axis=1) > _SHORTEST_STEP
+    return list(zip(steps[useful], changes[useful]))
+
+
+def typical(pairs: list[Secant], sizes: Vector) -> float | None:
+    """The curvature along recent steps, in variables divided by `sizes`."""
+    along = [abs(step @ change) / np.sum((step / sizes) ** 2) for step, change in pairs]
+    return float(np.median(along)) if along else None
+
+
+def bfgs(pairs: list[Secant], prior: Vector) -> Matrix:
+    """Damped BFGS from the diagonal `prior`."""
+    hessian = np.diag(prior)
+    for step, change in pairs:
+        predicted = hessian @ step
+        expected = step @ predicted
+        if expected > 1e-12 * (prior * step) @ step:
+            change = _damp(step, change, predicted)
+            hessian += np.outer(change, change / (step @ change))
+            hessian -= np.outer(predicted, predicted / expected)
+    return hessian
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """`M.T @ blocks @ M` with `M = I + left @ right.T`: convex, and nearly sparse."""
+
+    blocks: Sparse
+    left: Matrix
+    right: Matrix
+
+    @classmethod
+    def of(cls, blocks: Sparse, pairs: Iterable[Secant] = ()) -> "Hessian":
+        """Apply BFGS updates for steps of the whole problem, in product form.
+
+        Each element's block must be convex, though its true curvature often is not and cancels
+        another's. So their sum is too stiff, and only these joint steps can show that.
+        """
+        none = np.zeros((blocks.shape[0], 0))
+        hessian = cls(blocks, none, none)
+        for step, change in pairs:
+            length = np.linalg.norm(step)
+            if length <= _SHORTEST_STEP:
+                continue
+            step, change = step / length, change / length
+            predicted = hessian @ step
+            if (expected := step @ predicted) > 0:
+                change = _damp(step, change, predicted)
+                ratio = np.sqrt(step @ change / expected)
+                left = np.column_stack([hessian.left, hessian._mix(step)])
+                right = np.column_stack([hessian.right, (change / ratio - predicted) / expected])
+                hessian = cls(blocks, left, right)
+        return hessian
+
+    def _mix(self, step: Vector) -> Vector:
+        return step + self.left @ (self.right.T @ step)
+
+    def __matmul__(self, step: Vector) -> Vector:
+        product = self.blocks @ self._mix(step)
+        return product + self.right @ (self.left.T @ product)
+
+
+def _damp(step: Vector, change: Vector, predicted: Vector) -> Vector:
+    """Powell's (1978) blend of a gradient's change with its prediction, to stay convex."""
+    expected, seen = step @ predicted, step @ change
+    if seen >= 0.2 * expected:
+        return change
+    share = 0.8 * expected / (expected - seen)
+    return share * change + (1 - share) * predicted

@@ -1,0 +1,92 @@
+"""The relaxed agreements among elements, as `inconsistency = matrix @ values`.
+
+`values` has one *slot* for each value that an element contributes, element by element, and then
+the *free* values, which no analysis reads: master copies, targets that a parent only passes
+between its children, and the slacks of constraints that span several elements.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Indices, Sparse, Vector
+
+COORDINATOR = -1
+
+
+@dataclass(frozen=True)
+class Pull:
+    """The penalty `multipliers @ c + |weights * c|^2`, with `c = targets - values`."""
+
+    targets: Vector
+    multipliers: Vector
+    weights: Vector
+
+    def value(self, values: Vector) -> float:
+        c = self.targets - values
+        return float(self.multipliers @ c + np.sum((self.weights * c) ** 2))
+
+    def gradient(self, values: Vector) -> Vector:
+        return -self.multipliers - 2 * self.weights**2 * (self.targets - values)
+
+    def minimizer(self) -> Vector:
+        return self.targets + self.multipliers / (2 * self.weights**2)
+
+
+@dataclass(frozen=True)
+class Network:
+    #: One row per agreement, with +1 at a target and -1 at a response.
+    matrix: Sparse
+    #: Per element, the positions of its slots.
+    slots: list[Indices]
+    #: Per free value, the element that sets it or `COORDINATOR`, and its bounds.
+    hosts: Indices
+    lower: Vector
+    upper: Vector
+    #: Per row, a number shared by the rows that concern the same value or constraint.
+    subjects: Indices
+    #: Per element, its depth in the hierarchy. All zero where there is none.
+    levels: Indices
+
+    @property
+    def rows(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @cached_property
+    def free(self) -> Indices:
+        return np.arange(self.matrix.shape[1] - self.hosts.size, self.matrix.shape[1])
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def responses(self) -> Indices:
+        """Per row, the position of its response, or of its slack."""
+        return self.matrix.indices[self.matrix.data < 0]
+
+    def rows_of(self, at: Indices) -> Indices:
+        return self._transposed[at].indices
+
+    def pull(self, at: Indices, values: Vector, multipliers: Vector, weights: Vector) -> Pull:
+        """All rows' penalties as seen from the positions `at`, with the other values held fixed."""
+        columns = self._transposed[at]
+        rows, sign = columns.indices, columns.data
+        position = np.repeat(np.arange(at.size), np.diff(columns.indptr))
+
+        def total(terms: Vector) -> Vector:
+            return np.bincount(position, terms, minlength=at.size)
+
+        stiffness = weights[rows] ** 2
+        shortfall = total(stiffness * sign * (self.matrix[rows] @ values)) / total(stiffness)
+        return Pull(
+            values[at] - shortfall, -total(sign * multipliers[rows]), total(stiffness) ** 0.5
+        )
+
+    def settle(self, host: int, values: Vector, multipliers: Vector, weights: Vector) -> None:
+        """Give the host's free values their best value, which has a closed form."""
+        hosted = np.flatnonzero(self.hosts == host)
+        if hosted.size:
+            best = self.pull(self.free[hosted], values, multipliers, weights).minimizer()
+            values[self.free[hosted]] = np.clip(best, self.lower[hosted], self.upper[hosted])
