@@ -1,0 +1,136 @@
+"""What each element moves, computes, carries and must agree on."""
+
+from collections import defaultdict
+from collections.abc import Set
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.decomposition.partition import Partition
+from openmdao_atc.model.sequence import Sequence, sequence
+from openmdao_atc.model.structure import Structure
+from openmdao_atc.numerics.arrays import Indices, join
+
+
+@dataclass(frozen=True)
+class Element:
+    name: str
+    sequence: Sequence
+    #: Entries that its optimizer moves: design variables, copies and handed-over states.
+    variables: Indices
+    #: Entries that it computes and that an objective, a constraint or a link needs.
+    results: Indices
+    #: Entries whose terms in the objective and the constraints are its to evaluate.
+    carried: Indices
+    #: Entries on which it must agree with others.
+    linked: Indices
+    #: Rows of the model's constraints that are its own, and those that it has a share in.
+    constraints: Indices
+    shares: Indices
+
+
+@dataclass(frozen=True)
+class Layout:
+    elements: list[Element]
+    #: Linked entry -> the elements that hold it. The one that computes it, if any, is first.
+    holders: dict[int, list[int]]
+    #: Constraint row that spans several elements -> those elements.
+    spanning: dict[int, list[int]]
+    sums: Sequence
+    remainder: int | None
+
+    @property
+    def names(self) -> list[str]:
+        return [element.name for element in self.elements]
+
+
+def lay_out(structure: Structure, partition: Partition, singular: Set[int] = frozenset()) -> Layout:
+    sequences = [sequence(structure, members, singular) for members in partition.members.values()]
+    variables = [
+        set(np.r_[structure.reads_of(s.members), structure.outputs_of(s.handed_over)].tolist())
+        for s in sequences
+    ]
+    computer: dict[int, int] = {}
+    movers = defaultdict(list)
+    for e, own in enumerate(sequences):
+        for component in own.members - own.handed_over:
+            computer.setdefault(component, e)
+        for entry in variables[e]:
+            movers[entry].append(e)
+
+    def carrier(entry: int) -> int:
+        if structure.producer[entry] in computer:
+            return computer[structure.producer[entry]]
+        if not movers[entry]:  # A design variable that only a sum or its own constraint reads.
+            variables[0].add(entry)
+            movers[entry].append(0)
+        return movers[entry][0]
+
+    terms_of = _TermFinder(structure, partition.sums)
+    carried: list[set[int]] = [set() for _ in sequences]
+    constraints: list[list[int]] = [[] for _ in sequences]
+    shares: list[list[int]] = [[] for _ in sequences]
+    spanning = {}
+
+    def carry(response: int) -> list[int]:
+        for term in terms_of(response):
+            carried[carrier(term)].add(term)
+        return sorted({carrier(term) for term in terms_of(response)})
+
+    for entry in structure.objectives.entries.tolist():
+        carry(entry)
+    for row, entry in enumerate(structure.constraints.entries.tolist()):
+        carriers = carry(entry)
+        for e in carriers:
+            (shares if len(carriers) > 1 else constraints)[e].append(row)
+        if len(carriers) > 1:
+            spanning[row] = carriers
+
+    holders = {}
+    linked: list[list[int]] = [[] for _ in sequences]
+    for entry in sorted(movers):
+        holding = list(dict.fromkeys([carrier(entry), *movers[entry]]))
+        if len(holding) > 1:
+            holders[entry] = holding
+            for e in holding:
+                linked[e].append(entry)
+
+    elements = [
+        Element(
+            name,
+            sequences[e],
+            variables=_sorted(variables[e]),
+            results=_sorted(carried[e].union(linked[e]) - variables[e]),
+            carried=_sorted(carried[e]),
+            linked=np.array(linked[e], int),
+            constraints=np.array(constraints[e], int),
+            shares=np.array(shares[e], int),
+        )
+        for e, name in enumerate(partition.members)
+    ]
+    remainder = len(elements) - 1 if partition.remainder else None
+    return Layout(elements, holders, spanning, sequence(structure, partition.sums), remainder)
+
+
+class _TermFinder:
+    """Finds the moving entries that a response adds up. Most responses are their own one term."""
+
+    def __init__(self, structure: Structure, sums: frozenset[int]) -> None:
+        self.structure, self.sums = structure, sums
+        self._found: dict[int, list[int]] = {}
+
+    def __call__(self, entry: int) -> list[int]:
+        structure = self.structure
+        if structure.producer[entry] not in self.sums:
+            return [entry] if structure.moves[entry] else []
+        variable = int(structure.variable_of[entry])
+        if variable not in self._found:
+            component = structure.components[structure.producer[entry]]
+            used = [wrt for of, wrt in component.dependencies if of == variable]
+            reads = component.reads[np.isin(structure.variable_of[component.reads], used)]
+            self._found[variable] = np.unique(join(map(self, reads.tolist()), int)).tolist()
+        return self._found[variable]
+
+
+def _sorted(entries: set[int]) -> Indices:
+    return np.array(sorted(entries), int)

@@ -1,0 +1,87 @@
+"""Give every component that the optimization needs a home."""
+
+from dataclasses import dataclass
+
+from openmdao_atc.errors import SetupError
+from openmdao_atc.model.structure import Structure, reachable
+
+REMAINDER = "system"
+
+
+@dataclass(frozen=True)
+class Partition:
+    members: dict[str, frozenset[int]]
+    #: Affine components that only add up responses. Each element takes its own terms of them.
+    sums: frozenset[int]
+    #: The element made of what no listed subsystem holds, if there is one.
+    remainder: str | None
+
+
+def partition(
+    structure: Structure, listed: dict[str, set[int]], split_constraints: bool
+) -> Partition:
+    """Complete the listed elements. A summed objective is split, and constraints on request."""
+    members = {name: set(components) for name, components in listed.items()}
+    taken = set().union(*members.values())
+    unlisted = structure.active - taken
+    sums = _sums(structure, unlisted, split_constraints)
+    downstream = reachable(taken, structure.consumers, within=structure.active)
+    # Replicating what only preprocesses the design links a few variables instead of, say, a mesh.
+    upstream = unlisted - downstream - sums
+
+    def with_upstream(components: set[int]) -> set[int]:
+        return reachable(components, structure.sources, within=upstream)
+
+    members = {name: with_upstream(components) for name, components in members.items()}
+    rest = with_upstream(set(unlisted & downstream) - sums)
+    reads = {name: set(structure.reads_of(c).tolist()) for name, c in members.items()}
+    homeless = set(upstream - rest).difference(*members.values())
+    while homeless:
+        last = max(homeless)
+        branch = with_upstream({last})
+        homeless -= branch
+        wanted = set(structure.reads_of(branch).tolist())
+        touched = [name for name in members if not wanted.isdisjoint(reads[name])]
+        covering = [name for name in touched if wanted <= reads[name]]
+        if covering or len(touched) == 1:
+            members[(covering or touched)[0]] |= branch
+        else:
+            rest |= branch
+
+    remainder = None
+    if rest or not members:
+        remainder = REMAINDER
+        while remainder in members:
+            remainder += "_"
+        members[remainder] = rest
+    _refuse_discrete_links(structure, members)
+    return Partition({n: frozenset(c) for n, c in members.items()}, frozenset(sums), remainder)
+
+
+def _sums(structure: Structure, unlisted: frozenset[int], split_constraints: bool) -> set[int]:
+    constrained = set(structure.producer[structure.constraints.entries].tolist())
+    whole = {
+        k
+        for k in structure.active
+        if k not in unlisted
+        or not structure.components[k].affine
+        or (k in constrained and not split_constraints)
+        or k in reachable(structure.consumers[k], structure.consumers, within=unlisted)
+    }
+    return set(unlisted) - reachable(whole, structure.sources, within=unlisted)
+
+
+def _refuse_discrete_links(
+    structure: Structure, members: dict[str, frozenset[int]] | dict[str, set[int]]
+) -> None:
+    for name, components in members.items():
+        for k in components:
+            reader = structure.components[k]
+            for variable, source in reader.discrete_sources.items():
+                if source in structure.active and source not in components:
+                    raise SetupError(
+                        f"the discrete variable '{variable}' changes with the design and crosses "
+                        f"the cut into element '{name}', but only continuous values can be "
+                        f"coordinated. Put '{structure.components[source].path}' and "
+                        f"'{reader.path}' in one element."
+                    )

@@ -1,0 +1,1 @@
+"""An element as an `om.Problem`: its analysis, its relaxation and its inner driver."""

@@ -1,0 +1,72 @@
+"""An element's scaled objective, constraints and slots."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from openmdao_atc.decomposition.layout import Element
+from openmdao_atc.decomposition.scales import Scales
+from openmdao_atc.model.analysis import Analysis
+from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, locate
+from openmdao_atc.numerics.local import Domain, Sample
+from openmdao_atc.subproblem.terms import Terms
+
+
+class Functions:
+    """Each function is a weighted sum of the analysis's variables, results and residuals."""
+
+    def __init__(self, analysis: Analysis, element: Element, terms: Terms, scales: Scales) -> None:
+        structure = analysis.model.structure
+        self.analysis, self.sizes = analysis, scales.entries[element.variables]
+        variables, results, states = element.variables, element.results, analysis.states
+        width = variables.size + results.size + states.size
+
+        def columns(entries: Indices) -> Indices:
+            at = locate(entries, variables)
+            return np.where(at >= 0, at, variables.size + locate(entries, results))
+
+        def pick(at: Indices, sizes: Vector) -> Sparse:
+            return sp.csr_matrix((1 / sizes, (np.arange(at.size), at)), (at.size, width))
+
+        def own_terms(rows: Indices, sizes: Vector) -> Sparse:
+            found = terms.matrix[rows].tocoo()
+            own = locate(found.col, element.carried) >= 0
+            row, values = found.row[own], found.data[own]
+            return sp.csr_matrix(
+                (values / sizes[row], (row, columns(found.col[own]))), (rows.size, width)
+            )
+
+        rows, sizes = element.constraints, scales.constraints[element.constraints]
+        self.matrix = sp.vstack(
+            [
+                own_terms(np.zeros(1, int), np.array([scales.objective])),
+                own_terms(1 + rows, sizes),
+                pick(np.arange(width - states.size, width), scales.residuals[states]),
+                pick(columns(element.linked), scales.entries[element.linked]),
+                own_terms(1 + element.shares, scales.constraints[element.shares]),
+            ],
+            format="csr",
+        )
+        self._on_variables = self.matrix[:, : variables.size].toarray()
+        self._on_results = self.matrix[:, variables.size :]
+
+        # A copy of an output keeps to that output's bounds only where no solver can find it.
+        bounded = structure.is_design[variables] | np.isin(variables, states)
+        lower, upper = (bound[variables] / self.sizes for bound in structure.bounds)
+        zeros, constants = np.zeros(states.size), terms.constants[1 + rows]
+        self.domain = Domain(
+            lower=np.where(bounded, lower, -np.inf),
+            upper=np.where(bounded, upper, np.inf),
+            is_design=structure.is_design[variables],
+            constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
+            constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
+        )
+
+    def sample(self, x: Vector, linearized: bool = False) -> Sample:
+        """Raises `AnalysisFailure` where the analysis has no answer."""
+        point = x * self.sizes
+        jacobian = np.zeros((0, x.size))
+        if linearized:
+            jacobian = self._on_variables + self._on_results @ self.analysis.linearize(point)
+            jacobian *= self.sizes
+        values = self.matrix @ np.r_[point, self.analysis.evaluate(point)]
+        return Sample(x, values, self.domain.constraint_lower.size, jacobian)

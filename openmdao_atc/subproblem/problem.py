@@ -1,0 +1,49 @@
+"""Assemble an element's `om.Problem`."""
+
+import openmdao.api as om
+
+from openmdao_atc.subproblem.abilities import Abilities
+from openmdao_atc.subproblem.components import ElementAnalysis, Relaxation, Shared, Variables
+
+#: Names in a subproblem that the user's variables must not take.
+RESERVED = frozenset(
+    {"step", "overshoot", "objective", "equalities", "inequalities"}
+    | {"targets", "multipliers", "weights", "round"}
+)
+
+
+def assemble(shared: Shared, abilities: Abilities) -> om.Group:
+    model, relaxed = om.Group(), shared.relaxed
+    arrangement, request = relaxed.arrangement, relaxed.request
+    shared.bounds_as_constraints = abilities.mixes_variables
+
+    coordinator = model.add_subsystem("coordinator", om.IndepVarComp(), promotes=["*"])
+    coordinator.add_output("round", 0.0, desc="The round that this solve belongs to")
+    if request.pull.targets.size:
+        for name in ("targets", "multipliers", "weights"):
+            coordinator.add_output(name, getattr(request.pull, name), desc="Scaled, one per slot")
+    optimizer = model.add_subsystem("optimizer", om.IndepVarComp(), promotes=["*"])
+    optimizer.add_output("step", 0.0, shape=request.start.size, desc="From this round's start")
+    model.add_subsystem("variables", Variables(shared), promotes=["*"])
+    if shared.results:
+        model.add_subsystem("analysis", ElementAnalysis(shared), promotes=["*"])
+    model.add_subsystem("relaxation", Relaxation(shared), promotes=["*"])
+    if abilities.gradients:
+        model.linear_solver = om.DirectSolver()
+
+    def constrain(name: str, size: int, **bound: float) -> None:
+        if abilities.row_by_row:
+            for row in range(size):
+                model.add_constraint(name, indices=[row], alias=f"{name}_{row}", **bound)
+        elif size:
+            model.add_constraint(name, **bound)
+
+    model.add_design_var("step")
+    model.add_objective("objective")
+    constrain("equalities", arrangement.equal.size, equals=0.0)
+    constrain(
+        "inequalities", arrangement.below_upper.size + arrangement.above_lower.size, upper=0.0
+    )
+    if shared.bounds_as_constraints:
+        constrain("overshoot", arrangement.capped.size + arrangement.floored.size, upper=0.0)
+    return model

@@ -1,0 +1,151 @@
+"""One relaxed subproblem, in the variables that its inner driver sees.
+
+The driver moves `step`, with `x = start + transform @ step`. The transform and the objective's
+unit are chosen so that the Hessian is near the identity and the solution is about one unit away.
+So every driver, with its own default settings, starts with the curvature found in earlier rounds,
+and its tolerance tightens as coordination converges.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess
+from openmdao_atc.numerics.local import Domain, Request, Sample
+from openmdao_atc.subproblem.functions import Functions
+
+# The objective where an analysis fails: any optimizer backs away from it.
+FAILED = 1e10
+# Weight of a violation when two points are compared. Above any sane scaled multiplier.
+_VIOLATION_COST = 100.0
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Which of an element's constraints go to its driver, and in what form."""
+
+    equal: Indices
+    below_upper: Indices
+    above_lower: Indices
+    #: Constraints that the driver can't take. They join the objective as an augmented Lagrangian.
+    soft: Mask
+    #: Variables with a finite bound.
+    capped: Indices
+    floored: Indices
+
+    @classmethod
+    def of(cls, domain: Domain, soft: Mask) -> "Arrangement":
+        equal = domain.constraint_lower == domain.constraint_upper
+        return cls(
+            np.flatnonzero(equal & ~soft),
+            np.flatnonzero(~equal & ~soft & np.isfinite(domain.constraint_upper)),
+            np.flatnonzero(~equal & ~soft & np.isfinite(domain.constraint_lower)),
+            soft,
+            np.flatnonzero(np.isfinite(domain.upper)),
+            np.flatnonzero(np.isfinite(domain.lower)),
+        )
+
+
+class Relaxed:
+    def __init__(self, functions: Functions, arrangement: Arrangement, request: Request) -> None:
+        self.functions, self.arrangement, self.request = functions, arrangement, request
+        self.domain = functions.domain
+        self.count = self.domain.constraint_lower.size
+        self.transform, self.unit, self.offset = np.eye(request.start.size), 1.0, 0.0
+        self.soft_multipliers = np.zeros(self.count)
+        self.soft_stiffness = 20 * max(1.0, float(np.max(request.pull.weights, initial=0)) ** 2)
+        #: While a driver runs, points are kept within bounds and failures become `FAILED`.
+        self.solving = self.failed = False
+        self.evaluated: list[Sample] = []
+        self.linearized: list[Sample] = []
+
+    def precondition(self, first: Sample, mix: bool) -> None:
+        """Start from `first`, which is linearized unless the driver takes no gradients."""
+        request, size = self.request, first.x.size
+        hessian = np.eye(size) if request.curvature is None else request.curvature.copy()
+        stiffness = np.r_[
+            0.0, self.soft_stiffness * self.arrangement.soft, 2 * request.pull.weights**2
+        ]
+        if first.is_linearized:
+            hessian += first.jacobian.T @ (stiffness[:, None] * first.jacobian)
+        else:
+            hessian *= 1 + stiffness.mean()
+        diagonal = np.maximum(np.diag(hessian), 1e-14 * np.abs(hessian).max())
+        self.transform = np.diag(diagonal**-0.5)
+        if mix:
+            with suppress(np.linalg.LinAlgError):  # Rounding can cost an estimate its convexity.
+                factor = cholesky(hessian + np.diag(1e-10 * diagonal))
+                self.transform = solve_triangular(factor, np.eye(size))
+        self.unit = request.reach / np.sqrt(np.mean(self.transform**2) * size)
+        self.transform *= self.unit
+        self.offset = self._relaxed(first.values)[0]
+        self.solving, self.evaluated = True, [first]
+
+    def point(self, step: Vector) -> Vector:
+        return self.request.start + self.transform @ step
+
+    def inside(self, x: Vector) -> Vector:
+        return np.clip(x, self.domain.lower, self.domain.upper) if self.solving else x
+
+    def overshoot(self, x: Vector) -> Vector:
+        """One row per finite bound, positive where `x` is beyond it."""
+        capped, floored, domain = self.arrangement.capped, self.arrangement.floored, self.domain
+        return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self.request.reach
+
+    def overshoot_jacobian(self) -> Matrix:
+        capped, floored = self.arrangement.capped, self.arrangement.floored
+        return np.vstack([self.transform[capped], -self.transform[floored]]) / self.request.reach
+
+    def visit(self, point: Vector) -> Vector:
+        """The analysis's results at this unscaled point."""
+        x, analysis = point / self.functions.sizes, self.functions.analysis
+        if not self.solving:
+            return analysis.evaluate(point)
+        self.failed = bool((np.abs(x - self.request.start) > 1.001 * self.request.move_limit).any())
+        if not self.failed:
+            try:
+                self.evaluated.append(self.functions.sample(x))
+                return analysis.evaluate(point)
+            except AnalysisFailure:
+                self.failed = True
+        return np.zeros(analysis.results.size + analysis.states.size)
+
+    def linearize(self, point: Vector) -> Matrix:
+        if self.failed:
+            raise AnalysisFailure("the inner driver asked for derivatives where the analysis fails")
+        if self.solving:
+            self.linearized.append(self.functions.sample(point / self.functions.sizes, True))
+        return self.functions.analysis.linearize(point)
+
+    def objective(self, values: Vector) -> tuple[float, Vector]:
+        """The driver's objective, and its derivative with respect to the stacked values."""
+        value, slope = self._relaxed(values)
+        return FAILED if self.failed else (value - self.offset) / self.unit**2, slope / self.unit**2
+
+    def constraint_rows(self) -> tuple[Indices, Vector, Vector]:
+        """The driver's equalities, then its inequalities: `factor * (values[rows] - bound)`."""
+        a, domain = self.arrangement, self.domain
+        from_above = np.r_[a.equal, a.below_upper]
+        bound = np.r_[domain.constraint_upper[from_above], domain.constraint_lower[a.above_lower]]
+        sign = np.r_[np.ones(from_above.size), -np.ones(a.above_lower.size)]
+        return 1 + np.r_[from_above, a.above_lower], sign / self.request.reach, bound
+
+    def soft_estimates(self, constraints: Vector) -> Vector:
+        """The soft constraints' next multipliers."""
+        shifted = constraints + self.soft_multipliers / self.soft_stiffness
+        missed = excess(shifted, self.domain.constraint_lower, self.domain.constraint_upper)
+        return self.soft_stiffness * missed * self.arrangement.soft
+
+    def merit(self, sample: Sample) -> float:
+        violation = np.abs(self.domain.violation(sample.constraints))[~self.arrangement.soft]
+        return self._relaxed(sample.values)[0] + _VIOLATION_COST * float(violation.sum())
+
+    def _relaxed(self, values: Vector) -> tuple[float, Vector]:
+        request, slots = self.request, values[1 + self.count :]
+        soft = self.soft_estimates(values[1 : 1 + self.count])
+        value = request.objective_weight * values[0] + request.pull.value(slots)
+        value += soft @ soft / (2 * self.soft_stiffness)
+        return value, np.r_[request.objective_weight, soft, request.pull.gradient(slots)]
