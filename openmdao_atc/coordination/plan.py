@@ -1,0 +1,137 @@
+"""A model split into subproblems, ready to run."""
+
+from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver
+
+from openmdao_atc.decomposition.layout import Layout, lay_out
+from openmdao_atc.decomposition.links import Linkage
+from openmdao_atc.decomposition.partition import Partition
+from openmdao_atc.decomposition.scales import Scales
+from openmdao_atc.decomposition.selection import suggestion
+from openmdao_atc.errors import SetupError
+from openmdao_atc.model.analysis import Analysis
+from openmdao_atc.model.view import Model
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.network import Network
+from openmdao_atc.subproblem.functions import Functions
+from openmdao_atc.subproblem.ports import legal_name
+from openmdao_atc.subproblem.subproblem import Subproblem, default_driver
+from openmdao_atc.subproblem.terms import Sums, Terms
+
+DriverFactory: TypeAlias = Callable[[], Driver]
+Subdrivers: TypeAlias = DriverFactory | Mapping[str, DriverFactory] | None
+
+
+@dataclass(frozen=True)
+class Units:
+    """What one run's scaled numbers mean."""
+
+    terms: Terms
+    scales: Scales
+
+    def objective(self, scaled: float) -> float:
+        """The driver's objective, from the sum of the elements' scaled ones."""
+        return float(scaled * self.scales.objective + self.terms.constants[0])
+
+    def of_values(self, linkage: Linkage) -> Vector:
+        """Per position in the network's values, its scale in the model's units."""
+        spanning = np.r_[self.scales.constraints, 0.0][linkage.constraints]
+        return np.where(linkage.constraints < 0, self.scales.entries[linkage.entries], spanning)
+
+
+class Plan:
+    def __init__(
+        self,
+        problem: om.Problem,
+        model: Model,
+        partition: Partition,
+        link: Callable[[Layout], Linkage],
+        subdrivers: Subdrivers,
+    ) -> None:
+        self.model, self._problem, self._partition, self._link = model, problem, partition, link
+        self._singular: set[int] = set()
+        self.differenced: set[int] = set()
+        self._lay_out()
+        given = _make_drivers(subdrivers, self.layout.names)
+        self._drivers = [(driver or default_driver(), driver is None) for driver in given]
+        self._build()
+
+    def revise(self, singular: Set[int] = frozenset(), differenced: Set[int] = frozenset()) -> None:
+        """Take in what only running the model shows.
+
+        That is implicit components whose states must go to their element's optimizer, and
+        components that have no partials.
+        """
+        self._singular |= singular
+        self.differenced |= differenced
+        snapshot = self.model.snapshot()
+        self._lay_out()
+        self._build()
+        self.model.restore(snapshot)
+
+    def rescale(self, units: Units) -> Network:
+        """Begin a run in these units. Returns the network with its slacks' bounds in them."""
+        for subproblem, functions in zip(self.subproblems, self.functions(units)):
+            subproblem.restart(functions)
+        network, constraints = self.linkage.network, self.model.structure.constraints
+        rows, sizes = (
+            self.linkage.constraints[network.free],
+            units.of_values(self.linkage)[network.free],
+        )
+        constants = units.terms.constants[1:]
+        return replace(
+            network,
+            lower=np.r_[constraints.lower - constants, -np.inf][rows] / sizes,
+            upper=np.r_[constraints.upper - constants, np.inf][rows] / sizes,
+        )
+
+    def functions(self, units: Units) -> list[Functions]:
+        pairs = zip(self.analyses, self.layout.elements)
+        return [
+            Functions(analysis, element, units.terms, units.scales) for analysis, element in pairs
+        ]
+
+    def _lay_out(self) -> None:
+        self.layout = lay_out(self.model.structure, self._partition, self._singular)
+        self.linkage = self._link(self.layout)
+
+    def _build(self) -> None:
+        model = self.model
+        self.analyses = [
+            Analysis(model, e.name, e.sequence, e.variables, e.results, self.differenced)
+            for e in self.layout.elements
+        ]
+        self.sums = Sums(model, self.layout.sums)
+        taken: set[str] = set()
+        functions = self.functions(Units(self.sums.terms(), Scales.raw(model.structure)))
+        self.subproblems = [
+            Subproblem(f, self._problem, legal_name(name, taken, system=True), *driver)
+            for name, f, driver in zip(self.layout.names, functions, self._drivers)
+        ]
+
+
+def _make_drivers(subdrivers: Subdrivers, names: list[str]) -> list[Driver | None]:
+    factories = subdrivers if isinstance(subdrivers, Mapping) else dict.fromkeys(names, subdrivers)
+    for name in factories:
+        if name not in names:
+            raise SetupError(
+                f"subdriver names {name!r}, which is not an element.{suggestion(str(name), names)} "
+                f"The elements are {', '.join(map(repr, names))}."
+            )
+    drivers: list[Driver | None] = []
+    for name in names:
+        factory = factories.get(name)
+        driver = factory() if callable(factory) else factory
+        is_new = isinstance(driver, Driver) and callable(factory) and driver not in drivers
+        if factory is not None and not is_new:
+            raise SetupError(
+                f"the subdriver of element '{name}' must be a function that returns a new driver "
+                f"on each call, such as `lambda: om.ScipyOptimizeDriver()`, but it gave {driver!r}."
+            )
+        drivers.append(driver)
+    return drivers

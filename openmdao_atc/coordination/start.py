@@ -1,0 +1,145 @@
+"""Find a point where every element has an answer, and scale the problem there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.coordination.plan import Plan, Units
+from openmdao_atc.coordination.sizing import natural_scales
+from openmdao_atc.coordination.team import Team
+from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.model.analysis import Analysis
+from openmdao_atc.model.partials import Partials
+from openmdao_atc.model.sensitivities import Sensitivities
+from openmdao_atc.model.sequence import sequence
+from openmdao_atc.model.stages import Singular
+from openmdao_atc.model.undeclared import find_undeclared
+from openmdao_atc.numerics.arrays import Vector
+
+# Points tried for an element that has no answer at the user's start.
+_ATTEMPTS = 40
+
+
+@dataclass(frozen=True)
+class Start:
+    #: Unscaled, per element.
+    points: list[Vector]
+    #: The automatic scales, which the check uses even where the run does not.
+    natural: Units
+    steepness: float
+
+
+def find_start(team: Team) -> Start:
+    plan = team.plan
+    model, design = plan.model, plan.model.structure.design
+    model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
+    given = model.snapshot()
+    try:
+        model.run()
+        consistent = True
+    except AnalysisFailure:
+        model.restore(given)
+        _run_in_turn(plan)
+        consistent = False
+    require_partials(plan, may_difference=True)
+
+    started = model.snapshot()
+    while True:
+        terms = plan.sums.terms()
+        model.restore(started)
+        try:
+            points, partials = _first_answers(team, consistent)
+            break
+        except _HandOver as found:
+            model.restore(started)
+            plan.revise(singular=found.components)
+    model.values[:] = started.outputs
+    try:
+        sensitivities = Sensitivities(model.structure, partials)
+    except AnalysisFailure:
+        sensitivities = None
+    scales, steepness = natural_scales(team, terms, points, sensitivities)
+    return Start(points, Units(terms, scales), steepness)
+
+
+def require_partials(plan: Plan, may_difference: bool = False) -> None:
+    """Refuse missing partials, but where only the check needs them, use differences."""
+    lacking = set()
+    for component, output, source in find_undeclared(plan.model):
+        if component in plan.differenced:
+            continue
+        holders = zip(plan.layout.elements, plan.subproblems)
+        wanted = any(s.abilities.gradients for e, s in holders if component in e.sequence.members)
+        if wanted or not may_difference:
+            raise SetupError(
+                f"the input '{source}' moves '{output}', but no partial is declared for that pair, "
+                "so the optimum would be wrong. Declare it with declare_partials (method='fd' "
+                "needs no formula), or call approx_totals on a Group above it."
+            )
+        lacking.add(component)
+    if lacking:
+        plan.revise(differenced=lacking)
+
+
+class _HandOver(Exception):
+    def __init__(self, components: set[int]) -> None:
+        self.components = components
+
+
+def _run_in_turn(plan: Plan) -> None:
+    """Stand in for a whole model that fails: its constants, then each element where it can."""
+    model, structure, none = plan.model, plan.model.structure, np.zeros(0, int)
+    constants = Analysis(
+        model, "constants", sequence(structure, structure.needed - structure.active), none, none
+    )
+    for analysis in [constants, *plan.analyses, *plan.analyses]:
+        before = model.values[analysis.computed]
+        try:
+            analysis.guess_states()
+            analysis.evaluate(analysis.adopt(consistent=False))
+        except AnalysisFailure as failure:
+            if analysis is constants:
+                raise SetupError(
+                    f"a part of the model that no design variable moves fails: {failure}"
+                ) from failure
+            model.values[analysis.computed] = before
+
+
+def _first_answers(team: Team, consistent: bool) -> tuple[list[Vector], Partials]:
+    plan, given = team.plan, team.adopt(consistent)
+
+    def answer(e: int) -> tuple[Vector, Partials] | set[int]:
+        analysis, singular = plan.analyses[e], 0
+        for attempt, point in enumerate(_candidates(analysis, given[e]), start=1):
+            try:
+                return point, analysis.partials(point)
+            except AnalysisFailure as failure:
+                singular += isinstance(failure, Singular)
+                if isinstance(failure, Singular) and failure.components and singular == 3:
+                    return set(failure.components)
+                if attempt == _ATTEMPTS:
+                    raise
+        raise AssertionError("the candidates never run out")
+
+    answers = team.require(team.each(answer, team.everyone))
+    if singular := set().union(*(found for found in answers if isinstance(found, set))):
+        raise _HandOver(singular)
+    pairs = [found for found in answers if isinstance(found, tuple)]
+    return [point for point, _ in pairs], team.merge([partials for _, partials in pairs])
+
+
+def _candidates(analysis: Analysis, point: Vector) -> Iterator[Vector]:
+    """The point itself, then seeded random ones ever further from it, within the bounds."""
+    yield point
+    lower, upper = (bound[analysis.variables] for bound in analysis.model.structure.bounds)
+    span = upper - lower
+    size = np.where(np.isfinite(span), span, np.maximum(np.abs(point), 1.0))
+    random = np.random.default_rng(0)
+    for spread in np.geomspace(1e-3, 3.0, _ATTEMPTS // 2).repeat(2):
+        moved = point + spread * size * random.standard_normal(point.size)
+        # Reflect off the bounds: the bound itself is often where an analysis fails.
+        inward = np.where(
+            moved < lower, 2 * lower - moved, np.where(moved > upper, 2 * upper - moved, moved)
+        )
+        yield np.clip(inward, lower, upper)

@@ -1,0 +1,135 @@
+"""The elements at work: every request to one goes through here."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import TypeVar
+
+import numpy as np
+
+from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.errors import AnalysisFailure, ElementFailure
+from openmdao_atc.model.partials import Partials
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.local import Domain, Request, Sample
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class Effort:
+    """What one element has cost so far in a run."""
+
+    evaluations: int = 0
+    gradients: int = 0
+    solves: int = 0
+    seconds: float = 0.0
+    successes: int = 0
+    failures: int = 0
+    last_failure: str = ""
+
+
+class Team:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.everyone = range(len(plan.analyses))
+        self.efforts = [Effort() for _ in self.everyone]
+        self._round_began = [Effort() for _ in self.everyone]
+
+    @property
+    def domains(self) -> list[Domain]:
+        return [subproblem.functions.domain for subproblem in self.plan.subproblems]
+
+    def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
+        """Do the job for each element. One whose analysis fails gives None."""
+        return [self._work(job, e) for e in elements]
+
+    def evaluate(self, points: list[Vector]) -> list[Sample | None]:
+        return self._sample(points, linearized=False)
+
+    def linearize(self, points: list[Vector]) -> list[Sample | None]:
+        return self._sample(points, linearized=True)
+
+    def solve(self, requests: dict[int, Request], round_number: int) -> list[list[Sample]]:
+        subproblems = self.plan.subproblems
+        for e in requests:
+            self.efforts[e].solves += 1
+        replies = self.each(lambda e: subproblems[e].solve(requests[e], round_number), requests)
+        return self.require(replies, requests)
+
+    def require(
+        self, results: list[Result | None], elements: Iterable[int] | None = None
+    ) -> list[Result]:
+        """The results, none of which may be a failure."""
+        for e, result in zip(self.everyone if elements is None else elements, results):
+            if result is None:
+                raise self._failure(e)
+        return [result for result in results if result is not None]
+
+    def end_round(self) -> None:
+        """Raise if an element failed at every point that it tried in this round."""
+        for e, (now, before) in enumerate(zip(self.efforts, self._round_began)):
+            if now.failures > before.failures and now.successes == before.successes:
+                raise self._failure(e)
+        self._round_began = [replace(effort) for effort in self.efforts]
+
+    def adopt(self, consistent: bool) -> list[Vector]:
+        """Start every element from the values that the model holds. Returns the unscaled points."""
+        return [analysis.adopt(consistent) for analysis in self.plan.analyses]
+
+    def partials(self, points: list[Vector]) -> Partials:
+        """The partials of the undecomposed model at these unscaled points."""
+        analyses = self.plan.analyses
+        return self.merge(
+            self.require(self.each(lambda e: analyses[e].partials(points[e]), self.everyone))
+        )
+
+    def merge(self, of_elements: list[Partials]) -> Partials:
+        """Take each row once, though several elements may hold its component."""
+        plan = self.plan
+        parts = [*of_elements, plan.sums.constant_partials]
+        seen = np.zeros(plan.model.values.size, bool)
+        for k, part in enumerate(parts):
+            parts[k] = part.only(~seen[part.rows])
+            seen[part.rows] = True
+        return Partials.merge(parts)
+
+    def place(self, samples: list[Sample], design: Vector) -> None:
+        """Fill the model with what the elements computed, and with the agreed design."""
+        plan, model = self.plan, self.plan.model
+
+        def computed(e: int) -> Vector:
+            return plan.analyses[e].state_at(samples[e].x * plan.subproblems[e].functions.sizes)
+
+        # Backwards, since the first element to hold an entry has the last word on it.
+        for e, values in reversed(list(enumerate(self.each(computed, self.everyone)))):
+            analysis, x = plan.analyses[e], samples[e].x * plan.subproblems[e].functions.sizes
+            model.values[analysis.states] = x[np.isin(analysis.variables, analysis.states)]
+            if values is not None:
+                model.values[analysis.computed] = values
+        model.values[model.structure.design.entries] = design
+        plan.sums.update()
+
+    def _sample(self, points: list[Vector], linearized: bool) -> list[Sample | None]:
+        subproblems = self.plan.subproblems
+        return self.each(
+            lambda e: subproblems[e].functions.sample(points[e], linearized), self.everyone
+        )
+
+    def _work(self, job: Callable[[int], Result], e: int) -> Result | None:
+        effort, tally = self.efforts[e], self.plan.analyses[e].tally
+        began, before = perf_counter(), replace(tally)
+        try:
+            return job(e)
+        except AnalysisFailure:
+            return None
+        finally:
+            effort.seconds += perf_counter() - began
+            effort.evaluations += tally.evaluations - before.evaluations
+            effort.gradients += tally.gradients - before.gradients
+            effort.failures += tally.failures - before.failures
+            effort.successes += tally.successes - before.successes
+            effort.last_failure = tally.last_failure
+
+    def _failure(self, e: int) -> ElementFailure:
+        return ElementFailure(self.plan.layout.names[e], self.efforts[e].last_failure)

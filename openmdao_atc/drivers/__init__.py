@@ -1,0 +1,1 @@
+"""The OpenMDAO drivers: options in, `DriverResult` out."""

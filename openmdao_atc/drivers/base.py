@@ -1,0 +1,193 @@
+"""What the three drivers share: the set-up and the run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import openmdao.api as om
+
+from openmdao_atc.coordination.loop import Settings, coordinate
+from openmdao_atc.coordination.outcome import Status
+from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.team import Team
+from openmdao_atc.decomposition.layout import Layout
+from openmdao_atc.decomposition.links import Linkage
+from openmdao_atc.decomposition.partition import partition
+from openmdao_atc.decomposition.selection import select
+from openmdao_atc.drivers.options import declare_shared_options
+from openmdao_atc.errors import SetupError
+from openmdao_atc.methods import _BY_NAME, Method
+from openmdao_atc.model.driver import InPlaceDriver
+from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.view import Model
+from openmdao_atc.reporting.reporter import Reporter
+
+_SUPPORTED = (
+    "optimization",
+    "gradients",
+    "inequality_constraints",
+    "equality_constraints",
+    "two_sided_constraints",
+    "linear_constraints",
+    "multiple_objectives",
+)
+
+
+class CoordinationDriver(InPlaceDriver):
+    #: The public class's name, which stays the same in a user's subclass.
+    _kind: ClassVar[str]
+    #: Options that change the subproblems.
+    _structural_options: ClassVar[tuple[str, ...]] = ("subsystems", "subdriver")
+    #: Whether a constraint that sums over several elements is shared among them.
+    _splits_constraints: ClassVar[bool] = False
+    _gradient_free_method: ClassVar[str] = "alternating_directions"
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        for feature in _SUPPORTED:
+            self.supports[feature] = True
+        self._model: Model | None = None
+        self._plan: Plan | None = None
+        self._planned_with = ""
+        self._status = "NOT_RUN"
+
+    @property
+    def subproblems(self) -> dict[str, om.Problem]:
+        """Each element's own problem, by name. Available after `final_setup`."""
+        plan = self._current_plan()
+        return {name: s.problem for name, s in zip(plan.layout.names, plan.subproblems)}
+
+    def run(self) -> bool:
+        """Optimize the model by decomposition.
+
+        Returns
+        -------
+        bool
+            False if the result is a verified optimum, as OpenMDAO's drivers do.
+        """
+        self.result.reset()
+        self.result.message, self.iter_count, self._status = "", 0, "NOT_RUN"
+        options, plan = self.options, self._current_plan()
+        with self._named_errors():
+            method = self._choose_method(plan)
+            self._check_for_invalid_desvar_values()
+            team = Team(plan)
+            reporter = Reporter(self, self._kind, plan, method, options["disp"])
+            try:
+                coordinate(
+                    team,
+                    Settings(method, options["tol"], options["maxiter"], options["normalize"]),
+                    reporter,
+                )
+            finally:
+                self._fill_result(team, reporter)
+        return self._status != Status.SUCCESS
+
+    def get_exit_status(self) -> str:
+        """Return how the last run ended: `SUCCESS`, `MAX_ITER` and so on."""
+        return self._status
+
+    def cleanup(self) -> None:
+        """Close the recorders, those of the subproblems too."""
+        super().cleanup()
+        for subproblem in self._plan.subproblems if self._plan else ():
+            subproblem.problem.cleanup()
+
+    def _link(self, structure: Structure, layout: Layout) -> Linkage:
+        raise NotImplementedError
+
+    def _declare_options(self) -> None:
+        declare_shared_options(self.options)
+
+    def _setup_driver(self, problem: om.Problem) -> None:
+        super()._setup_driver(problem)
+        # A wrong path is refused now. A missing objective only matters if the driver is run.
+        if self.options["subsystems"] is not None and self._objs and self._designvars:
+            with self._named_errors():
+                select(self._current_model(problem).structure, self.options["subsystems"])
+
+    def _current_model(self, problem: om.Problem) -> Model:
+        if not (self._model and self._model.is_current(problem)):
+            self._model = Model(problem)
+        return self._model
+
+    def _current_plan(self) -> Plan:
+        """Built once, so that recorders added to the subproblems stay for the run."""
+        with self._named_errors():
+            problem = self._set_up_problem
+            if problem is None:
+                raise SetupError(
+                    "the model is not split yet. Call final_setup on the problem first."
+                )
+            model = self._current_model(problem)
+            choices = repr([self.options[name] for name in self._structural_options])
+            if not (self._plan and self._plan.model is model and choices == self._planned_with):
+                self._plan, self._planned_with = self._make_plan(problem, model), choices
+            return self._plan
+
+    def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
+        structure = model.structure
+        if not structure.moves[structure.objectives.entries].any():
+            raise SetupError(
+                f"no design variable reaches the objective '{structure.objectives.names[0]}'. "
+                "Check the model's connections."
+            )
+        listed = select(structure, self.options["subsystems"])
+        for name in [name for name, components in listed.items() if not components]:
+            del listed[name]
+            om.issue_warning(
+                f"'{name}' is no element: nothing in it lies between a design variable and an "
+                "objective or constraint.",
+                prefix=self._kind,
+                category=om.DriverWarning,
+            )
+        parts = partition(structure, listed, self._splits_constraints)
+        return Plan(
+            problem,
+            model,
+            parts,
+            lambda layout: self._link(structure, layout),
+            self.options["subdriver"],
+        )
+
+    def _choose_method(self, plan: Plan) -> Method:
+        method = self.options["method"]
+        pairs = zip(plan.layout.names, plan.subproblems)
+        gradient_free = [name for name, subproblem in pairs if not subproblem.abilities.gradients]
+        if method == "auto":
+            method = self._gradient_free_method if gradient_free else "second_order"
+        chosen: Method = _BY_NAME[method]() if isinstance(method, str) else method
+
+        def objection(candidate: Method) -> str | None:
+            if self._kind not in candidate.drivers:
+                return f"it is for {' and '.join(candidate.drivers)}"
+            if candidate.needs_gradients and gradient_free:
+                return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
+            return candidate.objection(plan.linkage.network)
+
+        if reason := objection(chosen):
+            fitting = [repr(name) for name, kind in _BY_NAME.items() if not objection(kind())]
+            raise SetupError(
+                f"the method '{chosen.name}' doesn't fit: {reason}. "
+                f"The methods that do are {', '.join(fitting)}."
+            )
+        return chosen
+
+    def _fill_result(self, team: Team, reporter: Reporter) -> None:
+        self.iter_count = reporter.rounds
+        self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
+        self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
+        if reporter.verdict:
+            self._status, self.result.message = (
+                str(reporter.verdict.status),
+                reporter.verdict.message,
+            )
+
+    @contextmanager
+    def _named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except SetupError as error:
+            if not str(error).startswith(self._kind):
+                error.args = (f"{self._kind}: {error}",)
+            raise

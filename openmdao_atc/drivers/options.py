@@ -1,0 +1,78 @@
+"""The options that all three drivers have."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from openmdao.utils.options_dictionary import OptionsDictionary
+
+from openmdao_atc.decomposition.selection import suggestion
+from openmdao_atc.methods import _BY_NAME, Method
+
+
+def declare_shared_options(options: OptionsDictionary) -> None:
+    options.declare(
+        "subsystems",
+        None,
+        types=(str, list, tuple, dict),
+        allow_none=True,
+        desc="The cut. `None`: the driver picks. A list of paths or globs: one element per match. "
+        "A dict of name to paths: one element per key, and a path under several keys is "
+        "replicated. What is left over becomes one more element, named `system`.",
+    )
+    options.declare(
+        "method",
+        "auto",
+        check_valid=_check_method,
+        desc="A method's name, or a method object with its own parameters and schedule. `'auto'` "
+        "is `'second_order'`, or with a gradient-free subdriver `'alternating_directions'` "
+        "(`'consensus'` under NTCDriver).",
+    )
+    options.declare(
+        "tol",
+        1e-6,
+        check_valid=_check_tol,
+        desc="Tolerance on scaled inconsistency and constraint violation.",
+    )
+    options.declare("maxiter", 500, types=int, lower=1, desc="The most rounds.")
+    options.declare(
+        "subdriver",
+        None,
+        check_valid=_check_subdriver,
+        recordable=False,
+        desc="A function that returns a new OpenMDAO driver for an element, or a dict of element "
+        "name to such a function. `None`, or an element left out of the dict, means SLSQP.",
+    )
+    options.declare(
+        "normalize",
+        True,
+        types=bool,
+        desc="Scale links and the objective automatically. `False` keeps a paper's raw numbers.",
+    )
+    options.declare(
+        "disp", True, types=bool, desc="Print the partition, a line per round, and the verdict."
+    )
+
+
+def _check_method(name: str, value: Any) -> None:
+    known = ["auto", *_BY_NAME]
+    if not isinstance(value, Method) and not (isinstance(value, str) and value in known):
+        raise ValueError(
+            f"Option '{name}' is {value!r}, which is not a method.{suggestion(str(value), known)} "
+            f"Use one of {', '.join(map(repr, known))}, or an instance of a class from "
+            "openmdao_atc.methods."
+        )
+
+
+def _check_tol(name: str, value: Any) -> None:
+    if not isinstance(value, int | float) or not 0 < value < float("inf"):
+        raise ValueError(f"Option '{name}' is {value!r}, but must be a positive number, like 1e-6.")
+
+
+def _check_subdriver(name: str, value: Any) -> None:
+    for factory in value.values() if isinstance(value, Mapping) else [value]:
+        if factory is not None and not callable(factory):
+            raise TypeError(
+                f"Option '{name}' holds a {type(factory).__name__}, but each element needs a "
+                "driver of its own. Pass a function that returns one, such as "
+                "`lambda: om.ScipyOptimizeDriver(optimizer='SLSQP')`."
+            )

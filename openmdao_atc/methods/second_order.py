@@ -1,0 +1,115 @@
+"""The default method: targets and multipliers from the elements' joint quadratic model."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from openmdao_atc.methods.base import SHORTEST_REACH, Method
+from openmdao_atc.methods.joint_model import JointModel, element_hessian
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import join
+from openmdao_atc.numerics.local import Request
+from openmdao_atc.numerics.network import Pull
+
+# The subproblems' penalty, 2 w^2, relative to the objective's slope. Near 1, nonconvex
+# subproblems run away.
+_STIFFNESS = 30.0
+# Limits on a step, relative to each variable's size.
+_FIRST_RADIUS, _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 1e-3, 4.0
+# An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
+_NEGLIGIBLE, _INNER_ITERATIONS = 0.03, 5
+# Joint steps that correct the elements' Hessians. Older ones are from too far away to help.
+_JOINT_STEPS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrder(Method):
+    """An augmented Lagrangian method in the family of ALADIN (Houska, Frasch and Diehl, 2016).
+
+    Elements solve the usual relaxed subproblems. The next targets and multipliers then come from
+    one sparse QP over their quadratic models, built from gradients that were already paid for.
+    The QP's step is shortened until it lowers an augmented Lagrangian merit function. Where no
+    length does, the round ends with a plain multiplier update instead.
+    """
+
+    schedule: str = "jacobi"
+
+    schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
+    needs_gradients: ClassVar[bool] = True
+    foresight: ClassVar[float] = 30.0
+
+    def start(self, state: State) -> None:
+        state.memory.update(
+            local_multipliers=np.zeros(sum(sample.constraint_count for sample in state.samples)),
+            path=np.zeros((0, state.point.size)),
+            radius=np.array(_FIRST_RADIUS),
+            length=np.array(1.0),
+            level=np.array(1.0),
+        )
+        # The derivatives at the start were needed for scaling, so this first step is free.
+        self.update(state)
+
+    def request(self, state: State, element: int) -> Request:
+        memory, sample, slots = state.memory, state.samples[element], state.network.slots[element]
+        level, targets = float(memory["level"]), memory["targets"][slots]
+        weights = np.sqrt(_STIFFNESS * level / 2) / np.maximum(1.0, np.abs(targets))
+        local = memory["local_multipliers"][state.constraint_spans[element]]
+        prices = memory["prices"][slots]
+        return Request(
+            start=sample.x,
+            pull=Pull(targets, -prices, weights),
+            curvature=element_hessian(state.histories[element], np.r_[1.0, local, prices], level),
+            reach=float(np.clip(memory["length"], SHORTEST_REACH, 1.0)),
+            move_limit=max(float(memory["radius"]), 0.5) * np.maximum(1.0, np.abs(sample.x)),
+            negligible=max(_NEGLIGIBLE * float(memory["gain"]) / len(state.samples), 1e-300),
+            iterations=_INNER_ITERATIONS,
+        )
+
+    def update(self, state: State) -> None:
+        memory, network = state.memory, state.network
+        memory["path"] = np.vstack([memory["path"], state.point])[-_JOINT_STEPS - 1 :]
+        previous, radius = (
+            np.r_[state.multipliers, memory["local_multipliers"]],
+            float(memory["radius"]),
+        )
+        model = JointModel(state, previous, radius)
+        step = model.search()
+        memory["level"] = np.array(model.level)
+        state.weights = np.sqrt(_STIFFNESS * model.level / 2) / model.row_sizes[: network.rows]
+        if step is None:
+            self._fall_back(state)
+            return
+
+        length = step.share * step.full_length
+        if step.share < 1:
+            radius = max(min(radius, 2 * length), radius / 4, _SMALLEST_RADIUS)
+        elif step.gain > 0.5 * step.promised and length > 0.9 * radius:
+            radius = min(2 * radius, _LARGEST_RADIUS)
+        multipliers = previous + max(step.share, 0.3) * (step.multipliers - previous)
+        state.multipliers = multipliers[: network.rows]
+        for element, sample in enumerate(step.samples):
+            state.accept(element, [sample])
+        state.values[network.free] = step.free
+        memory.update(
+            local_multipliers=multipliers[network.rows :],
+            prices=network.matrix.T @ state.multipliers,
+            targets=step.targets,
+            radius=np.array(radius),
+            length=np.array(max(length, 0.1 * step.full_length)),
+            gain=np.array(abs(step.promised)),
+        )
+
+    def _fall_back(self, state: State) -> None:
+        """One step of the method of multipliers, with each target halfway to the other side."""
+        memory, network = state.memory, state.network
+        state.multipliers = state.multipliers + state.weights**2 * state.inconsistency
+        slots = join(network.slots, int)
+        others = network.pull(slots, state.values, state.multipliers, state.weights).targets
+        memory.update(
+            prices=network.matrix.T @ state.multipliers,
+            targets=(state.values[slots] + others) / 2,
+            path=memory["path"][:0],
+            radius=np.maximum(memory["radius"] / 4, _SMALLEST_RADIUS),
+            gain=np.array(0.0),
+        )

@@ -1,0 +1,106 @@
+"""What the loop carries from round to round, and a method reads and updates."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.numerics.local import Elements, Sample
+from openmdao_atc.numerics.network import Network, Pull
+
+# Linearizations kept per element, for curvature.
+_HISTORY = 60
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """How the scaled numbers relate to the user's."""
+
+    #: Per row: the variable's name, and the size of one scaled unit in the model's units.
+    names: list[str]
+    sizes: Vector
+    #: The user's objective is `objective_size * scaled + objective_offset`.
+    objective_size: float
+    objective_offset: float
+
+
+@dataclass
+class State:
+    """A run between rounds. Everything is scaled, unless the driver has `normalize=False`.
+
+    Attributes
+    ----------
+    round : int
+        The round that has just ended, from 1.
+    multipliers, weights : ndarray
+        `v` and `w` in `f + v @ c + |w * c|^2`, one per row. A method updates them.
+    inconsistency : ndarray
+        `c`, target less response, one per row.
+    objective : float
+        The sum of the elements' own objectives, `f`.
+    memory : dict of str to ndarray
+        Whatever a method keeps between rounds. It is recorded, so a restart gets it back.
+    """
+
+    network: Network
+    elements: Elements
+    meaning: Meaning
+    tol: float
+    samples: list[Sample]
+    #: The network's values: the elements' slots, then the free ones.
+    values: Vector
+    multipliers: Vector
+    weights: Vector
+    #: Per element: where it was linearized, oldest first, and how far its last solve moved.
+    histories: list[list[Sample]]
+    moved: Vector
+    round: int = 0
+    memory: dict[str, Vector] = field(default_factory=dict)
+
+    @property
+    def inconsistency(self) -> Vector:
+        return self.network.matrix @ self.values
+
+    @property
+    def objective(self) -> float:
+        return sum(sample.objective for sample in self.samples)
+
+    @property
+    def relaxed_objective(self) -> float:
+        c = self.inconsistency
+        return float(self.objective + self.multipliers @ c + np.sum((self.weights * c) ** 2))
+
+    @property
+    def free(self) -> Vector:
+        return self.values[self.network.free]
+
+    @property
+    def point(self) -> Vector:
+        return join(sample.x for sample in self.samples)
+
+    @cached_property
+    def constraint_spans(self) -> list[slice]:
+        """Per element, its place among all the elements' constraints."""
+        edges = np.cumsum([0, *(sample.constraint_count for sample in self.samples)])
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    def pull(self, element: int) -> Pull:
+        """The penalty that this element sees, with all other values held fixed."""
+        return self.network.pull(
+            self.network.slots[element], self.values, self.multipliers, self.weights
+        )
+
+    def settle(self, host: int) -> None:
+        self.network.settle(host, self.values, self.multipliers, self.weights)
+
+    def accept(self, element: int, visited: list[Sample]) -> None:
+        """Move the element to the last of these samples, and keep their derivatives."""
+        history = self.histories[element]
+        for sample in visited:
+            if sample.is_linearized and not (history and np.array_equal(history[-1].x, sample.x)):
+                history.append(sample)
+        del history[:-_HISTORY]
+        self.samples[element] = visited[-1]
+        self.values[self.network.slots[element]] = visited[-1].slots

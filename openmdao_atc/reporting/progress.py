@@ -1,0 +1,59 @@
+"""The lines printed during a run."""
+
+from openmdao_atc.coordination.outcome import Round, Verdict
+from openmdao_atc.coordination.plan import Plan
+
+# Longer lists would push the rounds off the screen.
+_LISTED = 12
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
+    names, parents = plan.layout.names, plan.linkage.parents
+    width = max(len("element"), *map(len, names))
+    lines = [
+        f"  {'element':<{width}}  components  variables  constraints"
+        + ("  parent" if parents else "")
+    ]
+    for e, element in enumerate(plan.layout.elements[:listed]):
+        parent = f"  {names[parents[e]]}" if parents and parents[e] >= 0 else ""
+        sizes = len(element.sequence.members), element.variables.size, element.constraints.size
+        lines.append(
+            f"  {element.name:<{width}}  {sizes[0]:10}  {sizes[1]:9}  {sizes[2]:11}{parent}"
+        )
+    if listed and len(names) > listed:
+        lines.append(f"  and {count(len(names) - listed, 'more element')}")
+    linked = linked_variables(plan)
+    if linked:
+        more = f" and {len(linked) - listed} more" if listed and len(linked) > listed else ""
+        lines.append(f"  links: {', '.join(linked[:listed])}{more}")
+    return lines
+
+
+def linked_variables(plan: Plan) -> list[str]:
+    return list(dict.fromkeys(link.variable for link in plan.linkage.links))
+
+
+def heading(driver: str, plan: Plan, method: str) -> str:
+    elements, links = (
+        count(len(plan.layout.elements), "element"),
+        count(len(linked_variables(plan)), "link"),
+    )
+    return f"{driver}: {elements}, {links}, method {method}"
+
+
+COLUMNS = "  round      objective   inconsistency   violation   gradients     time"
+
+
+def round_line(summary: Round) -> str:
+    return (
+        f"  {summary.number:5}  {summary.objective:13.8g}  {summary.inconsistency:14.1e}"
+        f"  {summary.violation:10.1e}  {summary.gradients.sum():10}  {summary.seconds:6.1f}s"
+    )
+
+
+def verdict_line(verdict: Verdict, rounds: int) -> str:
+    return f"{verdict.status} after {count(rounds, 'round')}. {verdict.message}"

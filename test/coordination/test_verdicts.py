@@ -1,0 +1,120 @@
+"""Each exit status, and that success is never claimed for a poor design."""
+
+import numpy as np
+import openmdao.api as om
+import pytest
+
+import problems
+from helpers import DRIVERS, assert_optimal, model, run, solve, tug_of_war
+from openmdao_atc.methods import AlternatingDirections
+
+
+class Flaky(om.ExplicitComponent):
+    """`fb = (x - 3)**4`, until it has been called `calls` times."""
+
+    def __init__(self, calls, error, once=False):
+        super().__init__()
+        self.calls, self.error, self.once = calls, error, once
+
+    def setup(self):
+        self.add_input("x")
+        self.add_output("fb")
+        self.declare_partials("fb", "x")
+
+    def compute(self, inputs, outputs):
+        self.calls -= 1
+        if self.calls == -1 or (self.calls < 0 and not self.once):
+            raise self.error()
+        outputs["fb"] = (inputs["x"] - 3) ** 4
+
+    def compute_partials(self, inputs, partials):
+        partials["fb", "x"] = 4 * (inputs["x"] - 3) ** 3
+
+
+@pytest.mark.parametrize("maxiter", [2, 4])
+@pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
+def test_a_run_cut_short_says_so_and_leaves_a_solved_model(maxiter, method):
+    case = problems.geometric(4)
+    prob, result = solve(case, maxiter=maxiter, method=method)
+    assert (result.success, result.exit_status, result.iter_count) == (False, "MAX_ITER", maxiter)
+    left = problems.objective(prob)
+    prob.run_model()
+    assert problems.objective(prob) == left <= 50  # It starts at 50.
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
+def test_a_conflict_is_named(driver, method):
+    prob = model(
+        {"a": ["f = (x - 1)**2 + y**2", "at_least = x", "roomy = y"], "b": "at_most = x"},
+        {"x": (5, -10, 10), "y": (1, -10, 10)},
+        constraints={"at_least": {"lower": 2}, "at_most": {"upper": 1}, "roomy": {"upper": 9}},
+    )
+    if method == "alternating_directions" and driver.__name__ == "NTCDriver":
+        method = "consensus"
+    result = run(prob, driver, subsystems=["a", "b"], method=method)
+    assert (result.success, result.exit_status) == (False, "INFEASIBLE")
+    for name in ("'x'", "'at_least'", "'at_most'"):
+        assert name in result.message
+    assert "roomy" not in result.message
+    assert 1 - 1e-6 <= prob.get_val("x") <= 2 + 1e-6
+    assert result.iter_count < 40
+
+
+def test_a_constraint_beyond_a_bound_is_named():
+    prob = tug_of_war(b=["fb = (x - 3)**2", "g = x**3"])
+    prob.model.add_constraint("g", lower=2000)
+    result = run(prob, subsystems=["a", "b"])
+    assert result.exit_status == "INFEASIBLE"
+    assert "'g'" in result.message
+    assert "bounds of 'x'" in result.message
+
+
+@pytest.mark.parametrize("growth", [2.0, 3.0, 10.0])
+@pytest.mark.parametrize("case", [problems.geometric(2), problems.sellar()], ids=str)
+def test_agreement_on_a_poor_design_is_no_success(case, growth):
+    method = AlternatingDirections(weight=10.0, weight_growth=growth)
+    prob, result = solve(case, method=method, maxiter=100)
+    assert abs(problems.objective(prob) / case.optimum - 1) > 1e-2, "the test needs a poor design"
+    assert (result.success, result.exit_status) == (False, "NOT_OPTIMAL")
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_the_verdict_does_not_depend_on_the_objectives_unit(factor):
+    prob = tug_of_war(f"fa = {factor} * (x - 1)**2", f"fb = {factor} * (x - 3)**2")
+    assert_optimal(prob, run(prob, subsystems=["a", "b"]), 2 * factor)
+    prob = tug_of_war(f"fa = {factor} * (x - 1)**2", f"fb = {factor} * (x - 3)**2")
+    stiff = AlternatingDirections(weight=30.0, weight_growth=10.0)
+    assert not run(prob, subsystems=["a", "b"], method=stiff).success
+
+
+def test_a_steep_start_does_not_loosen_the_check():
+    prob = tug_of_war("fa = exp(2*x) + exp(-2*x)", "fb = x**2", start=10.0)
+    assert_optimal(prob, run(prob, subsystems=["a", "b"]), 2.0)
+
+
+def test_a_start_at_an_interior_optimum_is_recognized():
+    prob = tug_of_war(start=2.0)
+    result = run(prob, subsystems=["a", "b"])
+    assert_optimal(prob, result, 2.0)
+    assert result.iter_count == 1
+
+
+@pytest.mark.parametrize("calls", [0, 3])
+def test_an_element_that_keeps_failing_is_named(calls):
+    prob = tug_of_war(b=Flaky(calls, lambda: om.AnalysisError("no license")))
+    result = run(prob, subsystems={"steady": "a", "flaky": "b"})
+    assert (result.success, result.exit_status) == (False, "SUBPROBLEM_FAILED")
+    assert "'flaky'" in result.message
+    assert "no license" in result.message
+    assert np.isfinite(prob.get_val("x")).all()
+
+
+@pytest.mark.parametrize("once", [True, False])
+def test_an_interrupt_goes_on_after_the_best_design_is_restored(once):
+    prob = tug_of_war(b=Flaky(4, KeyboardInterrupt, once), start=-5.0)
+    with pytest.raises(KeyboardInterrupt):
+        run(prob, subsystems=["a", "b"])
+    assert prob.driver.result.exit_status == "INTERRUPTED"
+    assert not prob.driver.result.success
+    assert -5.0 < prob.get_val("x") < 4.0
