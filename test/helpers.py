@@ -4,10 +4,10 @@ import numpy as np
 import openmdao.api as om
 import pytest
 
-from openmdao_atc import ATCDriver
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver
 from problems import Case, objective, violation
 
-DRIVERS = [ATCDriver]
+DRIVERS = [ATCDriver, ALCDriver, NTCDriver]
 
 
 def solve(case, driver=ATCDriver, **options):

@@ -42,14 +42,10 @@ def find_conflict(
 
     structure, layout = plan.model.structure, plan.layout
     in_proof = np.abs(solution.multipliers) > 1e-3 * largest(solution.multipliers)
-    links, constraints = [], []
-    for link in plan.linkage.links:
-        if link.constraints.size:
-            constraints += [
-                f"'{structure.constraints.names[k]}'" for k in link.constraints[in_proof[link.rows]]
-            ]
-        else:
-            links += [f"'{structure.label(entry)}'" for entry in link.entries[in_proof[link.rows]]]
+    proving = network.responses[in_proof[: network.rows]]
+    entries, spanned = plan.linkage.entries[proving], plan.linkage.constraints[proving]
+    links = [f"'{structure.label(entry)}'" for entry in entries[spanned < 0]]
+    constraints = [f"'{structure.constraints.names[row]}'" for row in spanned[spanned >= 0]]
     local = [
         f"{name} in element '{element.name}'"
         for element, analysis in zip(layout.elements, plan.analyses)

@@ -20,6 +20,8 @@ _CHECKS = 4
 # Rounds without progress after which a run counts as stalled, or is tested for a conflict.
 _PATIENCE = 5
 _MOTIONLESS = 1e-6
+# A second-order step leaves about this much less to gain than where its derivatives were taken.
+_FORESIGHT = 30.0
 # Ranks designs: what a unit of scaled infeasibility costs in scaled objective.
 _INFEASIBILITY_COST = 30.0
 
@@ -117,7 +119,7 @@ class Judge:
     def _linearized(self) -> list[Sample] | None:
         """The current samples with derivatives. A gradient method's last ones will do."""
         state = self.run.state
-        if self.method.needs_gradients or all(sample.is_linearized for sample in state.samples):
+        if self.method._is_joint or all(sample.is_linearized for sample in state.samples):
             return [
                 replace(s, jacobian=h[-1].jacobian) for s, h in zip(state.samples, state.histories)
             ]
@@ -126,7 +128,8 @@ class Judge:
 
     def _looks_optimal(self) -> bool:
         state, samples = self.run.state, self._linearized()
-        allowed = max(self.method.foresight * self._caution, 0.1 * self._caution**0.5)
+        foresight = _FORESIGHT if self.method._is_joint else 1.0
+        allowed = max(foresight * self._caution, 0.1 * self._caution**0.5)
         return (
             samples is not None
             and self.run.check.forecast(samples, state.free, state.tol) <= allowed

@@ -68,16 +68,30 @@ def coordinate(team: Team, settings: Settings, watcher: Watcher) -> None:
 def _solve_round(run: Run, method: Method) -> None:
     state = run.state
     state.round += 1
-    for wave in waves(state, method.schedule):
-        requests = {e: method.request(state, e) for e in wave}
+    for wave in waves(state, method.schedule, method._inner_tolerance(state)):
+        requests = {e: method._request(state, e) for e in wave}
         for e, visited in zip(wave, run.team.solve(requests, state.round)):
             state.moved[e] = largest(visited[-1].x - requests[e].start)
             state.accept(e, visited)
         for e in wave:
             state.settle(e)
+        if state.network.coupler is not None:
+            _update_coupler(run, state.network.coupler, follows=not method._is_joint)
     state.settle(COORDINATOR)
     method.update(state)
     run.team.end_round()
+
+
+def _update_coupler(run: Run, coupler: int, follows: bool) -> None:
+    """Evaluate the coupling functions. Outside a joint model, they follow the elements."""
+    state, tied = run.state, run.state.network.tied
+    x = state.values[state.network.responses[tied]] if follows else state.samples[coupler].x
+    linearized = run.plan.uses_gradients(coupler)
+    [sample] = run.team.each(lambda e: run.team.sample(e, x, linearized), [coupler])
+    if sample:
+        state.accept(coupler, [sample])
+        if follows and linearized:  # Only for the record: the prices that the ties would have.
+            state.multipliers[tied] = -sample.relaxed_gradient(state.pull(coupler))
 
 
 @contextmanager

@@ -38,7 +38,7 @@ class Round:
     targets: Vector
     responses: Vector
     scaled_inconsistencies: Vector
-    prices: Vector
+    multipliers: Vector
     weights: Vector
     #: Per element, since the run began.
     evaluations: Vector

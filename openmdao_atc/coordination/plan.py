@@ -14,7 +14,7 @@ from openmdao_atc.decomposition.partition import Partition
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.analysis import Analysis
+from openmdao_atc.model.analysis import Analysis, Effort
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.network import Network
@@ -57,6 +57,7 @@ class Plan:
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
         self._lay_out()
+        self.efforts = [Effort() for _ in self.layout.elements]
         given = _make_drivers(subdrivers, self.layout.names)
         self._drivers = [(driver or default_driver(), driver is None) for driver in given]
         self._build()
@@ -73,6 +74,17 @@ class Plan:
         self._lay_out()
         self._build()
         self.model.restore(snapshot)
+
+    @property
+    def solvers(self) -> dict[str, Subproblem]:
+        """The subproblems that are solved, by element name. Coupling functions have none."""
+        pairs = enumerate(zip(self.layout.names, self.subproblems))
+        return {name: subproblem for e, (name, subproblem) in pairs if e != self.layout.coupler}
+
+    def uses_gradients(self, element: int) -> bool:
+        own = [self.subproblems[element]]
+        users = self.solvers.values() if element == self.layout.coupler else own
+        return any(subproblem.abilities.gradients for subproblem in users)
 
     def rescale(self, units: Units) -> Network:
         """Begin a run in these units. Returns the network with its slacks' bounds in them."""
@@ -103,8 +115,8 @@ class Plan:
     def _build(self) -> None:
         model = self.model
         self.analyses = [
-            Analysis(model, e.name, e.sequence, e.variables, e.results, self.differenced)
-            for e in self.layout.elements
+            Analysis(model, e.name, e.sequence, e.variables, e.results, self.differenced, effort)
+            for e, effort in zip(self.layout.elements, self.efforts)
         ]
         self.sums = Sums(model, self.layout.sums)
         taken: set[str] = set()

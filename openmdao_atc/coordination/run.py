@@ -78,7 +78,7 @@ class Run:
             targets=responses + c * meaning.sizes,
             responses=responses,
             scaled_inconsistencies=scaled,
-            prices=state.multipliers * meaning.objective_size / meaning.sizes,
+            multipliers=state.multipliers * meaning.objective_size / meaning.sizes,
             weights=state.weights * np.sqrt(abs(meaning.objective_size)) / meaning.sizes,
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
@@ -98,14 +98,9 @@ class Run:
 
     def _meaning(self, responses: Vector) -> Meaning:
         linkage = self.plan.linkage
-        names = [""] * responses.size
-        for link in linkage.links:
-            for row in link.rows:
-                names[row] = link.variable
         objectives = self.plan.model.structure.objectives
         scaler = objectives.scaler[0] if objectives.entries.size == 1 else 1.0
         return Meaning(
-            names=names,
             sizes=self.units.of_values(linkage)[responses],
             objective_size=float(self.units.scales.objective / scaler),
             objective_offset=self.users_objective(self.units.objective(0.0)),

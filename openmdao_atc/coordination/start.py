@@ -69,8 +69,8 @@ def require_partials(plan: Plan, may_difference: bool = False) -> None:
     for component, output, source in find_undeclared(plan.model):
         if component in plan.differenced:
             continue
-        holders = zip(plan.layout.elements, plan.subproblems)
-        wanted = any(s.abilities.gradients for e, s in holders if component in e.sequence.members)
+        elements = enumerate(plan.layout.elements)
+        wanted = any(plan.uses_gradients(e) for e, k in elements if component in k.sequence.members)
         if wanted or not may_difference:
             raise SetupError(
                 f"the input '{source}' moves '{output}', but no partial is declared for that pair, "

@@ -1,7 +1,7 @@
 """The elements at work: every request to one goes through here."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from time import perf_counter
 from typing import TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
+from openmdao_atc.model.analysis import Effort
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.local import Domain, Request, Sample
@@ -16,24 +17,13 @@ from openmdao_atc.numerics.local import Domain, Request, Sample
 Result = TypeVar("Result")
 
 
-@dataclass
-class Effort:
-    """What one element has cost so far in a run."""
-
-    evaluations: int = 0
-    gradients: int = 0
-    solves: int = 0
-    seconds: float = 0.0
-    successes: int = 0
-    failures: int = 0
-    last_failure: str = ""
-
-
 class Team:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.everyone = range(len(plan.analyses))
-        self.efforts = [Effort() for _ in self.everyone]
+        self.efforts = plan.efforts
+        for effort in self.efforts:
+            vars(effort).update(vars(Effort()))
         self._round_began = [Effort() for _ in self.everyone]
 
     @property
@@ -43,6 +33,9 @@ class Team:
     def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
         """Do the job for each element. One whose analysis fails gives None."""
         return [self._work(job, e) for e in elements]
+
+    def sample(self, element: int, x: Vector, linearized: bool) -> Sample:
+        return self.plan.subproblems[element].functions.sample(x, linearized)
 
     def evaluate(self, points: list[Vector]) -> list[Sample | None]:
         return self._sample(points, linearized=False)
@@ -111,25 +104,16 @@ class Team:
         plan.sums.update()
 
     def _sample(self, points: list[Vector], linearized: bool) -> list[Sample | None]:
-        subproblems = self.plan.subproblems
-        return self.each(
-            lambda e: subproblems[e].functions.sample(points[e], linearized), self.everyone
-        )
+        return self.each(lambda e: self.sample(e, points[e], linearized), self.everyone)
 
     def _work(self, job: Callable[[int], Result], e: int) -> Result | None:
-        effort, tally = self.efforts[e], self.plan.analyses[e].tally
-        began, before = perf_counter(), replace(tally)
+        began = perf_counter()
         try:
             return job(e)
         except AnalysisFailure:
             return None
         finally:
-            effort.seconds += perf_counter() - began
-            effort.evaluations += tally.evaluations - before.evaluations
-            effort.gradients += tally.gradients - before.gradients
-            effort.failures += tally.failures - before.failures
-            effort.successes += tally.successes - before.successes
-            effort.last_failure = tally.last_failure
+            self.efforts[e].seconds += perf_counter() - began
 
     def _failure(self, e: int) -> ElementFailure:
         return ElementFailure(self.plan.layout.names[e], self.efforts[e].last_failure)

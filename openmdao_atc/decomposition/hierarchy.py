@@ -47,22 +47,17 @@ def ancestry(parents: Mapping[int, int] | Sequence[int], element: int) -> list[i
 
 
 def _natural_top(structure: Structure, layout: Layout) -> int:
-    """The element with most of the objective, then the one that reads most from the others."""
+    """An element with a part of the objective, and of those the one that reads most from others."""
     copies = Counter(
         e
         for entry, holding in layout.holders.items()
         if not structure.is_design[entry]
         for e in holding[1:]
     )
-    objectives = set(structure.objectives.entries.tolist())
 
     def rank(e: int) -> tuple[int, int, int]:
         element = layout.elements[e]
-        return (
-            len(objectives.intersection(element.carried.tolist())),
-            copies[e],
-            element.linked.size,
-        )
+        return element.has_objective, copies[e], element.linked.size
 
     return max(range(len(layout.elements)), key=rank)
 

@@ -27,6 +27,7 @@ class Element:
     #: Rows of the model's constraints that are its own, and those that it has a share in.
     constraints: Indices
     shares: Indices
+    has_objective: bool
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Layout:
     spanning: dict[int, list[int]]
     sums: Sequence
     remainder: int | None
+    #: The remainder, where it is no more than coupling functions of the others' values.
+    coupler: int | None
 
     @property
     def names(self) -> list[str]:
@@ -77,14 +80,20 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
             carried[carrier(term)].add(term)
         return sorted({carrier(term) for term in terms_of(response)})
 
-    for entry in structure.objectives.entries.tolist():
-        carry(entry)
+    remainder = len(sequences) - 1 if partition.remainder else None
+    coupler = None
+    if remainder and partition.relaxes_coupling and not sequences[remainder].handed_over:
+        held_by_others = all(carrier(entry) != remainder for entry in variables[remainder])
+        feeds_others = any(computer.get(structure.producer[entry]) == remainder for entry in movers)
+        coupler = remainder if held_by_others and not feeds_others else None
+
+    with_objective = {e for entry in structure.objectives.entries.tolist() for e in carry(entry)}
     for row, entry in enumerate(structure.constraints.entries.tolist()):
         carriers = carry(entry)
-        for e in carriers:
-            (shares if len(carriers) > 1 else constraints)[e].append(row)
-        if len(carriers) > 1:
+        if len(carriers) > 1 or coupler in carriers:
             spanning[row] = carriers
+        for e in carriers:
+            (shares if row in spanning else constraints)[e].append(row)
 
     holders = {}
     linked: list[list[int]] = [[] for _ in sequences]
@@ -105,11 +114,13 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
             linked=np.array(linked[e], int),
             constraints=np.array(constraints[e], int),
             shares=np.array(shares[e], int),
+            has_objective=e in with_objective,
         )
         for e, name in enumerate(partition.members)
     ]
-    remainder = len(elements) - 1 if partition.remainder else None
-    return Layout(elements, holders, spanning, sequence(structure, partition.sums), remainder)
+    return Layout(
+        elements, holders, spanning, sequence(structure, partition.sums), remainder, coupler
+    )
 
 
 class _TermFinder:

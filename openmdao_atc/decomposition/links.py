@@ -41,24 +41,8 @@ def along_tree(parents: list[int]) -> Pairing:
 
 
 @dataclass(frozen=True)
-class Link:
-    """Rows of the network that concern one variable and one pair of parties."""
-
-    variable: str
-    #: Who sets the target and who responds: an element, or `COORDINATOR`.
-    setter: int
-    responder: int
-    rows: Indices
-    #: Per row, the entry of the model that it concerns.
-    entries: Indices
-    #: For a constraint that spans several elements: its rows among the model's constraints.
-    constraints: Indices
-
-
-@dataclass(frozen=True)
 class Linkage:
     network: Network
-    links: list[Link]
     #: Per position in the network's values: its entry, and its constraint row or -1.
     entries: Indices
     constraints: Indices
@@ -82,46 +66,43 @@ def link(
             at(e, constrained[row], row)
     slot_count = len(position)
 
-    terms: list[tuple[int, int, float]] = []
-    subjects: list[int] = []
-    grouped: dict[tuple[str, int, int], list[tuple[int, int, int]]] = {}
-
-    def add_row(
-        key: tuple[str, int, int], entry: int, constraint: int, plus: list[int], minus: int
-    ) -> None:
-        row = len(subjects)
-        terms.extend([*((row, column, 1.0) for column in plus), (row, minus, -1.0)])
-        subjects.append(entry if constraint < 0 else -1 - constraint)
-        grouped.setdefault(key, []).append((row, entry, constraint))
-
+    # A row is (name, setter, responder, the targets' positions, the response's position).
+    rows: list[tuple[str, int, int, list[int], int]] = []
     for entry, holders in layout.holders.items():
         name = structure.variables[structure.variable_of[entry]].name
-        for setter, responder in pairing(holders):
-            add_row((name, setter, responder), entry, -1, [at(setter, entry)], at(responder, entry))
+        solving = [e for e in holders if e != layout.coupler]
+        pairs = list(pairing(solving)) if len(solving) > 1 else []
+        if layout.coupler is not None and layout.coupler in holders:
+            pairs.append((layout.coupler, solving[0]))
+        rows += [(name, a, b, [at(a, entry)], at(b, entry)) for a, b in pairs]
+    linked = {row[0] for row in rows}
     for row, carriers in layout.spanning.items():
         entry, name = constrained[row], structure.constraints.names[row].partition("[")[0]
         shares = [at(e, entry, row) for e in carriers]
-        add_row((name, COORDINATOR, COORDINATOR), entry, row, shares, at(COORDINATOR, entry, row))
+        name += " (constraint)" if name in linked else ""
+        rows.append((name, COORDINATOR, COORDINATOR, shares, at(COORDINATOR, entry, row)))
 
-    rows, columns, signs = np.array(terms).reshape(-1, 3).T
+    terms = [(k, column, 1) for k, row in enumerate(rows) for column in row[3]]
+    terms += [(k, row[4], -1) for k, row in enumerate(rows)]
+    i, j, signs = np.array(terms, int).reshape(-1, 3).T
     hosts, entries, constraints = np.array(list(position), int).reshape(-1, 3).T
     sizes = [element.linked.size + element.shares.size for element in layout.elements]
-    depths = [len(ancestry(parents, e)) - 1 if parents else 0 for e in range(len(sizes))]
     unbounded = np.full(len(position) - slot_count, np.inf)
+    subjects = np.where(constraints < 0, entries, -1 - constraints)[[row[4] for row in rows]]
     network = Network(
-        matrix=sp.csr_matrix(
-            (signs, (rows.astype(int), columns.astype(int))), (len(subjects), len(position))
-        ),
+        matrix=sp.csr_matrix((signs.astype(float), (i, j)), (len(rows), len(position))),
         slots=split(np.arange(slot_count), sizes),
         hosts=hosts[slot_count:],
         lower=-unbounded,
         upper=unbounded,
-        subjects=np.unique(np.array(subjects, int), return_inverse=True)[1],
-        levels=np.array(depths),
+        subjects=np.unique(subjects, return_inverse=True)[1],
+        levels=np.array(
+            [len(ancestry(parents, e)) - 1 if parents else 0 for e in range(len(sizes))]
+        ),
+        has_objective=np.array([element.has_objective for element in layout.elements]),
+        names=[row[0] for row in rows],
+        setters=np.array([row[1] for row in rows], int),
+        responders=np.array([row[2] for row in rows], int),
+        coupler=layout.coupler,
     )
-    links = []
-    for (name, setter, responder), members in grouped.items():
-        own_rows, own_entries, own_constraints = np.array(members).T
-        spanned = own_constraints[own_constraints >= 0]
-        links.append(Link(name, setter, responder, own_rows, own_entries, spanned))
-    return Linkage(network, links, entries, constraints, parents)
+    return Linkage(network, entries, constraints, parents)

@@ -15,16 +15,18 @@ class Partition:
     sums: frozenset[int]
     #: The element made of what no listed subsystem holds, if there is one.
     remainder: str | None
+    #: Functions of several elements are relaxed, as ALC does, instead of given an element.
+    relaxes_coupling: bool
 
 
 def partition(
-    structure: Structure, listed: dict[str, set[int]], split_constraints: bool
+    structure: Structure, listed: dict[str, set[int]], relaxes_coupling: bool
 ) -> Partition:
-    """Complete the listed elements. A summed objective is split, and constraints on request."""
+    """Complete the listed elements. A summed objective is always split among them."""
     members = {name: set(components) for name, components in listed.items()}
     taken = set().union(*members.values())
     unlisted = structure.active - taken
-    sums = _sums(structure, unlisted, split_constraints)
+    sums = _sums(structure, unlisted, relaxes_coupling)
     downstream = reachable(taken, structure.consumers, within=structure.active)
     # Replicating what only preprocesses the design links a few variables instead of, say, a mesh.
     upstream = unlisted - downstream - sums
@@ -55,17 +57,19 @@ def partition(
             remainder += "_"
         members[remainder] = rest
     _refuse_discrete_links(structure, members)
-    return Partition({n: frozenset(c) for n, c in members.items()}, frozenset(sums), remainder)
+    return Partition(
+        {n: frozenset(c) for n, c in members.items()}, frozenset(sums), remainder, relaxes_coupling
+    )
 
 
-def _sums(structure: Structure, unlisted: frozenset[int], split_constraints: bool) -> set[int]:
+def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool) -> set[int]:
     constrained = set(structure.producer[structure.constraints.entries].tolist())
     whole = {
         k
         for k in structure.active
         if k not in unlisted
         or not structure.components[k].affine
-        or (k in constrained and not split_constraints)
+        or (k in constrained and not relaxes_coupling)
         or k in reachable(structure.consumers[k], structure.consumers, within=unlisted)
     }
     return set(unlisted) - reachable(whole, structure.sources, within=unlisted)

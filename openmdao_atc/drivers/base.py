@@ -20,6 +20,7 @@ from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.driver import InPlaceDriver
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.model.view import Model
+from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.reporter import Reporter
 
 _SUPPORTED = (
@@ -38,8 +39,8 @@ class CoordinationDriver(InPlaceDriver):
     _kind: ClassVar[str]
     #: Options that change the subproblems.
     _structural_options: ClassVar[tuple[str, ...]] = ("subsystems", "subdriver")
-    #: Whether a constraint that sums over several elements is shared among them.
-    _splits_constraints: ClassVar[bool] = False
+    #: Functions of several elements are relaxed, instead of given an element of their own.
+    _relaxes_coupling: ClassVar[bool] = False
     _gradient_free_method: ClassVar[str] = "alternating_directions"
 
     def __init__(self, **kwargs: Any) -> None:
@@ -50,12 +51,14 @@ class CoordinationDriver(InPlaceDriver):
         self._plan: Plan | None = None
         self._planned_with = ""
         self._status = "NOT_RUN"
+        #: The last run's course, round by round. None before a run.
+        self.history: History | None = None
 
     @property
     def subproblems(self) -> dict[str, om.Problem]:
         """Each element's own problem, by name. Available after `final_setup`."""
         plan = self._current_plan()
-        return {name: s.problem for name, s in zip(plan.layout.names, plan.subproblems)}
+        return {name: s.problem for name, s in plan.solvers.items()}
 
     def run(self) -> bool:
         """Optimize the model by decomposition.
@@ -72,7 +75,7 @@ class CoordinationDriver(InPlaceDriver):
             method = self._choose_method(plan)
             self._check_for_invalid_desvar_values()
             team = Team(plan)
-            reporter = Reporter(self, self._kind, plan, method, options["disp"])
+            reporter = Reporter(self, self._kind, plan, method, options["tol"], options["disp"])
             try:
                 coordinate(
                     team,
@@ -141,7 +144,7 @@ class CoordinationDriver(InPlaceDriver):
                 prefix=self._kind,
                 category=om.DriverWarning,
             )
-        parts = partition(structure, listed, self._splits_constraints)
+        parts = partition(structure, listed, self._relaxes_coupling)
         return Plan(
             problem,
             model,
@@ -152,8 +155,7 @@ class CoordinationDriver(InPlaceDriver):
 
     def _choose_method(self, plan: Plan) -> Method:
         method = self.options["method"]
-        pairs = zip(plan.layout.names, plan.subproblems)
-        gradient_free = [name for name, subproblem in pairs if not subproblem.abilities.gradients]
+        gradient_free = [name for name, s in plan.solvers.items() if not s.abilities.gradients]
         if method == "auto":
             method = self._gradient_free_method if gradient_free else "second_order"
         chosen: Method = _BY_NAME[method]() if isinstance(method, str) else method
@@ -161,9 +163,9 @@ class CoordinationDriver(InPlaceDriver):
         def objection(candidate: Method) -> str | None:
             if self._kind not in candidate.drivers:
                 return f"it is for {' and '.join(candidate.drivers)}"
-            if candidate.needs_gradients and gradient_free:
+            if candidate._is_joint and gradient_free:
                 return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
-            return candidate.objection(plan.linkage.network)
+            return candidate._objection(plan.linkage.network)
 
         if reason := objection(chosen):
             fitting = [repr(name) for name, kind in _BY_NAME.items() if not objection(kind())]
@@ -174,7 +176,8 @@ class CoordinationDriver(InPlaceDriver):
         return chosen
 
     def _fill_result(self, team: Team, reporter: Reporter) -> None:
-        self.iter_count = reporter.rounds
+        self.history = reporter.history()
+        self.iter_count = self.history.rounds.size
         self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
         self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
         if reporter.verdict:

@@ -1,19 +1,23 @@
 """The alternating direction method of multipliers."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
-from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.state import State
+from openmdao_atc.methods.weighted import Weighted
 
 
 @dataclass(frozen=True, kw_only=True)
-class AlternatingDirections(Method):
-    weight: float = 1.5
-    weight_growth: float = 1.0
+class AlternatingDirections(Weighted):
+    """`v <- v + 2 w^2 c` after every round (Tosserams, Etman, Papalambros and Rooda, 2006).
 
-    def start(self, state: State) -> None:
-        state.weights[:] = self.weight
+    Odd levels solve, then even levels. The paper starts from `weight=1` and keeps it fixed.
+    """
 
-    def update(self, state: State) -> None:
-        state.multipliers += 2 * state.weights**2 * state.inconsistency
-        state.weights = (state.weights * self.weight_growth).clip(max=1e8)
+    weight: float | Literal["estimate"] = 1.5
+
+    drivers: ClassVar[tuple[str, ...]] = ("ATCDriver", "ALCDriver")
+
+    def _update_multipliers(self, state: State) -> None:
+        step = self._damping(state) * 2 * state.weights**2
+        state.multipliers = state.multipliers + step * self._seen_inconsistency(state)

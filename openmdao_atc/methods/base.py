@@ -2,16 +2,18 @@
 
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Network
 
-SCHEDULES = ("top_down", "bottom_up", "level_by_level", "odd_even", "gauss_seidel", "jacobi")
+ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
+NESTED = ("top_down", "bottom_up")
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
 SHORTEST_REACH = 1e-4
@@ -29,34 +31,25 @@ class Method(ABC):
     Parameters
     ----------
     schedule : str
-        The order in which elements solve within a round.
+        The order in which elements solve: `'odd_even'`, `'level_by_level'`, `'gauss_seidel'` or
+        `'jacobi'`, and for methods with an inner loop also `'top_down'` or `'bottom_up'`.
     """
 
     schedule: str = "odd_even"
 
-    #: The drivers that take this method.
+    #: The drivers that take this method, and the schedules that it can follow.
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver", "ALCDriver", "NTCDriver")
-    #: The schedules that it can follow.
-    schedules: ClassVar[tuple[str, ...]] = SCHEDULES
-    needs_gradients: ClassVar[bool] = False
-    #: By what factor `update` is expected to improve on the point where derivatives were taken.
-    foresight: ClassVar[float] = 1.0
+    _schedules: ClassVar[tuple[str, ...]] = ONE_PASS
+    #: It models all elements jointly, coupling functions included, from their gradients.
+    _is_joint: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if self.schedule not in self.schedules:
-            raise ValueError(
-                f"{type(self).__name__}: schedule is {self.schedule!r}, but must be one of "
-                f"{', '.join(map(repr, self.schedules))}."
-            )
+        self._require(self.schedule in self._schedules, "schedule", f"one of {self._schedules}")
 
     @property
     def name(self) -> str:
         """The class's name in snake case."""
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
-
-    def objection(self, network: Network) -> str | None:
-        """Why the method can't coordinate this decomposition, if it can't."""
-        return None
 
     def start(self, state: State) -> None:  # noqa: B027
         """Set the first multipliers and weights. They arrive as zeros and ones."""
@@ -69,12 +62,33 @@ class Method(ABC):
         """Whether the method's own stopping rule is met. The check still decides success."""
         return False
 
-    def request(self, state: State, element: int) -> Request:
+    def _objection(self, network: Network) -> str | None:
+        """Why the method can't coordinate this decomposition, if it can't."""
+        return None
+
+    def _inner_tolerance(self, state: State) -> float:
+        """The change in the relaxed objective at which an inner loop has converged."""
+        return state.tol / 10
+
+    def _request(self, state: State, element: int) -> Request:
         """The subproblem that this element solves next."""
-        x = state.samples[element].x
+        return self._request_against(state, element, state.values, state.weights)
+
+    def _request_against(
+        self, state: State, element: int, values: Vector, weights: Vector
+    ) -> Request:
+        x, seen = state.samples[element].x, replace(state, values=values, weights=weights)
         return Request(
             start=x,
-            pull=state.pull(element),
+            pull=seen.pull(element),
+            coupling=seen.coupling(element),
             reach=float(np.clip(state.moved[element], SHORTEST_REACH, 1.0)),
             move_limit=_MOVE_LIMIT * np.maximum(1.0, np.abs(x)),
         )
+
+    def _require(self, holds: bool, parameter: str, wanted: str) -> None:
+        if not holds:
+            value = getattr(self, parameter)
+            raise ValueError(
+                f"{type(self).__name__}: {parameter} is {value!r}, but must be {wanted}."
+            )

@@ -35,9 +35,8 @@ class SecondOrder(Method):
 
     schedule: str = "jacobi"
 
-    schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
-    needs_gradients: ClassVar[bool] = True
-    foresight: ClassVar[float] = 30.0
+    _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
+    _is_joint: ClassVar[bool] = True
 
     def start(self, state: State) -> None:
         state.memory.update(
@@ -50,7 +49,7 @@ class SecondOrder(Method):
         # The derivatives at the start were needed for scaling, so this first step is free.
         self.update(state)
 
-    def request(self, state: State, element: int) -> Request:
+    def _request(self, state: State, element: int) -> Request:
         memory, sample, slots = state.memory, state.samples[element], state.network.slots[element]
         level, targets = float(memory["level"]), memory["targets"][slots]
         weights = np.sqrt(_STIFFNESS * level / 2) / np.maximum(1.0, np.abs(targets))

@@ -1,14 +1,15 @@
 """What the loop carries from round to round, and a method reads and updates."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.numerics.arrays import Vector, join, locate
+from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.local import Elements, Sample
-from openmdao_atc.numerics.network import Network, Pull
+from openmdao_atc.numerics.network import NO_WEIGHT, Network, Pull
 
 # Linearizations kept per element, for curvature.
 _HISTORY = 60
@@ -18,8 +19,7 @@ _HISTORY = 60
 class Meaning:
     """How the scaled numbers relate to the user's."""
 
-    #: Per row: the variable's name, and the size of one scaled unit in the model's units.
-    names: list[str]
+    #: Per row, the size of one scaled unit in the model's units.
     sizes: Vector
     #: The user's objective is `objective_size * scaled + objective_offset`.
     objective_size: float
@@ -57,6 +57,8 @@ class State:
     histories: list[list[Sample]]
     moved: Vector
     round: int = 0
+    #: Whether the last round reached every level. A nested schedule's inner passes don't.
+    swept: bool = True
     memory: dict[str, Vector] = field(default_factory=dict)
 
     @property
@@ -88,9 +90,22 @@ class State:
 
     def pull(self, element: int) -> Pull:
         """The penalty that this element sees, with all other values held fixed."""
-        return self.network.pull(
-            self.network.slots[element], self.values, self.multipliers, self.weights
-        )
+        network, tied = self.network, self.network.tied
+        multipliers, weights = self.multipliers, self.weights
+        if network.coupler is not None:  # The coupling functions take the ties' place.
+            multipliers, weights = multipliers * ~tied, np.where(tied, NO_WEIGHT, weights)
+        return network.pull(network.slots[element], self.values, multipliers, weights)
+
+    def coupling(self, element: int) -> Coupling | None:
+        """The nonlinear coupling functions that this element sees, if it feeds any."""
+        network = self.network
+        sources = network.responses[network.tied]
+        own = locate(sources, network.slots[element])
+        if network.coupler is None or (own < 0).all():
+            return None
+        sample = partial(self.elements.sample, network.coupler)
+        fed = np.flatnonzero(own >= 0)
+        return Coupling(sample, self.pull(network.coupler), self.values[sources], fed, own[fed])
 
     def settle(self, host: int) -> None:
         self.network.settle(host, self.values, self.multipliers, self.weights)

@@ -24,9 +24,13 @@ _REMEMBERED = 4
 
 
 @dataclass
-class Tally:
+class Effort:
+    """What an element has cost so far."""
+
     evaluations: int = 0
     gradients: int = 0
+    solves: int = 0
+    seconds: float = 0.0
     successes: int = 0
     failures: int = 0
     last_failure: str = ""
@@ -43,6 +47,7 @@ class Analysis:
         variables: Indices,
         results: Indices,
         differenced: Set[int] = frozenset(),
+        effort: Effort | None = None,
     ) -> None:
         structure, members = model.structure, sequence.members
         self.model, self.name, self.variables, self.results = model, name, variables, results
@@ -57,7 +62,7 @@ class Analysis:
         self.leaves = [leaf for stage in self.stages for leaf in stage.leaves] + self._handed
         self._paths = [structure.components[k].path for k in members]
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
-        self.tally = Tally()
+        self.effort = effort or Effort()
         self.reset()
 
     def reset(self) -> None:
@@ -104,7 +109,7 @@ class Analysis:
         """Linearize every component at `x`, and remember the totals that follow."""
         with self._running():
             self._return_to(x)
-            self.tally.gradients += 1
+            self.effort.gradients += 1
             partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
             _store(self._jacobians, x.tobytes(), self._totals(partials))
         return partials
@@ -126,7 +131,7 @@ class Analysis:
         last_user.update(dict.fromkeys(self._paths, self))
 
     def _run(self, x: Vector) -> None:
-        self.tally.evaluations += 1
+        self.effort.evaluations += 1
         self._at = None
         self.model.last_user.update(dict.fromkeys(self._paths, self))
         self.model.values[self.computed] = self._warm_start
@@ -134,7 +139,7 @@ class Analysis:
         for stage in self.stages:
             stage.run()
         self._remember(x)
-        self.tally.successes += 1
+        self.effort.successes += 1
 
     def _remember(self, x: Vector) -> None:
         model = self.model
@@ -177,8 +182,8 @@ class Analysis:
             with self.model.borrowed(), as_failure():
                 yield
         except AnalysisFailure as failure:
-            self.tally.failures += 1
-            self.tally.last_failure = _describe(failure)
+            self.effort.failures += 1
+            self.effort.last_failure = _describe(failure)
             raise
         except SetupError:
             raise

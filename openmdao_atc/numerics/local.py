@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, excess
+from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.network import Pull
 
 
@@ -57,6 +58,9 @@ class Sample:
     def slot_jacobian(self) -> Matrix:
         return self.jacobian[1 + self.constraint_count :]
 
+    def relaxed_gradient(self, pull: Pull) -> Vector:
+        return self.jacobian[0] + pull.gradient(self.slots) @ self.slot_jacobian
+
     def predict(self, step: Vector) -> "Sample":
         """The linear model's values after this step."""
         values = self.values + self.jacobian @ step
@@ -65,11 +69,11 @@ class Sample:
 
 @dataclass(frozen=True)
 class Request:
-    """One relaxed subproblem: minimize `objective_weight * objective + pull(slots)`."""
+    """One relaxed subproblem: minimize `objective + pull(slots) + coupling(slots)`."""
 
     start: Vector
     pull: Pull
-    objective_weight: float = 1.0
+    coupling: Coupling | None = None
     #: An estimate of the Hessian of the element's Lagrangian, without the pull.
     curvature: Matrix | None = None
     #: How far the solution is likely to lie from `start`, and how far it may.
@@ -85,6 +89,9 @@ class Elements(Protocol):
 
     @property
     def domains(self) -> list[Domain]: ...
+
+    def sample(self, element: int, x: Vector, linearized: bool) -> Sample:
+        """One element, here and now. Raises `AnalysisFailure` where it fails."""
 
     def evaluate(self, points: list[Vector]) -> list[Sample | None]: ...
 

@@ -10,9 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Sparse, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector
 
 COORDINATOR = -1
+#: Stands in for a weight of zero, which would leave a target undefined.
+NO_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,14 @@ class Network:
     subjects: Indices
     #: Per element, its depth in the hierarchy. All zero where there is none.
     levels: Indices
+    has_objective: Mask
+    #: Per row: its link's name, who sets its target, and who responds.
+    names: list[str]
+    setters: Indices
+    responders: Indices
+    #: The element that only evaluates nonlinear coupling functions, if any. It solves no
+    #: subproblem: its first slots are the functions' arguments, tied to the elements' values.
+    coupler: int | None = None
 
     @property
     def rows(self) -> int:
@@ -65,6 +75,32 @@ class Network:
     def responses(self) -> Indices:
         """Per row, the position of its response, or of its slack."""
         return self.matrix.indices[self.matrix.data < 0]
+
+    @cached_property
+    def spans(self) -> Mask:
+        """The rows that are constraints over several elements."""
+        return self.responders == COORDINATOR
+
+    @cached_property
+    def tied(self) -> Mask:
+        """The rows that give the coupler its arguments, in the order of those."""
+        return self.setters == self.coupler
+
+    @cached_property
+    def row_bounds(self) -> tuple[Vector, Vector]:
+        """The limits of each spanning constraint. Zero for links."""
+        lower, upper = np.zeros((2, self.rows))
+        slacks = self.responses[self.spans] - (self.matrix.shape[1] - self.hosts.size)
+        lower[self.spans], upper[self.spans] = self.lower[slacks], self.upper[slacks]
+        return lower, upper
+
+    @cached_property
+    def crowding(self) -> int:
+        """The most elements that meet in one row, or in the coupling functions."""
+        in_rows = self.matrix[~self.tied][:, : self.matrix.shape[1] - self.hosts.size].getnnz(
+            axis=1
+        )
+        return int(max(in_rows.max(initial=1), np.unique(self.responders[self.tied]).size))
 
     def rows_of(self, at: Indices) -> Indices:
         return self._transposed[at].indices

@@ -34,7 +34,7 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
 
 
 def linked_variables(plan: Plan) -> list[str]:
-    return list(dict.fromkeys(link.variable for link in plan.linkage.links))
+    return list(dict.fromkeys(plan.linkage.network.names))
 
 
 def heading(driver: str, plan: Plan, method: str) -> str:

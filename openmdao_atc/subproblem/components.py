@@ -77,6 +77,8 @@ class ElementAnalysis(_Part):
     def setup(self) -> None:
         self._add(self.add_input, self.shared.variables)
         self._add(self.add_output, self.shared.results)
+        if not self.shared.results:  # OpenMDAO wants an output. Another element has this one's.
+            self.add_output("idle")
         self.declare_partials("*", "*")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -135,7 +137,7 @@ class Relaxation(_Part):
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed, values = self.shared.relaxed, self._values(inputs)
-        outputs["objective"] = relaxed.objective(values)[0]
+        outputs["objective"] = relaxed.objective(values)
         if self._penalizes_overshoot:
             outputs["objective"] += np.sum(np.maximum(inputs["overshoot"], 0) ** 2)
         rows, factor, bound = relaxed.constraint_rows()
@@ -144,7 +146,7 @@ class Relaxation(_Part):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         relaxed, matrix = self.shared.relaxed, self.shared.relaxed.functions.matrix
-        slope = relaxed.objective(self._values(inputs))[1] @ matrix
+        slope = relaxed.objective_slope(self._values(inputs)) @ matrix
         rows, factor, _ = relaxed.constraint_rows()
         constraints = factor[:, None] * matrix[rows].toarray()
         start = 0

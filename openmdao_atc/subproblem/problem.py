@@ -8,7 +8,7 @@ from openmdao_atc.subproblem.components import ElementAnalysis, Relaxation, Shar
 #: Names in a subproblem that the user's variables must not take.
 RESERVED = frozenset(
     {"step", "overshoot", "objective", "equalities", "inequalities"}
-    | {"targets", "multipliers", "weights", "round"}
+    | {"targets", "multipliers", "weights", "round", "idle"}
 )
 
 
@@ -25,8 +25,7 @@ def assemble(shared: Shared, abilities: Abilities) -> om.Group:
     optimizer = model.add_subsystem("optimizer", om.IndepVarComp(), promotes=["*"])
     optimizer.add_output("step", 0.0, shape=request.start.size, desc="From this round's start")
     model.add_subsystem("variables", Variables(shared), promotes=["*"])
-    if shared.results:
-        model.add_subsystem("analysis", ElementAnalysis(shared), promotes=["*"])
+    model.add_subsystem("analysis", ElementAnalysis(shared), promotes=["*"])
     model.add_subsystem("relaxation", Relaxation(shared), promotes=["*"])
     if abilities.gradients:
         model.linear_solver = om.DirectSolver()

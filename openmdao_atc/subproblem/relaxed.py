@@ -61,6 +61,7 @@ class Relaxed:
         self.solving = self.failed = False
         self.evaluated: list[Sample] = []
         self.linearized: list[Sample] = []
+        self._objectives: dict[bytes, float] = {}
 
     def precondition(self, first: Sample, mix: bool) -> None:
         """Start from `first`, which is linearized unless the driver takes no gradients."""
@@ -81,8 +82,7 @@ class Relaxed:
                 self.transform = solve_triangular(factor, np.eye(size))
         self.unit = request.reach / np.sqrt(np.mean(self.transform**2) * size)
         self.transform *= self.unit
-        self.offset = self._relaxed(first.values)[0]
-        self.solving, self.evaluated = True, [first]
+        self.offset, self.solving = self._note(first), True
 
     def point(self, step: Vector) -> Vector:
         return self.request.start + self.transform @ step
@@ -107,7 +107,7 @@ class Relaxed:
         self.failed = bool((np.abs(x - self.request.start) > 1.001 * self.request.move_limit).any())
         if not self.failed:
             try:
-                self.evaluated.append(self.functions.sample(x))
+                self._note(self.functions.sample(x))
                 return analysis.evaluate(point)
             except AnalysisFailure:
                 self.failed = True
@@ -120,10 +120,16 @@ class Relaxed:
             self.linearized.append(self.functions.sample(point / self.functions.sizes, True))
         return self.functions.analysis.linearize(point)
 
-    def objective(self, values: Vector) -> tuple[float, Vector]:
-        """The driver's objective, and its derivative with respect to the stacked values."""
-        value, slope = self._relaxed(values)
-        return FAILED if self.failed else (value - self.offset) / self.unit**2, slope / self.unit**2
+    def objective(self, values: Vector) -> float:
+        """The driver's objective, from the stacked values."""
+        return FAILED if self.failed else (self._relaxed(values) - self.offset) / self.unit**2
+
+    def objective_slope(self, values: Vector) -> Vector:
+        request, slots = self.request, values[1 + self.count :]
+        on_slots = request.pull.gradient(slots)
+        if request.coupling:
+            on_slots += request.coupling.gradient(slots)
+        return np.r_[1.0, self.soft_estimates(values[1 : 1 + self.count]), on_slots] / self.unit**2
 
     def constraint_rows(self) -> tuple[Indices, Vector, Vector]:
         """The driver's equalities, then its inequalities: `factor * (values[rows] - bound)`."""
@@ -141,11 +147,15 @@ class Relaxed:
 
     def merit(self, sample: Sample) -> float:
         violation = np.abs(self.domain.violation(sample.constraints))[~self.arrangement.soft]
-        return self._relaxed(sample.values)[0] + _VIOLATION_COST * float(violation.sum())
+        return self._objectives[sample.x.tobytes()] + _VIOLATION_COST * float(violation.sum())
 
-    def _relaxed(self, values: Vector) -> tuple[float, Vector]:
+    def _note(self, sample: Sample) -> float:
+        objective = self._objectives[sample.x.tobytes()] = self._relaxed(sample.values)
+        self.evaluated.append(sample)
+        return objective
+
+    def _relaxed(self, values: Vector) -> float:
         request, slots = self.request, values[1 + self.count :]
         soft = self.soft_estimates(values[1 : 1 + self.count])
-        value = request.objective_weight * values[0] + request.pull.value(slots)
-        value += soft @ soft / (2 * self.soft_stiffness)
-        return value, np.r_[request.objective_weight, soft, request.pull.gradient(slots)]
+        value = values[0] + request.pull.value(slots) + soft @ soft / (2 * self.soft_stiffness)
+        return float(value + (request.coupling.value(slots) if request.coupling else 0.0))

@@ -126,9 +126,6 @@ class Subproblem:
     def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
         chosen = relaxed.evaluated[-1] if converged else min(relaxed.evaluated, key=relaxed.merit)
-        if not self._shared.results:  # No analysis watched the driver.
-            x = relaxed.inside(relaxed.point(self.problem.get_val("step")))
-            chosen = min([chosen, self.functions.sample(x)], key=relaxed.merit)
         for known in [fallback, *relaxed.linearized]:
             if np.array_equal(known.x, chosen.x):
                 return known
