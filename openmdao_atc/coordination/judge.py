@@ -165,7 +165,7 @@ class Judge:
         point, multipliers, _ = self._recent[-1]
         moved = max(largest(x - point) for x, _, _ in self._recent)
         if max(recent[2] for recent in self._recent) <= 0.1 * self.run.state.tol * multipliers.size:
-            return moved <= min(self.run.state.tol, _MOTIONLESS)
+            return moved <= min(self.run.state.tol, _MOTIONLESS) * self._caution
         # Multipliers can take many rounds to push an element off a bound.
         moved = max(moved, *(largest(v - multipliers) for _, v, _ in self._recent))
         return moved <= 1e-2 * min(self.run.state.tol, _MOTIONLESS)

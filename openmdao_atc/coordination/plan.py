@@ -90,6 +90,7 @@ class Plan:
         """Begin a run in these units. Returns the network with its slacks' bounds in them."""
         for subproblem, functions in zip(self.subproblems, self.functions(units)):
             subproblem.restart(functions)
+        self.domains = [subproblem.functions.domain for subproblem in self.subproblems]
         network, constraints = self.linkage.network, self.model.structure.constraints
         rows, sizes = (
             self.linkage.constraints[network.free],

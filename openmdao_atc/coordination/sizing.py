@@ -163,7 +163,7 @@ class _Sizing:
                 step[structure.design.entries] = of_design * direction
                 swing += self.sensitivities.change(step) ** 2 / _DIRECTIONS
         # An output that starts near zero is sized by how far the design can move it.
-        outputs = np.maximum(peaks(structure, self.values), 0.1 * peaks(structure, np.sqrt(swing)))
+        outputs = np.maximum(peaks(structure, self.values), 0.3 * peaks(structure, np.sqrt(swing)))
         outputs = np.where(np.isfinite(outputs) & (outputs > 0), outputs, self._references())
         return power_of_two(np.where(structure.is_design, sizes, outputs))
 

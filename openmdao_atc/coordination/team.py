@@ -28,7 +28,7 @@ class Team:
 
     @property
     def domains(self) -> list[Domain]:
-        return [subproblem.functions.domain for subproblem in self.plan.subproblems]
+        return self.plan.domains
 
     def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
         """Do the job for each element. One whose analysis fails gives None."""

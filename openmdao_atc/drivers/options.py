@@ -33,7 +33,7 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         check_valid=_check_tol,
         desc="Tolerance on scaled inconsistency and constraint violation.",
     )
-    options.declare("maxiter", 500, types=int, lower=1, desc="The most rounds.")
+    options.declare("maxiter", 1000, types=int, lower=1, desc="The most rounds.")
     options.declare(
         "subdriver",
         None,

@@ -11,10 +11,10 @@ from openmdao_atc.methods.weighted import Weighted
 class AlternatingDirections(Weighted):
     """`v <- v + 2 w^2 c` after every round (Tosserams, Etman, Papalambros and Rooda, 2006).
 
-    Odd levels solve, then even levels. The paper starts from `weight=1` and keeps it fixed.
+    Odd levels solve, then even levels. The paper has `weight=1`, which stays fixed.
     """
 
-    weight: float | Literal["estimate"] = 1.5
+    weight: float | Literal["auto", "estimate"] = "auto"
 
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver", "ALCDriver")
 

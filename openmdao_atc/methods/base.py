@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from openmdao_atc.methods.state import State
+from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Network
@@ -20,6 +21,8 @@ SHORTEST_REACH = 1e-4
 # In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
 # with a small weight would otherwise run away.
 _MOVE_LIMIT = 10.0
+# Linearizations from which an inner solve's first Hessian is estimated.
+_REMEMBERED = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +80,23 @@ class Method(ABC):
     def _request_against(
         self, state: State, element: int, values: Vector, weights: Vector
     ) -> Request:
-        x, seen = state.samples[element].x, replace(state, values=values, weights=weights)
+        sample, seen = state.samples[element], replace(state, values=values, weights=weights)
+        pull, hessian = seen.pull(element), None
+        if sample.is_linearized:
+            of_functions = curvature.lagrangian_weights(
+                sample, state.elements.domains[element], pull
+            )
+            slope = max(1.0, float(np.linalg.norm(sample.jacobian[0])))
+            hessian = curvature.estimate(
+                state.histories[element][-_REMEMBERED:], of_functions, slope
+            )
         return Request(
-            start=x,
-            pull=seen.pull(element),
+            start=sample.x,
+            pull=pull,
             coupling=seen.coupling(element),
+            curvature=hessian,
             reach=float(np.clip(state.moved[element], SHORTEST_REACH, 1.0)),
-            move_limit=_MOVE_LIMIT * np.maximum(1.0, np.abs(x)),
+            move_limit=_MOVE_LIMIT * np.maximum(1.0, np.abs(sample.x)),
         )
 
     def _require(self, holds: bool, parameter: str, wanted: str) -> None:

@@ -20,7 +20,7 @@ class Consensus(Weighted):
     """
 
     schedule: str = "jacobi"
-    weight: float | Literal["estimate"] = 1.5
+    weight: float | Literal["auto", "estimate"] = "auto"
 
     drivers: ClassVar[tuple[str, ...]] = ("NTCDriver",)
     _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)

@@ -36,7 +36,7 @@ class CuttingPlane(Weighted):
     multiplier_bound: float = 3.0
     weight_growth: float = 1.1
     required_decrease: float | None = 0.25
-    max_weight: float = 10.0
+    max_weight: float = 2.0
 
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver",)
 

@@ -13,11 +13,6 @@ from openmdao_atc.numerics.curvature import Hessian
 from openmdao_atc.numerics.local import Sample
 
 # All weights and curvatures here are multiples of the *level*, the size of the objective's slope.
-# Curvature assumed before an element has moved, and the range that is believed after it has.
-_FIRST_CURVATURE, _LEAST_CURVATURE, _MOST_CURVATURE = 1.0, 0.001, 30.0
-# Unexplored directions are taken to be flatter than explored ones: BFGS corrects a step that is
-# too long much sooner than one that is too short.
-_UNEXPLORED = 0.4
 # A multiplier may reach `_GROWTH * previous + _JUMP`. Unbounded, one bad linearization throws it
 # so far that the next subproblems and Hessians are useless.
 _GROWTH, _JUMP, _LARGEST_MULTIPLIER = 3.0, 10.0, 1e6
@@ -56,15 +51,6 @@ def lagrangian_weights(state: State, multipliers: Vector) -> list[Vector]:
         np.r_[1.0, local[span], prices[slots]]
         for span, slots in zip(state.constraint_spans, network.slots)
     ]
-
-
-def element_hessian(history: list[Sample], weights: Vector, level: float) -> Matrix:
-    pairs, sizes = curvature.secants(history, weights), np.maximum(1.0, np.abs(history[-1].x))
-    seen = curvature.typical(pairs[-8:], sizes)
-    prior = _FIRST_CURVATURE * level
-    if seen is not None:
-        prior = np.clip(_UNEXPLORED * seen, _LEAST_CURVATURE * level, _MOST_CURVATURE * level)
-    return curvature.bfgs(pairs, prior / sizes**2)
 
 
 class JointModel:
@@ -154,7 +140,7 @@ class JointModel:
     def _estimate_hessian(self) -> Hessian:
         state, free = self._state, np.zeros(self._state.free.size)
         weights = lagrangian_weights(state, self._multipliers)
-        blocks = [element_hessian(h, w, self.level) for h, w in zip(state.histories, weights)]
+        blocks = [curvature.estimate(h, w, self.level) for h, w in zip(state.histories, weights)]
         known = [{sample.x.tobytes(): sample for sample in history} for history in state.histories]
         visited = []
         for point in state.memory["path"]:

@@ -1,7 +1,7 @@
 """Hierarchical control by a linearized augmented Lagrangian."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -18,15 +18,14 @@ class Linearized(Weighted):
 
     Multipliers move by the inconsistency at that point of expansion. Those of inequalities that
     span several elements are projected onto their sign, and such a constraint has no penalty while
-    it is slack. Weights grow by `weight_growth`, the paper's γ, up to `max_weight`.
+    it is slack. The paper's weights grow by `weight_growth`, its γ, up to `max_weight`.
 
     The paper's iteration is `damping=1`. That is at best neutrally stable where the weights
     outweigh the objective's curvature, so by default it is damped.
     """
 
     schedule: str = "jacobi"
-    weight_growth: float = 1.1
-    max_weight: float = 1.5
+    weight: float | Literal["auto", "estimate"] = "auto"
 
     drivers: ClassVar[tuple[str, ...]] = ("ALCDriver",)
     _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)

@@ -6,8 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from openmdao_atc.methods.base import SHORTEST_REACH, Method
-from openmdao_atc.methods.joint_model import JointModel, element_hessian
+from openmdao_atc.methods.joint_model import JointModel
 from openmdao_atc.methods.state import State
+from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import join
 from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Pull
@@ -58,7 +59,9 @@ class SecondOrder(Method):
         return Request(
             start=sample.x,
             pull=Pull(targets, -prices, weights),
-            curvature=element_hessian(state.histories[element], np.r_[1.0, local, prices], level),
+            curvature=curvature.estimate(
+                state.histories[element], np.r_[1.0, local, prices], level
+            ),
             reach=float(np.clip(memory["length"], SHORTEST_REACH, 1.0)),
             move_limit=max(float(memory["radius"]), 0.5) * np.maximum(1.0, np.abs(sample.x)),
             negligible=max(_NEGLIGIBLE * float(memory["gain"]) / len(state.samples), 1e-300),

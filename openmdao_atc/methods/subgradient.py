@@ -31,7 +31,7 @@ class Subgradient(Weighted):
     overshoot: float = 1.5
     weight_growth: float = 1.1
     required_decrease: float | None = 0.25
-    max_weight: float = 10.0
+    max_weight: float = 2.0
 
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver",)
 

@@ -6,14 +6,15 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from openmdao_atc.methods.balancing import balance
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import COORDINATOR
 
-# With `weight="estimate"`, the first round uses this, so that elements show what they want.
-_SCOUTING_WEIGHT = 0.03
+# An estimate needs a first round with a small weight, in which elements show what they want.
+_FIRST = {"auto": 1.5, "estimate": 0.03}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +23,11 @@ class Weighted(Method):
 
     Parameters
     ----------
-    weight : float or 'estimate'
+    weight : float, 'auto' or 'estimate'
         The first `w`. `'estimate'` solves one round with a small weight and then takes
-        `w = sqrt(0.1 |f| / |c|^2)` (Tosserams, Etman and Rooda, 2008).
+        `w = sqrt(0.1 |f| / |c|^2)` (Tosserams, Etman and Rooda, 2008). With `'auto'` and no
+        `weight_growth`, each link's weight rises and falls so that its inconsistency and its
+        drift shrink together (He, Yang and Wang, 2000).
     weight_growth : float
         β in `w <- β w`, at each update. 1 keeps the weights fixed.
     required_decrease : float, optional
@@ -39,7 +42,7 @@ class Weighted(Method):
         see. By default, one over the most elements that meet in one row (Ruszczyński, 1995).
     """
 
-    weight: float | Literal["estimate"] = 1.0
+    weight: float | Literal["auto", "estimate"] = 1.0
     weight_growth: float = 1.0
     required_decrease: float | None = None
     max_weight: float = 1e6
@@ -54,7 +57,7 @@ class Weighted(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         positive = not isinstance(self.weight, str) and self.weight > 0
-        self._require(positive or self.weight == "estimate", "weight", "positive, or 'estimate'")
+        self._require(positive or self.weight in _FIRST, "weight", "positive, 'auto' or 'estimate'")
         self._require(self.weight_growth >= 1, "weight_growth", "at least 1")
         self._require(self.max_weight > 0, "max_weight", "positive")
         self._require(
@@ -65,7 +68,7 @@ class Weighted(Method):
             self._require(share is None or 0 < share <= 1, name, "above 0 and at most 1")
 
     def start(self, state: State) -> None:
-        state.weights[:] = _SCOUTING_WEIGHT if self.weight == "estimate" else self.weight
+        state.weights[:] = _FIRST[self.weight] if isinstance(self.weight, str) else self.weight
         state.memory.update(
             seen=state.values.copy(),
             updates=np.array(0),
@@ -97,6 +100,8 @@ class Weighted(Method):
     def _update_multipliers(self, state: State) -> None: ...
 
     def _update_weights(self, state: State) -> None:
+        if self.weight == "auto" and self.weight_growth == 1:
+            return balance(state, state.memory["seen"] - state.memory["expanded_about"])
         grows = np.ones(state.network.rows, bool)
         if self.required_decrease:
             c = np.abs(state.inconsistency)

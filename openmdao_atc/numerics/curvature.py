@@ -7,13 +7,46 @@ from typing import TypeAlias
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.local import Domain, Sample
+from openmdao_atc.numerics.network import Pull
 
 #: A step, and how the Lagrangian's gradient changed over it.
 Secant: TypeAlias = tuple[Vector, Vector]
 
 # Shorter steps give differences that are mostly noise.
 _SHORTEST_STEP = 1e-8
+# Relative to the objective's slope: the curvature assumed before an element has moved, and the
+# range that is believed after it has.
+_FIRST, _LEAST, _MOST = 1.0, 0.001, 30.0
+# Unexplored directions are taken to be flatter than explored ones: BFGS corrects a step that is
+# too long much sooner than one that is too short.
+_UNEXPLORED = 0.4
+
+
+def estimate(history: list[Sample], weights: Vector, slope: float) -> Matrix:
+    """A convex Hessian of `weights @ functions`, where the objective's slope is about `slope`."""
+    pairs, sizes = secants(history, weights), np.maximum(1.0, np.abs(history[-1].x))
+    seen = typical(pairs[-8:], sizes)
+    prior = (
+        _FIRST * slope
+        if seen is None
+        else np.clip(_UNEXPLORED * seen, _LEAST * slope, _MOST * slope)
+    )
+    return _bfgs(pairs, prior / sizes**2)
+
+
+def lagrangian_weights(sample: Sample, domain: Domain, pull: Pull) -> Vector:
+    """The weights of the stacked functions at a subproblem's solution, by least squares."""
+    values, near = sample.constraints, 1e-6
+    active = (values <= domain.constraint_lower + near) | (values >= domain.constraint_upper - near)
+    free = (sample.x > domain.lower + near) & (sample.x < domain.upper - near)
+    multipliers = np.zeros(values.size)
+    normals, gradient = (
+        sample.constraint_jacobian[np.ix_(active, free)],
+        sample.relaxed_gradient(pull),
+    )
+    multipliers[active] = np.linalg.lstsq(normals.T, -gradient[free], rcond=1e-8)[0]
+    return np.r_[1.0, multipliers, pull.gradient(sample.slots)]
 
 
 def secants(history: list[Sample], weights: Vector) -> list[Secant]:
@@ -30,7 +63,7 @@ def typical(pairs: list[Secant], sizes: Vector) -> float | None:
     return float(np.median(along)) if along else None
 
 
-def bfgs(pairs: list[Secant], prior: Vector) -> Matrix:
+def _bfgs(pairs: list[Secant], prior: Vector) -> Matrix:
     """Damped BFGS from the diagonal `prior`."""
     hessian = np.diag(prior)
     for step, change in pairs:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess, largest
 from openmdao_atc.numerics.local import Domain, Request, Sample
 from openmdao_atc.subproblem.functions import Functions
 
@@ -21,6 +21,12 @@ from openmdao_atc.subproblem.functions import Functions
 FAILED = 1e10
 # Weight of a violation when two points are compared. Above any sane scaled multiplier.
 _VIOLATION_COST = 100.0
+# SLSQP can spend a dozen analyses on a last step this much shorter than the way it has come.
+_SETTLED = 1e-3
+
+
+class Settled(Exception):
+    """Ends a solve whose latest point is as good as the solution."""
 
 
 @dataclass(frozen=True)
@@ -55,10 +61,13 @@ class Relaxed:
         self.domain = functions.domain
         self.count = self.domain.constraint_lower.size
         self.transform, self.unit, self.offset = np.eye(request.start.size), 1.0, 0.0
+        # Constraints are magnified less than the objective, or drivers chase their rounding errors.
+        self._leeway = max(request.reach, 1e-2)
         self.soft_multipliers = np.zeros(self.count)
         self.soft_stiffness = 20 * max(1.0, float(np.max(request.pull.weights, initial=0)) ** 2)
         #: While a driver runs, points are kept within bounds and failures become `FAILED`.
         self.solving = self.failed = False
+        self.stops_early = False
         self.evaluated: list[Sample] = []
         self.linearized: list[Sample] = []
         self._objectives: dict[bytes, float] = {}
@@ -93,11 +102,11 @@ class Relaxed:
     def overshoot(self, x: Vector) -> Vector:
         """One row per finite bound, positive where `x` is beyond it."""
         capped, floored, domain = self.arrangement.capped, self.arrangement.floored, self.domain
-        return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self.request.reach
+        return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self._leeway
 
     def overshoot_jacobian(self) -> Matrix:
         capped, floored = self.arrangement.capped, self.arrangement.floored
-        return np.vstack([self.transform[capped], -self.transform[floored]]) / self.request.reach
+        return np.vstack([self.transform[capped], -self.transform[floored]]) / self._leeway
 
     def visit(self, point: Vector) -> Vector:
         """The analysis's results at this unscaled point."""
@@ -108,6 +117,8 @@ class Relaxed:
         if not self.failed:
             try:
                 self._note(self.functions.sample(x))
+                if self.stops_early and self._has_settled(self.evaluated[-1]):
+                    raise Settled
                 return analysis.evaluate(point)
             except AnalysisFailure:
                 self.failed = True
@@ -137,7 +148,7 @@ class Relaxed:
         from_above = np.r_[a.equal, a.below_upper]
         bound = np.r_[domain.constraint_upper[from_above], domain.constraint_lower[a.above_lower]]
         sign = np.r_[np.ones(from_above.size), -np.ones(a.above_lower.size)]
-        return 1 + np.r_[from_above, a.above_lower], sign / self.request.reach, bound
+        return 1 + np.r_[from_above, a.above_lower], sign / self._leeway, bound
 
     def soft_estimates(self, constraints: Vector) -> Vector:
         """The soft constraints' next multipliers."""
@@ -148,6 +159,13 @@ class Relaxed:
     def merit(self, sample: Sample) -> float:
         violation = np.abs(self.domain.violation(sample.constraints))[~self.arrangement.soft]
         return self._objectives[sample.x.tobytes()] + _VIOLATION_COST * float(violation.sum())
+
+    def _has_settled(self, sample: Sample) -> bool:
+        if not self.linearized or largest(self.domain.violation(sample.constraints)) > 1e-8:
+            return False
+        return largest(sample.x - self.linearized[-1].x) < _SETTLED * largest(
+            sample.x - self.request.start
+        )
 
     def _note(self, sample: Sample) -> float:
         objective = self._objectives[sample.x.tobytes()] = self._relaxed(sample.values)

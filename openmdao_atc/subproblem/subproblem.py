@@ -22,10 +22,10 @@ from openmdao_atc.subproblem.components import Shared
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import ports
 from openmdao_atc.subproblem.problem import RESERVED, assemble
-from openmdao_atc.subproblem.relaxed import Arrangement, Relaxed
+from openmdao_atc.subproblem.relaxed import Arrangement, Relaxed, Settled
 
 # SLSQP's tolerance for a full solve, relative to the expected gain.
-_FULL_ACCURACY = 1e-7
+_FULL_ACCURACY = 1e-6
 # A driver that searches a box gets this many expected steps each way.
 _BOX = 10.0
 # Most solves per round while the multipliers of soft constraints settle.
@@ -104,7 +104,11 @@ class Subproblem:
         self._pose(relaxed)
         problem.set_val("round", round_number)
         if self._tunes_driver:
-            driver.options["tol"] = max(request.negligible / relaxed.unit**2, _FULL_ACCURACY)
+            relaxed.stops_early = True
+            rounding = 1e-14 * abs(relaxed.offset)
+            driver.options["tol"] = max(
+                max(request.negligible, rounding) / relaxed.unit**2, _FULL_ACCURACY
+            )
             driver.opt_settings["maxiter"] = request.iterations
         if not self.abilities.mixes_variables:
             box = np.minimum(request.move_limit, _BOX * request.reach)
@@ -119,6 +123,8 @@ class Subproblem:
                 result = problem.run_driver(
                     case_prefix=f"round{round_number}", reset_iter_counts=False
                 )
+        except Settled:
+            return True
         except AnalysisFailure:
             return False
         return bool(result.success and self.abilities.gradients and not relaxed.failed)
