@@ -27,7 +27,7 @@ from openmdao_atc.numerics.network import Network
 _FLATNESS = 1e-2
 # In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 # elements' inconsistency as the model amplifies it.
-_GAIN_ALLOWED, _VIOLATION_ALLOWED = 3.0, 10.0
+_GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
 # Above any multiplier of a well-posed problem, relative to the objective's steepness.
 _CEILING = 1e4
 
@@ -46,7 +46,7 @@ class Finding:
 
     def shortfall(self, tol: float) -> float:
         """At most 1 where the design passes."""
-        return max(self.violation / _VIOLATION_ALLOWED, self.optimality / _GAIN_ALLOWED) / tol
+        return max(self.violation / VIOLATION_ALLOWED, self.optimality / _GAIN_ALLOWED) / tol
 
 
 class Check:
@@ -111,7 +111,7 @@ class Check:
         violations = np.abs(excess(responses, rows.lower, rows.upper)) / self.yardsticks
         worst = (
             f"'{rows.names[violations.argmax()]}' is violated"
-            if largest(violations) > _VIOLATION_ALLOWED * tol
+            if largest(violations) > VIOLATION_ALLOWED * tol
             else ""
         )
 

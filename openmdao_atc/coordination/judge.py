@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from openmdao_atc.coordination.check import Finding
+from openmdao_atc.coordination.check import VIOLATION_ALLOWED, Finding
 from openmdao_atc.coordination.conflict import find_conflict
 from openmdao_atc.coordination.outcome import Round, Status, Verdict
 from openmdao_atc.coordination.run import Run
@@ -55,7 +55,7 @@ class Judge:
         """With a verdict, the model is left at the final design."""
         state = self.run.state
         self._recent.append((state.point, state.multipliers.copy(), self._rank()))
-        worst = max(summary.inconsistency, summary.violation)
+        worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED)
         agreed = worst <= state.tol
         if self.method.is_finished(state):
             return self._conclude(

@@ -23,6 +23,8 @@ FAILED = 1e10
 _VIOLATION_COST = 100.0
 # SLSQP can spend a dozen analyses on a last step this much shorter than the way it has come.
 _SETTLED = 1e-3
+# The scaled violation that a full solve may leave.
+FEASIBLE = 1e-9
 
 
 class Settled(Exception):
@@ -61,8 +63,8 @@ class Relaxed:
         self.domain = functions.domain
         self.count = self.domain.constraint_lower.size
         self.transform, self.unit, self.offset = np.eye(request.start.size), 1.0, 0.0
-        # Constraints are magnified less than the objective, or drivers chase their rounding errors.
-        self._leeway = max(request.reach, 1e-2)
+        #: The driver sees constraints divided by this.
+        self.leeway = 1.0
         self.soft_multipliers = np.zeros(self.count)
         self.soft_stiffness = 20 * max(1.0, float(np.max(request.pull.weights, initial=0)) ** 2)
         #: While a driver runs, points are kept within bounds and failures become `FAILED`.
@@ -72,7 +74,7 @@ class Relaxed:
         self.linearized: list[Sample] = []
         self._objectives: dict[bytes, float] = {}
 
-    def precondition(self, first: Sample, mix: bool) -> None:
+    def precondition(self, first: Sample, mix: bool, reach: float) -> None:
         """Start from `first`, which is linearized unless the driver takes no gradients."""
         request, size = self.request, first.x.size
         hessian = np.eye(size) if request.curvature is None else request.curvature.copy()
@@ -89,7 +91,8 @@ class Relaxed:
             with suppress(np.linalg.LinAlgError):  # Rounding can cost an estimate its convexity.
                 factor = cholesky(hessian + np.diag(1e-10 * diagonal))
                 self.transform = solve_triangular(factor, np.eye(size))
-        self.unit = request.reach / np.sqrt(np.mean(self.transform**2) * size)
+        self.leeway = max(reach, 1e-2)  # Any finer, and drivers chase rounding errors.
+        self.unit = reach / np.sqrt(np.mean(self.transform**2) * size)
         self.transform *= self.unit
         self.offset, self.solving = self._note(first), True
 
@@ -102,11 +105,11 @@ class Relaxed:
     def overshoot(self, x: Vector) -> Vector:
         """One row per finite bound, positive where `x` is beyond it."""
         capped, floored, domain = self.arrangement.capped, self.arrangement.floored, self.domain
-        return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self._leeway
+        return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self.leeway
 
     def overshoot_jacobian(self) -> Matrix:
         capped, floored = self.arrangement.capped, self.arrangement.floored
-        return np.vstack([self.transform[capped], -self.transform[floored]]) / self._leeway
+        return np.vstack([self.transform[capped], -self.transform[floored]]) / self.leeway
 
     def visit(self, point: Vector) -> Vector:
         """The analysis's results at this unscaled point."""
@@ -148,7 +151,7 @@ class Relaxed:
         from_above = np.r_[a.equal, a.below_upper]
         bound = np.r_[domain.constraint_upper[from_above], domain.constraint_lower[a.above_lower]]
         sign = np.r_[np.ones(from_above.size), -np.ones(a.above_lower.size)]
-        return 1 + np.r_[from_above, a.above_lower], sign / self._leeway, bound
+        return 1 + np.r_[from_above, a.above_lower], sign / self.leeway, bound
 
     def soft_estimates(self, constraints: Vector) -> Vector:
         """The soft constraints' next multipliers."""
@@ -161,7 +164,7 @@ class Relaxed:
         return self._objectives[sample.x.tobytes()] + _VIOLATION_COST * float(violation.sum())
 
     def _has_settled(self, sample: Sample) -> bool:
-        if not self.linearized or largest(self.domain.violation(sample.constraints)) > 1e-8:
+        if not self.linearized or largest(self.domain.violation(sample.constraints)) > FEASIBLE:
             return False
         return largest(sample.x - self.linearized[-1].x) < _SETTLED * largest(
             sample.x - self.request.start

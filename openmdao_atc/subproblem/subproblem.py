@@ -22,7 +22,7 @@ from openmdao_atc.subproblem.components import Shared
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import ports
 from openmdao_atc.subproblem.problem import RESERVED, assemble
-from openmdao_atc.subproblem.relaxed import Arrangement, Relaxed, Settled
+from openmdao_atc.subproblem.relaxed import FEASIBLE, Arrangement, Relaxed, Settled
 
 # SLSQP's tolerance for a full solve, relative to the expected gain.
 _FULL_ACCURACY = 1e-6
@@ -86,7 +86,7 @@ class Subproblem:
         for _ in range(_SOFT_PASSES):
             relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
-            relaxed.precondition(best, self.abilities.mixes_variables)
+            relaxed.precondition(best, self.abilities.mixes_variables, self._posed_reach(request))
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
@@ -100,16 +100,11 @@ class Subproblem:
         return [*distinct.values(), best]
 
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
-        problem, request, driver = self.problem, relaxed.request, self.problem.driver
+        problem, request = self.problem, relaxed.request
         self._pose(relaxed)
         problem.set_val("round", round_number)
         if self._tunes_driver:
-            relaxed.stops_early = True
-            rounding = 1e-14 * abs(relaxed.offset)
-            driver.options["tol"] = max(
-                max(request.negligible, rounding) / relaxed.unit**2, _FULL_ACCURACY
-            )
-            driver.opt_settings["maxiter"] = request.iterations
+            self._tune(relaxed)
         if not self.abilities.mixes_variables:
             box = np.minimum(request.move_limit, _BOX * request.reach)
             domain, diagonal = relaxed.domain, np.diag(relaxed.transform)
@@ -128,6 +123,20 @@ class Subproblem:
         except AnalysisFailure:
             return False
         return bool(result.success and self.abilities.gradients and not relaxed.failed)
+
+    def _posed_reach(self, request: Request) -> float:
+        """Magnifying steepens the objective against active constraints, which costs SLSQP digits."""
+        least = 1e-2 if self._tunes_driver else 1e-3 if self.abilities.gradients else 0.0
+        return max(request.reach, least)
+
+    def _tune(self, relaxed: Relaxed) -> None:
+        """Give SLSQP a tolerance that fits this solve. It applies the same one to constraints."""
+        request, driver = relaxed.request, self.problem.driver
+        full = _FULL_ACCURACY * (request.reach / self._posed_reach(request)) ** 2
+        rounding = 1e-15 * abs(relaxed.offset)
+        tol = driver.options["tol"] = max(full, max(request.negligible, rounding) / relaxed.unit**2)
+        driver.opt_settings["maxiter"] = request.iterations
+        relaxed.leeway, relaxed.stops_early = max(relaxed.leeway, FEASIBLE / tol), True
 
     def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
