@@ -7,9 +7,10 @@ imported only when a case that needs them is built.
 from .case import Case, objective, violation
 from .geometric_programs import geometric, geometric_small, geometric_three_level
 from .machine_design import beams_and_rods, speed_reducer
-from .michalek import michalek_toy
+from .michalek import michalek_three_level, michalek_toy, michalek_two_level
 from .mikulecka import mikulecka_1, mikulecka_2
 from .networks import network
+from .scaled_beams import beams_scaled, beams_two_level
 from .sellar_problem import sellar
 from .trajectories import trajectory
 from .wings import aerostructural_wing, multipoint_wing
@@ -18,10 +19,14 @@ __all__ = [
     "Case",
     "aerostructural_wing",
     "beams_and_rods",
+    "beams_scaled",
+    "beams_two_level",
     "geometric",
     "geometric_small",
     "geometric_three_level",
+    "michalek_three_level",
     "michalek_toy",
+    "michalek_two_level",
     "mikulecka_1",
     "mikulecka_2",
     "multipoint_wing",
