@@ -15,12 +15,13 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.analysis import Analysis, Effort
+from openmdao_atc.model.problems import InnerSLSQP
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import legal_name
-from openmdao_atc.subproblem.subproblem import Subproblem, default_driver
+from openmdao_atc.subproblem.subproblem import Subproblem
 from openmdao_atc.subproblem.terms import Sums, Terms
 
 DriverFactory: TypeAlias = Callable[[], Driver]
@@ -59,7 +60,7 @@ class Plan:
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
         given = _make_drivers(subdrivers, self.layout.names)
-        self._drivers = [(driver or default_driver(), driver is None) for driver in given]
+        self._drivers = [driver or InnerSLSQP() for driver in given]
         self._build()
 
     def revise(self, singular: Set[int] = frozenset(), differenced: Set[int] = frozenset()) -> None:
@@ -123,7 +124,7 @@ class Plan:
         taken: set[str] = set()
         functions = self.functions(Units(self.sums.terms(), Scales.raw(model.structure)))
         self.subproblems = [
-            Subproblem(f, self._problem, legal_name(name, taken, system=True), *driver)
+            Subproblem(f, self._problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
 

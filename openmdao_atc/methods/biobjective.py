@@ -29,7 +29,7 @@ class Biobjective(Method):
 
     schedule: str = "level_by_level"
     achievability: float = 0.999
-    stop_tolerance: float = 1e-6
+    stop_tolerance: float = 1e-5
 
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver",)
     _schedules: ClassVar[tuple[str, ...]] = ("level_by_level",)

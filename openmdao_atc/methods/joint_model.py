@@ -8,7 +8,7 @@ import numpy as np
 from openmdao_atc.methods.base import SHORTEST_REACH
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature, qp
-from openmdao_atc.numerics.arrays import Matrix, Vector, excess, join, largest
+from openmdao_atc.numerics.arrays import Vector, excess, join, largest
 from openmdao_atc.numerics.curvature import Hessian
 from openmdao_atc.numerics.local import Sample
 

@@ -31,7 +31,7 @@ class Subgradient(Weighted):
     overshoot: float = 1.5
     weight_growth: float = 1.1
     required_decrease: float | None = 0.25
-    max_weight: float = 2.0
+    max_weight: float = 8.0
 
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver",)
 
@@ -51,4 +51,6 @@ class Subgradient(Weighted):
             children = state.network.responders
             length = 1 / k if self.step == "K" else 6 / (k + 5)
             norms = np.sqrt(np.bincount(children, c**2))[children]
+        # Rounding errors in c give no direction to step in.
+        c = np.where(np.abs(c) > 1e-9, c, 0.0)
         state.multipliers = state.multipliers + length * c / np.maximum(norms, 1e-300)

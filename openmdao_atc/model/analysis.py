@@ -10,6 +10,7 @@ from traceback import format_exception
 
 import numpy as np
 import openmdao.api as om
+import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.guesses import Guesser
@@ -17,10 +18,11 @@ from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sequence import Sequence
 from openmdao_atc.model.stages import StageRunner, factorize, leaves
 from openmdao_atc.model.view import Model, as_failure, gave_up, name_element
-from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, join, locate
+from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join, locate
 
 # Points remembered. An optimizer returns to a recent point, never to an old one.
 _REMEMBERED = 4
+_BATCH_ENTRIES = 2**23
 
 
 @dataclass
@@ -62,6 +64,8 @@ class Analysis:
         self.leaves = [leaf for stage in self.stages for leaf in stage.leaves] + self._handed
         self._paths = [structure.components[k].path for k in members]
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
+        ones = np.ones(results.size), (np.arange(results.size), locate(results, self.computed))
+        self._picks_results = sp.csr_matrix(ones, (results.size, self.computed.size))
         self.effort = effort or Effort()
         self.reset()
 
@@ -159,19 +163,25 @@ class Analysis:
     def _totals(self, partials: Partials) -> Matrix:
         """One sparse LU, then a solve per variable or per result, whichever are fewer."""
         computed, count = self.computed, self.results.size
-        seeds = np.zeros((count + self.states.size, computed.size))
-        seeds[np.arange(count), locate(self.results, computed)] = 1.0
-        totals = np.zeros((len(seeds), self.variables.size))
+        totals = np.zeros((count + self.states.size, self.variables.size))
+        seeds = self._picks_results
         if self.states.size:
-            seeds[count:] = partials.block(self.states, computed).toarray()
+            seeds = sp.vstack([seeds, partials.block(self.states, computed)], format="csr")
             totals[count:] = partials.block(self.states, self.variables).toarray()
         if computed.size and totals.size:
-            lu = factorize(partials.block(computed, computed))
-            direct = partials.block(computed, self.variables)
-            if len(seeds) < self.variables.size:
-                totals -= lu.solve(seeds.T, "T").T @ direct
+            lu, direct = (
+                factorize(partials.block(computed, computed)),
+                partials.block(computed, self.variables),
+            )
+            # In batches, since an element may compute millions of entries on the way.
+            batch = max(1, _BATCH_ENTRIES // computed.size)
+            if len(totals) < self.variables.size:
+                for k in range(0, len(totals), batch):
+                    adjoints = lu.solve(_part(seeds, k, batch, 0).T, "T")
+                    totals[k : k + batch] -= (direct.T @ adjoints).T
             else:
-                totals -= seeds @ lu.solve(direct.toarray())
+                for k in range(0, self.variables.size, batch):
+                    totals[:, k : k + batch] -= seeds @ lu.solve(_part(direct, k, batch, 1))
         if not np.isfinite(totals).all():
             raise AnalysisFailure("a derivative is NaN or infinite")
         return totals
@@ -190,6 +200,13 @@ class Analysis:
         except Exception as error:
             name_element(error, self.name)
             raise
+
+
+def _part(matrix: Sparse, start: int, count: int, axis: int) -> Matrix:
+    """Some rows or columns, dense. Slicing is slow, so a small matrix is taken whole."""
+    if count < matrix.shape[axis]:
+        matrix = matrix[:, start : start + count] if axis else matrix[start : start + count]
+    return matrix.toarray()
 
 
 def _describe(failure: AnalysisFailure) -> str:

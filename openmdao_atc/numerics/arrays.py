@@ -11,12 +11,12 @@ Vector: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
-Sparse: TypeAlias = sp.csr_matrix
+Sparse: TypeAlias = sp.spmatrix
 
 
 def join(parts: Iterable[ArrayLike], dtype: type = float) -> NDArray[Any]:
     """Concatenate flat arrays, of which there may be none."""
-    return np.concatenate([np.zeros(0, dtype), *(np.asarray(p, dtype).ravel() for p in parts)])
+    return np.concatenate([np.zeros(0, dtype), *parts], axis=None, dtype=dtype, casting="unsafe")
 
 
 def split(vector: Vector, sizes: Iterable[int]) -> list[Vector]:

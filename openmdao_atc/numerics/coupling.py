@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Vector
+from openmdao_atc.numerics.arrays import Indices, Matrix, Vector
 from openmdao_atc.numerics.network import Pull
 
 if TYPE_CHECKING:
@@ -34,6 +34,14 @@ class Coupling:
             self.replaced
         ]
         return gradient
+
+    def stiffness(self, slots: Vector) -> Matrix:
+        """A Hessian over the slots: the penalty's own part, and unit curvature for the rest."""
+        slopes = self._at(slots, linearized=True).slot_jacobian[:, self.replaced]
+        hessian = np.zeros((slots.size, slots.size))
+        penalty = slopes.T @ (2 * self.pull.weights[:, None] ** 2 * slopes)
+        hessian[np.ix_(self.own, self.own)] = penalty + np.eye(self.own.size)
+        return hessian
 
     def _at(self, slots: Vector, linearized: bool) -> "Sample":
         arguments = self.arguments.copy()

@@ -9,6 +9,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Matrix
 from openmdao_atc.subproblem.ports import Port, gather
 from openmdao_atc.subproblem.relaxed import Relaxed
 
@@ -24,6 +25,32 @@ class Shared:
     bounds_as_constraints: bool = True
     #: Where the user's code prints while the inner driver is silenced.
     stdout: TextIO | None = None
+
+    def totals(self) -> dict[str, Matrix]:
+        """What the components' partials multiply out to, at the point last visited."""
+        relaxed = self.relaxed
+        with self.users_code():
+            sample = relaxed.linearize_latest()
+            slope = relaxed.objective_slope(sample.values) @ sample.jacobian
+        rows, factor, _ = relaxed.constraint_rows()
+        constraints = factor[:, None] * sample.jacobian[rows] @ relaxed.transform
+        return {
+            "objective": slope @ relaxed.transform,
+            "equalities": constraints[: relaxed.arrangement.equal.size],
+            "inequalities": constraints[relaxed.arrangement.equal.size :],
+            "overshoot": relaxed.overshoot_jacobian(),
+        }
+
+    @contextmanager
+    def users_code(self) -> Iterator[None]:
+        if self.stdout:
+            with redirect_stdout(self.stdout):
+                yield
+            return
+        try:
+            yield
+        except AnalysisFailure as failure:
+            raise om.AnalysisError(str(failure)) from failure
 
 
 class _Part(om.ExplicitComponent):
@@ -82,28 +109,17 @@ class ElementAnalysis(_Part):
         self.declare_partials("*", "*")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        with self._users_code():
+        with self.shared.users_code():
             results = self.shared.relaxed.visit(gather(inputs, self.shared.variables))
         for port in self.shared.results:
             outputs[port.name] = results[port.span]
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        with self._users_code():
+        with self.shared.users_code():
             jacobian = self.shared.relaxed.linearize(gather(inputs, self.shared.variables))
         for result in self.shared.results:
             for variable in self.shared.variables:
                 partials[result.name, variable.name] = jacobian[result.span, variable.span]
-
-    @contextmanager
-    def _users_code(self) -> Iterator[None]:
-        if self.shared.stdout:
-            with redirect_stdout(self.shared.stdout):
-                yield
-            return
-        try:
-            yield
-        except AnalysisFailure as failure:
-            raise om.AnalysisError(str(failure)) from failure
 
 
 class Relaxation(_Part):

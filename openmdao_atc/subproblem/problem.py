@@ -12,7 +12,7 @@ RESERVED = frozenset(
 )
 
 
-def assemble(shared: Shared, abilities: Abilities) -> om.Group:
+def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     model, relaxed = om.Group(), shared.relaxed
     arrangement, request = relaxed.arrangement, relaxed.request
     shared.bounds_as_constraints = abilities.mixes_variables
@@ -37,7 +37,8 @@ def assemble(shared: Shared, abilities: Abilities) -> om.Group:
         elif size:
             model.add_constraint(name, **bound)
 
-    model.add_design_var("step")
+    # Some drivers refuse to be set up without bounds. The real ones come with each solve.
+    model.add_design_var("step", **({"lower": -1e6, "upper": 1e6} if bounded else {}))
     model.add_objective("objective")
     constrain("equalities", arrangement.equal.size, equals=0.0)
     constrain(

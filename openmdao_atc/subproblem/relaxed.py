@@ -23,6 +23,8 @@ FAILED = 1e10
 _VIOLATION_COST = 100.0
 # SLSQP can spend a dozen analyses on a last step this much shorter than the way it has come.
 _SETTLED = 1e-3
+# SLSQP's own QP loses digits with the cube of the objective's slope, and fails beyond about 1e5.
+_STEEPEST = 1e3
 # The scaled violation that a full solve may leave.
 FEASIBLE = 1e-9
 
@@ -64,7 +66,7 @@ class Relaxed:
         self.count = self.domain.constraint_lower.size
         self.transform, self.unit, self.offset = np.eye(request.start.size), 1.0, 0.0
         #: The driver sees constraints divided by this.
-        self.leeway = 1.0
+        self.leeway = self.expected_gain = 1.0
         self.soft_multipliers = np.zeros(self.count)
         self.soft_stiffness = 20 * max(1.0, float(np.max(request.pull.weights, initial=0)) ** 2)
         #: While a driver runs, points are kept within bounds and failures become `FAILED`.
@@ -83,6 +85,12 @@ class Relaxed:
         ]
         if first.is_linearized:
             hessian += first.jacobian.T @ (stiffness[:, None] * first.jacobian)
+            if request.coupling:
+                hessian += (
+                    first.slot_jacobian.T
+                    @ request.coupling.stiffness(first.slots)
+                    @ first.slot_jacobian
+                )
         else:
             hessian *= 1 + stiffness.mean()
         diagonal = np.maximum(np.diag(hessian), 1e-14 * np.abs(hessian).max())
@@ -93,6 +101,10 @@ class Relaxed:
                 self.transform = solve_triangular(factor, np.eye(size))
         self.leeway = max(reach, 1e-2)  # Any finer, and drivers chase rounding errors.
         self.unit = reach / np.sqrt(np.mean(self.transform**2) * size)
+        self.expected_gain = (self.unit * request.reach / reach) ** 2
+        if first.is_linearized:
+            slope = self._slope(first.values) @ first.jacobian @ self.transform
+            self.unit = max(self.unit, float(np.linalg.norm(slope)) / _STEEPEST)
         self.transform *= self.unit
         self.offset, self.solving = self._note(first), True
 
@@ -128,22 +140,30 @@ class Relaxed:
         return np.zeros(analysis.results.size + analysis.states.size)
 
     def linearize(self, point: Vector) -> Matrix:
+        """The analysis's Jacobian at this unscaled point."""
+        if self.solving:
+            self.linearize_latest()
+        return self.functions.analysis.linearize(point)
+
+    def linearize_latest(self) -> Sample:
         if self.failed:
             raise AnalysisFailure("the inner driver asked for derivatives where the analysis fails")
-        if self.solving:
-            self.linearized.append(self.functions.sample(point / self.functions.sizes, True))
-        return self.functions.analysis.linearize(point)
+        self.linearized.append(self.functions.sample(self.evaluated[-1].x, True))
+        return self.linearized[-1]
 
     def objective(self, values: Vector) -> float:
         """The driver's objective, from the stacked values."""
         return FAILED if self.failed else (self._relaxed(values) - self.offset) / self.unit**2
 
     def objective_slope(self, values: Vector) -> Vector:
+        return self._slope(values) / self.unit**2
+
+    def _slope(self, values: Vector) -> Vector:
         request, slots = self.request, values[1 + self.count :]
         on_slots = request.pull.gradient(slots)
         if request.coupling:
             on_slots += request.coupling.gradient(slots)
-        return np.r_[1.0, self.soft_estimates(values[1 : 1 + self.count]), on_slots] / self.unit**2
+        return np.r_[1.0, self.soft_estimates(values[1 : 1 + self.count]), on_slots]
 
     def constraint_rows(self) -> tuple[Indices, Vector, Vector]:
         """The driver's equalities, then its inequalities: `factor * (values[rows] - bound)`."""

@@ -13,7 +13,7 @@ from openmdao.core.driver import Driver
 from scipy.linalg import qr
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.problems import inner_problem
+from openmdao_atc.model.problems import InnerSLSQP, inner_problem
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.local import Request, Sample
 from openmdao_atc.numerics.network import Pull
@@ -32,23 +32,12 @@ _BOX = 10.0
 _SOFT_PASSES = 4
 
 
-def default_driver() -> Driver:
-    return om.ScipyOptimizeDriver(
-        optimizer="SLSQP",
-        disp=False,
-        singular_jac_behavior="ignore",
-        invalid_desvar_behavior="ignore",
-    )
-
-
 class Subproblem:
-    def __init__(
-        self, functions: Functions, parent: om.Problem, name: str, driver: Driver, is_default: bool
-    ) -> None:
+    def __init__(self, functions: Functions, parent: om.Problem, name: str, driver: Driver) -> None:
         """`name` is safe in a path. Only the default driver is tuned for each solve."""
         analysis = functions.analysis
         structure, taken = analysis.model.structure, set(RESERVED)
-        self._parent, self._tunes_driver = parent, is_default
+        self._parent, self._tunes_driver = parent, isinstance(driver, InnerSLSQP)
         self.problem = inner_problem(parent, name)
         self.problem.driver = driver
         driver.recording_options["includes"] = driver.recording_options["includes"] or ["*"]
@@ -132,9 +121,11 @@ class Subproblem:
     def _tune(self, relaxed: Relaxed) -> None:
         """Give SLSQP a tolerance that fits this solve. It applies the same one to constraints."""
         request, driver = relaxed.request, self.problem.driver
-        full = _FULL_ACCURACY * (request.reach / self._posed_reach(request)) ** 2
-        rounding = 1e-15 * abs(relaxed.offset)
-        tol = driver.options["tol"] = max(full, max(request.negligible, rounding) / relaxed.unit**2)
+        enough = max(
+            _FULL_ACCURACY * relaxed.expected_gain, 1e-15 * abs(relaxed.offset), request.negligible
+        )
+        tol = driver.options["tol"] = enough / relaxed.unit**2
+        driver.totals = self._shared.totals
         driver.opt_settings["maxiter"] = request.iterations
         relaxed.leeway, relaxed.stops_early = max(relaxed.leeway, FEASIBLE / tol), True
 
@@ -165,6 +156,8 @@ class Subproblem:
                 yield
         finally:
             self._shared.stdout = None
+            if self._tunes_driver:
+                self.problem.driver.totals = None
 
     def _unsupported(self) -> Mask:
         domain = self.functions.domain
@@ -190,7 +183,7 @@ class Subproblem:
         self._set_up()
 
     def _set_up(self) -> None:
-        self.problem.model = assemble(self._shared, self.abilities)
+        self.problem.model = assemble(self._shared, self.abilities, not self._tunes_driver)
         self.problem.setup(parent=self._parent)
         self.problem.final_setup()
 
