@@ -8,9 +8,9 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
+from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.layout import Layout, lay_out
 from openmdao_atc.decomposition.links import Linkage
-from openmdao_atc.decomposition.partition import Partition
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
@@ -50,11 +50,11 @@ class Plan:
         self,
         problem: om.Problem,
         model: Model,
-        partition: Partition,
+        cut: Cut,
         link: Callable[[Layout], Linkage],
         subdrivers: Subdrivers,
     ) -> None:
-        self.model, self._problem, self._partition, self._link = model, problem, partition, link
+        self.model, self._problem, self.cut, self._link = model, problem, cut, link
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
         self._lay_out()
@@ -111,7 +111,7 @@ class Plan:
         ]
 
     def _lay_out(self) -> None:
-        self.layout = lay_out(self.model.structure, self._partition, self._singular)
+        self.layout = lay_out(self.model.structure, self.cut.partition, self._singular)
         self.linkage = self._link(self.layout)
 
     def _build(self) -> None:

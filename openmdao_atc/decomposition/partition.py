@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.structure import Structure, reachable
+from openmdao_atc.model.structure import Structure
+from openmdao_atc.numerics.graphs import reachable
 
 REMAINDER = "system"
 
@@ -70,14 +71,13 @@ def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool
         if k not in unlisted
         or not structure.components[k].affine
         or (k in constrained and not relaxes_coupling)
-        or k in reachable(structure.consumers[k], structure.consumers, within=unlisted)
+        or structure.loops[k]
+        or k in structure.sources[k]
     }
     return set(unlisted) - reachable(whole, structure.sources, within=unlisted)
 
 
-def _refuse_discrete_links(
-    structure: Structure, members: dict[str, frozenset[int]] | dict[str, set[int]]
-) -> None:
+def _refuse_discrete_links(structure: Structure, members: dict[str, set[int]]) -> None:
     for name, components in members.items():
         for k in components:
             reader = structure.components[k]

@@ -10,9 +10,9 @@ from openmdao_atc.coordination.loop import Settings, coordinate
 from openmdao_atc.coordination.outcome import Status
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.team import Team
+from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
-from openmdao_atc.decomposition.partition import partition
 from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.options import declare_shared_options
 from openmdao_atc.errors import SetupError
@@ -130,25 +130,13 @@ class CoordinationDriver(InPlaceDriver):
 
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
         structure = model.structure
-        if not structure.moves[structure.objectives.entries].any():
-            raise SetupError(
-                f"no design variable reaches the objective '{structure.objectives.names[0]}'. "
-                "Check the model's connections."
-            )
-        listed = select(structure, self.options["subsystems"])
-        for name in [name for name, components in listed.items() if not components]:
-            del listed[name]
-            om.issue_warning(
-                f"'{name}' is no element: nothing in it lies between a design variable and an "
-                "objective or constraint.",
-                prefix=self._kind,
-                category=om.DriverWarning,
-            )
-        parts = partition(structure, listed, self._relaxes_coupling)
+        cut = make_cut(structure, self.options["subsystems"], self._relaxes_coupling)
+        for warning in cut.warnings:
+            om.issue_warning(warning, prefix=self._kind, category=om.DriverWarning)
         return Plan(
             problem,
             model,
-            parts,
+            cut,
             lambda layout: self._link(structure, layout),
             self.options["subdriver"],
         )

@@ -11,8 +11,8 @@ from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.local import Elements, Sample
 from openmdao_atc.numerics.network import NO_WEIGHT, Network, Pull
 
-# Linearizations kept per element, for curvature.
-_HISTORY = 60
+# Linearizations kept per element, for curvature. Fewer where they are large.
+_HISTORY, _HISTORY_ENTRIES = 60, 2**25
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,8 @@ class State:
         for sample in visited:
             if sample.is_linearized and not (history and np.array_equal(history[-1].x, sample.x)):
                 history.append(sample)
-        del history[:-_HISTORY]
+        del history[
+            : -int(np.clip(_HISTORY_ENTRIES // max(1, history[-1].jacobian.size), 5, _HISTORY))
+        ]
         self.samples[element] = visited[-1]
         self.values[self.network.slots[element]] = visited[-1].slots

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from openmdao_atc.model.structure import Node, Solves, Structure
+from openmdao_atc.numerics.graphs import adjacency, strongly_connected
 
 
 @dataclass(frozen=True)
@@ -104,15 +103,6 @@ def _stages(structure: Structure, nodes: list[Node]) -> list[Stage]:
     edges = {
         (home[source], home[k]) for k in home for source in structure.sources[k] if source in home
     }
-    graph = _graph(edges, len(nodes))
-    count, labels = connected_components(graph, connection="strong")
-    order: TopologicalSorter[int] = TopologicalSorter({int(label): [] for label in labels})
-    for source, target in sorted(edges):
-        if labels[source] != labels[target]:
-            order.add(int(labels[target]), int(labels[source]))
-    grouped: list[list[int]] = [[] for _ in range(count)]
-    for position, label in enumerate(labels):
-        grouped[label].append(position)
 
     def stage(positions: list[int]) -> Stage:
         first = nodes[positions[0]]
@@ -121,7 +111,7 @@ def _stages(structure: Structure, nodes: list[Node]) -> list[Stage]:
         )
         return Stage([nodes[p] for p in positions], iterate=len(positions) > 1 or alone)
 
-    return [stage(grouped[label]) for label in order.static_order()]
+    return [stage(positions) for positions in strongly_connected(edges, len(nodes))]
 
 
 def _undetermined(structure: Structure, stage: Stage, members: Set[int]) -> list[int]:
@@ -135,7 +125,7 @@ def _undetermined(structure: Structure, stage: Stage, members: Set[int]) -> list
         for of, wrt in structure.components[k].dependencies
         if of in place and wrt in place
     }
-    if (maximum_bipartite_matching(_graph(edges, len(place))) >= 0).all():
+    if (maximum_bipartite_matching(adjacency(edges, len(place))) >= 0).all():
         return []
     return unsolved(structure, stage)
 
@@ -144,8 +134,3 @@ def unsolved(structure: Structure, stage: Stage) -> list[int]:
     """The stage's implicit components that no solver of their own covers."""
     bare = (k for node in stage.nodes if not node.children for k in node.components)
     return [k for k in bare if structure.components[k].needs_solver]
-
-
-def _graph(edges: set[tuple[int, int]], size: int) -> sp.csr_matrix:
-    rows, columns = np.array(list(edges), int).reshape(-1, 2).T
-    return sp.csr_matrix((np.ones(rows.size), (rows, columns)), (size, size))

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join
+from openmdao_atc.numerics.graphs import reachable, strongly_connected
 
 
 class Solves(IntEnum):
@@ -56,6 +57,8 @@ class Node:
 
     path: str
     components: frozenset[int]
+    #: The name of its class.
+    kind: str
     children: tuple["Node", ...] = ()
     solves: Solves = Solves.NOTHING
     approximates: bool = False
@@ -123,6 +126,17 @@ class Structure:
         return consumers
 
     @cached_property
+    def loops(self) -> list[frozenset[int] | None]:
+        """Per component, the feedback loop of several components that it is in, if any."""
+        edges = {(source, k) for k, sources in enumerate(self.sources) for source in sources}
+        loops: list[frozenset[int] | None] = [None] * len(self.components)
+        for members in strongly_connected(edges, len(self.components)):
+            loop = frozenset(members)
+            for k in loop if len(loop) > 1 else ():
+                loops[k] = loop
+        return loops
+
+    @cached_property
     def varying(self) -> set[int]:
         """The components that the design variables reach."""
         first = [k for k, c in enumerate(self.components) if self.is_design[c.reads].any()]
@@ -170,18 +184,3 @@ class Structure:
         if len(variable.entries) == 1:
             return variable.name
         return f"{variable.name}[{entry - variable.entries.start}]"
-
-
-def reachable(
-    start: Iterable[int], edges: list[set[int]], within: Iterable[int] | None = None
-) -> set[int]:
-    """`start` and all that its edges lead to, never stepping outside `within`."""
-    allowed = within if within is None or isinstance(within, set | frozenset) else set(within)
-    found = set(start)
-    frontier = list(found)
-    while frontier:
-        for other in edges[frontier.pop()]:
-            if other not in found and (allowed is None or other in allowed):
-                found.add(other)
-                frontier.append(other)
-    return found

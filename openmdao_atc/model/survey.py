@@ -128,7 +128,7 @@ def _variables(root: om.Group, wiring: Wiring) -> list[Variable]:
 def _node(system: System, index: dict[str, int]) -> Node:
     if not isinstance(system, om.Group):
         own = [index[system.pathname]] if system.pathname in index else []
-        return Node(system.pathname, frozenset(own))
+        return Node(system.pathname, frozenset(own), type(system).__name__)
     children = tuple(_node(s, index) for s in system._subsystems_myproc if s.name != "_auto_ivc")
     solves = Solves.EVERYTHING if iterates(system) else Solves.NOTHING
     if isinstance(system._nonlinear_solver, om.NonlinearBlockGS | om.NonlinearBlockJac):
@@ -136,6 +136,7 @@ def _node(system: System, index: dict[str, int]) -> Node:
     return Node(
         path=system.pathname,
         components=frozenset(k for child in children for k in child.components),
+        kind=type(system).__name__,
         children=children,
         solves=solves,
         approximates=system._owns_approx_jac or not system._use_derivatives,

@@ -126,18 +126,13 @@ def assemble(
         rows_of[name].append(row)
     row_count, element_count = len(outline["rows"]["links"]), len(outline["elements"])
     of_rows = {f.name: over_rounds(f.name, row_count) for f in fields(LinkHistory) if not f.repr}
-    links = {
-        name: LinkHistory(
-            name=name,
-            **outline["links"][name],
-            **{
-                key: [outline["rows"][key][r] for r in rows]
-                for key in ("entries", "setters", "responders")
-            },
-            **{key: values[:, rows] for key, values in of_rows.items()},
-        )
-        for name, rows in rows_of.items()
-    }
+
+    def link(name: str, rows: list[int]) -> LinkHistory:
+        labels = ("entries", "setters", "responders")
+        columns: dict[str, Any] = {key: [outline["rows"][key][r] for r in rows] for key in labels}
+        columns |= {key: values[:, rows] for key, values in of_rows.items()}
+        return LinkHistory(name=name, **outline["links"][name], **columns)
+
     costs = {key: over_rounds(key, element_count) for key in ("evaluations", "gradients", "solves")}
     costs["seconds"] = over_rounds("element_seconds", element_count)
     elements = {
@@ -152,6 +147,6 @@ def assemble(
         message=message,
         rounds=over_rounds("number"),
         **{key: over_rounds(key) for key in ("objective", "inconsistency", "violation", "seconds")},
-        links=links,
+        links={name: link(name, rows) for name, rows in rows_of.items()},
         elements=elements,
     )

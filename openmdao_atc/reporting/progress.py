@@ -26,6 +26,8 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
         )
     if listed and len(names) > listed:
         lines.append(f"  and {count(len(names) - listed, 'more element')}")
+    if plan.cut.picked:
+        lines.insert(0, f"  picked subsystems={plan.cut.picked!r}")
     linked = linked_variables(plan)
     if linked:
         more = f" and {len(linked) - listed} more" if listed and len(linked) > listed else ""

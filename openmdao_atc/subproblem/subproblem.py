@@ -114,7 +114,7 @@ class Subproblem:
         return bool(result.success and self.abilities.gradients and not relaxed.failed)
 
     def _posed_reach(self, request: Request) -> float:
-        """Magnifying steepens the objective against active constraints, which costs SLSQP digits."""
+        """Magnifying steepens the objective against active constraints, which costs digits."""
         least = 1e-2 if self._tunes_driver else 1e-3 if self.abilities.gradients else 0.0
         return max(request.reach, least)
 

@@ -23,7 +23,7 @@ TOY = replace(problems.michalek_toy(), initialize=lambda prob: prob.set_val("z",
 
 
 def toy(method, **options):
-    """Minimize z^2 above with z >= 1 below. With v and w, the parent picks (2w^2 - v)/(2 + 2w^2)."""
+    """Minimize z^2 above with z >= 1 below. The parent picks (2w^2 - v) / (2 + 2w^2)."""
     prob, result = solve(TOY, method=method, normalize=False, **options)
     return prob.driver.history.links["z"], result
 

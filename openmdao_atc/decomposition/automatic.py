@@ -1,0 +1,152 @@
+"""Pick a cut from the model's structure: along Group boundaries, with work on every side."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.decomposition.partition import partition
+from openmdao_atc.decomposition.selection import Subsystems, select
+from openmdao_atc.decomposition.size import LIMIT, widths
+from openmdao_atc.errors import SetupError
+from openmdao_atc.model.structure import Node, Structure
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.graphs import reachable
+
+# Only a Group that holds this share of the model's work is worth cutting.
+_WORTH_CUTTING = 0.15
+# Siblings of one class (phases, points) and the members of a loop are how engineers divide work.
+_NATURAL = 2.0
+# Loose formulas are seldom disciplines, so they are cut only where nothing better offers.
+_LOOSE = 0.2
+# Copies beyond this, and beyond twice the design variables, cost more than the cut can give.
+_MOST_COPIES = 400
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    nodes: tuple[Node, ...]
+    merit: float
+
+
+def choose_cut(structure: Structure) -> Subsystems | None:
+    """A value for the `subsystems` option, or None if the model has nothing to split."""
+    work = np.zeros(len(structure.components))
+    for k in structure.active:
+        component = structure.components[k]
+        work[k] = (0.1 if component.affine else 1.0) * np.log2(2 + component.outputs.size)
+
+    best, best_score, tried = None, 0.0, set()
+    for group in structure.root.walk():
+        if (
+            len(group.children) < 2
+            or work[list(group.components)].sum() < _WORTH_CUTTING * work.sum()
+        ):
+            continue
+        for candidate in _candidates(structure, group):
+            paths = tuple(node.path for node in candidate.nodes)
+            if len(paths) > 1 and paths not in tried:
+                tried.add(paths)
+                cut = _keeping_discrete_values_inside(structure, candidate.nodes)
+                if (score := candidate.merit * _score(structure, cut, work)) > best_score:
+                    best, best_score = cut, score
+    return best
+
+
+def _candidates(structure: Structure, group: Node) -> Iterator[_Candidate]:
+    """Sets of the group's children to make elements of, the most natural first."""
+    active = structure.active
+    working = [child for child in group.children if _does_work(structure, child)]
+    home = {k: position for position, child in enumerate(working) for k in child.components}
+    fed_by: list[set[int]] = [set() for _ in working]
+    feeds: list[set[int]] = [set() for _ in working]
+    for k, target in home.items():
+        for source in structure.sources[k] & active:
+            if home.get(source) != target:
+                fed_by[target].add(home.get(source, -1))
+                if source in home:
+                    feeds[home[source]].add(target)
+
+    def candidate(positions: list[int], merit: float, in_loop: bool = False) -> _Candidate:
+        nodes = tuple(working[p] for p in positions)
+        loose = not in_loop and any(node.kind == "ExecComp" for node in nodes)
+        return _Candidate(nodes, merit * (_LOOSE if loose else 1.0))
+
+    everyone = range(len(working))
+    looping = [p for p in everyone if _is_part_of_a_loop(structure, working[p])]
+    yield candidate(looping, _NATURAL, in_loop=True)
+    by_kind = defaultdict(list)
+    for p in everyone:
+        by_kind[working[p].kind].append(p)
+    for kind, positions in by_kind.items():
+        yield candidate(positions, 1.0 if kind in ("Group", "ExecComp") else _NATURAL)
+    # What only prepares the design for several others is better replicated than linked.
+    preparing = {p for p in everyone if not fed_by[p] and len(feeds[p]) > 1}
+    summing_up = {p for p in everyone if fed_by[p] and not feeds[p] and not working[p].children}
+    for left_out in (preparing | summing_up, preparing, summing_up, set()):
+        yield candidate([p for p in everyone if p not in left_out], 1.0)
+
+
+def _does_work(structure: Structure, node: Node) -> bool:
+    """A lone affine component only adds up or passes on, unless it is in a loop."""
+    own = node.components & structure.active
+    return any(
+        node.children or structure.loops[k] or not structure.components[k].affine for k in own
+    )
+
+
+def _is_part_of_a_loop(structure: Structure, node: Node) -> bool:
+    loops = (structure.loops[k] for k in node.components)
+    return any(loop and not loop <= node.components for loop in loops)
+
+
+def _keeping_discrete_values_inside(structure: Structure, nodes: tuple[Node, ...]) -> Subsystems:
+    """The nodes' paths, with any that a varying discrete value joins put in one element."""
+    joined: list[set[int]] = [set() for _ in structure.components]
+    for k in structure.active:
+        for source in structure.active.intersection(
+            structure.components[k].discrete_sources.values()
+        ):
+            joined[k].add(source)
+            joined[source].add(k)
+    if not any(joined):
+        return [node.path for node in nodes]
+    for node in nodes:
+        for k in node.components:
+            joined[k] |= {min(node.components)}
+            joined[min(node.components)].add(k)
+    cut: dict[str, list[str]] = {}
+    placed: set[int] = set()
+    for node in nodes:
+        if node.components.isdisjoint(placed):
+            together = reachable(node.components, joined)
+            inside = [other for other in nodes if other.components <= together]
+            strays = together.difference(*(other.components for other in inside))
+            cut[node.path] = [n.path for n in inside] + [
+                structure.components[k].path for k in sorted(strays)
+            ]
+            placed |= together
+    return cut
+
+
+def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
+    """The share of the work that the largest element is spared, discounted by the copies."""
+    try:
+        members = partition(structure, select(structure, cut), relaxes_coupling=False).members
+    except SetupError:
+        return 0.0
+    reads = [structure.reads_of(components) for components in members.values()]
+    copies = (
+        sum(r.size for r in reads)
+        - np.unique(np.concatenate([r[structure.is_design[r]] for r in reads])).size
+    )
+    designs = structure.design.entries.size
+    if (
+        len(cut) < 2
+        or copies > max(_MOST_COPIES, 2 * designs)
+        or max(widths(structure, members).values()) > LIMIT
+    ):
+        return 0.0
+    spared = 1 - max(work[list(components)].sum() for components in members.values()) / work.sum()
+    return float(max(spared, 0.01) / np.sqrt(1 + copies / (designs + 10)))

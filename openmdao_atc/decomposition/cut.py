@@ -1,0 +1,54 @@
+"""From the `subsystems` option to a partition that is fit to run."""
+
+from dataclasses import dataclass
+
+from openmdao_atc.decomposition.automatic import choose_cut
+from openmdao_atc.decomposition.partition import Partition, partition
+from openmdao_atc.decomposition.selection import Subsystems, select
+from openmdao_atc.decomposition.size import describe_excess
+from openmdao_atc.errors import SetupError
+from openmdao_atc.model.structure import Structure
+
+
+@dataclass(frozen=True)
+class Cut:
+    partition: Partition
+    #: The value of `subsystems` that was picked, where the user gave none.
+    picked: Subsystems | None
+    warnings: list[str]
+
+
+def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: bool) -> Cut:
+    if not structure.moves[structure.objectives.entries].any():
+        raise SetupError(
+            f"no design variable reaches the objective '{structure.objectives.names[0]}'. "
+            "Check the model's connections."
+        )
+    warnings = []
+    subsystems = choose_cut(structure) if given is None else given
+    if subsystems is None:
+        subsystems = {"model": [child.path for child in structure.root.children]}
+        warnings.append(
+            "found nothing to split, so the model is solved as one element. To split it anyway, "
+            "name the parts with subsystems=[...]."
+        )
+    listed = select(structure, subsystems)
+    warnings += [
+        f"'{name}' is no element: nothing in it lies between a design variable and an objective "
+        "or constraint."
+        for name, components in listed.items()
+        if not components and given is not None
+    ]
+    parts = partition(structure, {n: c for n, c in listed.items() if c}, relaxes_coupling)
+    if excess := describe_excess(structure, parts.members):
+        raise SetupError(f"{excess[0]} {_advice(structure, given, excess[1])}")
+    return Cut(parts, subsystems if given is None else None, warnings)
+
+
+def _advice(structure: Structure, given: Subsystems | None, holders: list[str]) -> str:
+    better = None if given is None else choose_cut(structure)
+    advice = f" A cut within the limit is subsystems={better!r}." if better else ""
+    if len(holders) > 1:
+        together = " and ".join(map(repr, holders))
+        return f"A better cut keeps {together} in one element, by a dict of name to paths.{advice}"
+    return f"Cut that element further, or shrink it: aggregate constraints, or use splines.{advice}"
