@@ -1,0 +1,36 @@
+"""Models that OpenMDAO, dymos and OpenAeroStruct ship, judged against all-in-one runs."""
+
+import pytest
+
+from helpers import DRIVERS, assert_optimal, solve
+from problems import objective, shipped, violation
+from problems.shipped import from_dymos, from_openaerostruct
+
+
+@pytest.fixture(scope="module", params=shipped.ALL, ids=str)
+def case(request):
+    if request.param in from_dymos.CASES:
+        pytest.importorskip("dymos")
+    if request.param in from_openaerostruct.CASES:
+        pytest.importorskip("openaerostruct")
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def reference(case):
+    prob = case.solve_all_in_one(tol=1e-8)
+    assert prob.driver.result.success
+    return prob
+
+
+def test_all_in_one_finds_the_stated_optimum(case, reference):
+    assert objective(reference) == pytest.approx(case.optimum, rel=1e-6)
+    assert violation(reference) <= 1e-6
+
+
+@pytest.mark.parametrize("cut", ["given", "automatic"])
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_decomposition_matches_all_in_one(case, reference, driver, cut):
+    prob, result = solve(case, driver, subsystems=case.subsystems if cut == "given" else None)
+    assert_optimal(prob, result, objective(reference))
+    assert len(prob.driver.history.elements) >= 2
