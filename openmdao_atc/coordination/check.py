@@ -96,10 +96,10 @@ class Check:
         samples = team.require(team.linearize([point / size for point, size in zip(points, sizes)]))
         self.model.values[:] = values
         objective = float(objectives.scaler @ (values[objectives.entries] + objectives.adder))
-        if unconverged := self._unconverged(samples, values, tol):
+        steps = self._steps(values)
+        if unconverged := self._unconverged(samples, values, sensitivities.swing(steps), tol):
             return Finding(detail=unconverged, objective=objective)
 
-        steps = self._steps(values)
         analyses = self.plan.analyses
         jacobians = [
             s.jacobian * steps[a.variables] / k for s, a, k in zip(samples, analyses, sizes)
@@ -136,15 +136,20 @@ class Check:
             largest(violations), gain / self._worth(slope, objective), worst, objective, samples
         )
 
-    def _unconverged(self, samples: list[Sample], values: Vector, tol: float) -> str:
+    def _unconverged(self, samples: list[Sample], values: Vector, swing: Vector, tol: float) -> str:
         """Names a value that the model's own solvers left inconsistent."""
+        natural, used = self.start.natural.scales, self.units.scales
+        # Judged by today's sizes, since the start's may be those of a model that had diverged.
+        sizes = np.maximum(
+            peaks(self.structure, np.maximum(np.abs(values), swing)),
+            np.minimum(natural.entries, 1.0),
+        )
         for element, subproblem, sample in zip(
             self.plan.layout.elements, self.plan.subproblems, samples
         ):
             states, linked = subproblem.functions.analysis.states, element.linked
-            natural, used = self.start.natural.scales, self.units.scales
             off = np.abs(sample.slots[: linked.size] * used.entries[linked] - values[linked])
-            off /= np.maximum(natural.entries[linked], np.abs(values[linked]))
+            off /= sizes[linked]
             residuals = sample.constraints[element.constraints.size :]
             off = np.r_[off, np.abs(residuals) * used.residuals[states] / natural.residuals[states]]
             if largest(off) > max(10 * tol, 1e-8):

@@ -30,7 +30,8 @@ def find_conflict(
     """
     rows = qp.linearize(network, domains, samples, free)
     x = join(sample.x for sample in samples)
-    bounds = qp.step_bounds(network, domains, samples, free, _REACH * np.maximum(1.0, np.abs(x)))
+    reach = _REACH * np.maximum(1.0, np.abs(x))
+    bounds = qp.step_bounds(network, domains, samples, free, reach)
     now = float(np.abs(excess(rows.values, rows.lower, rows.upper)).sum())
     size = rows.matrix.shape[1]
     # A trace of curvature keeps rows that are merely slack out of the proof.
@@ -57,6 +58,8 @@ def find_conflict(
     constraints += [name for name, used in zip(local, in_proof[network.rows :]) if used]
     variables = join((analysis.variables for analysis in plan.analyses), int)
     pressed = np.abs(solution.multipliers @ rows.matrix)[: x.size] > 1e-3
+    if (pressed & (np.abs(solution.step[: x.size]) > 0.99 * reach)).any():
+        return None  # A longer step might do.
     limits = [
         f"'{structure.label(entry)}'"
         for entry in variables[pressed & structure.is_design[variables]]

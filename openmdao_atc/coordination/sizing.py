@@ -8,12 +8,10 @@ from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.scales import Scales, design_sizes, peaks, power_of_two
 from openmdao_atc.model.sensitivities import Sensitivities
-from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.arrays import Indices, Vector, join, largest
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.subproblem.terms import Terms
 
-# Random directions from which each output's sensitivity is estimated.
-_DIRECTIONS = 8
 # Step, in scaled variables, over which the objective's curvature is measured.
 _PROBE = 0.05
 # A variable with less than this share of the strongest one's effect may be sized too small.
@@ -30,8 +28,10 @@ def natural_scales(
     sizing = _Sizing(team, terms, points, sensitivities, start)
     sizes = design_sizes(model.structure, start)
     scales, steepness = sizing.scales(sizes)
-    if (grown := sizing.grow_weak_variables(scales)) is not None:
-        scales, steepness = sizing.scales(np.maximum(sizes, grown))
+    for resize in (sizing.shrink_strong_variables, sizing.grow_weak_variables):
+        if (resized := resize(scales)).any():
+            sizes = np.where(resized > 0, resized, sizes)
+            scales, steepness = sizing.scales(sizes)
     model.values[:] = start
     return scales, steepness
 
@@ -72,6 +72,7 @@ class _Sizing:
         objectives = self.structure.objectives
         weights = np.bincount(objectives.entries, objectives.scaler, minlength=values.size)
         self.gradient = sensitivities.gradient(weights) if sensitivities else np.zeros(values.size)
+        self.value = abs(float(objectives.scaler @ (values[objectives.entries] + objectives.adder)))
         variables = join((analysis.variables for analysis in self.plan.analyses), int)
         self.holders = np.maximum(np.bincount(variables, minlength=values.size), 1)
 
@@ -91,15 +92,25 @@ class _Sizing:
         constraints = constraint_sizes(self.plan, jacobians, scales.constraints, self.values)
         return Scales(scales.entries, residuals, constraints, share), steepness
 
-    def grow_weak_variables(self, scales: Scales) -> Vector | None:
-        """Per design row, a larger size where the start's value was no guide, such as 1e-9.
+    def shrink_strong_variables(self, scales: Scales) -> Vector:
+        """Per design row, a smaller size where a start at zero left it a guess, or else 0."""
+        design, sizes = self.structure.design, scales.entries[self.structure.design.entries]
+        guessed = ~design.scaled & (peaks(self.structure, self.values)[design.entries] == 0)
+        effect = peaks(self.structure, self.gradient * scales.entries)[design.entries]
+        suspects = sizes * (guessed & (_WEAK * effect > self.value))
+        shrunk = self._shrink_until_linear(
+            suspects, self.structure.variable_of[design.entries], scales, 1e-12
+        )
+        return np.where(shrunk < sizes / 30, shrunk, 0.0)
 
-        Left so small, a variable would neither move nor count in the check. It grows until it
-        matters, for as long as the elements stay near their linear models.
+    def grow_weak_variables(self, scales: Scales) -> Vector:
+        """Per design row, a larger size where the start, such as 1e-9, was no guide, or else 0.
+
+        Left so small, a variable would neither move nor count in the check.
         """
         structure, design, sizes = self.structure, self.structure.design, scales.entries
         if not self.sensitivities:
-            return None
+            return np.zeros(design.entries.size)
         rows = structure.constraints
         signs = np.random.default_rng(0).standard_normal(rows.entries.size)
         on_constraints = np.bincount(rows.entries, signs / scales.constraints, minlength=sizes.size)
@@ -107,63 +118,75 @@ class _Sizing:
         pull = np.where(
             peaks(structure, pull) > 0, pull, self.sensitivities.gradient(on_constraints)
         )
-        effect = peaks(structure, pull * sizes)[design.entries]
-        wanted = np.divide(
-            0.1 * sizes[design.entries], effect, out=np.ones(effect.size), where=effect > 0
-        )
+        effect, sizes = peaks(structure, pull * sizes)[design.entries], sizes[design.entries]
+        # All are weak together where the objective hardly changes, for its value.
+        together = largest(effect) < _WEAK * self.value / scales.objective
+        strong = self.value / scales.objective if together else largest(effect)
+        wanted = np.divide(0.1 * strong * sizes, effect, out=np.ones(effect.size), where=effect > 0)
         wanted = np.minimum(wanted, design.upper - design.lower)
-        weak = (effect < _WEAK * largest(effect)) & (wanted > 30 * sizes[design.entries])
-        variable_of = structure.variable_of[design.entries]
-        weakest_first = variable_of[weak][np.argsort(effect[weak])].tolist()
-        if not weakest_first:
-            return None
+        wanted *= (effect < _WEAK * strong) & (wanted > 30 * sizes)
+        return self._shrink_until_linear(
+            wanted, structure.variable_of[design.entries] * (not together), scales, 4.0
+        )
 
-        samples, grown = self._sample(scales), np.zeros(effect.size)
-        at = self.values[design.entries]
+    def _shrink_until_linear(
+        self, wanted: Vector, groups: Indices, scales: Scales, least: float
+    ) -> Vector:
+        """Group by group, the most of `wanted` over which the elements stay nearly linear.
+
+        Zero where that is under `least` times the present size.
+        """
+        design, found = self.structure.design, np.zeros(wanted.size)
+        if not (wanted.any() and self.sensitivities):
+            return found
+        samples, at, sizes = self._sample(scales), self.values[design.entries], scales.entries
         inward = np.where(design.upper - at >= at - design.lower, 0.5, -0.5)
-        for variable in list(dict.fromkeys(weakest_first))[:_MOST_RESIZED]:
-            size, step = wanted * (weak & (variable_of == variable)), np.zeros(sizes.size)
-            while largest(size / sizes[design.entries]) > 4:
+        for group in np.unique(groups[wanted > 0])[:_MOST_RESIZED]:
+            size, step = wanted * (groups == group), np.zeros(sizes.size)
+            while largest(size / sizes[design.entries]) > least:
                 step[design.entries] = inward * size
-                if (miss := self._miss(samples, self.sensitivities.change(step) / sizes)) <= 1:
-                    grown += size
+                if (
+                    miss := self._miss(samples, self.sensitivities.change(step) / sizes, least < 1)
+                ) <= 1:
+                    found += size
                     break
                 size /= np.clip(np.sqrt(miss), 3, 1e3)
-        return grown if grown.any() else None
+        return found
 
     def _sample(self, scales: Scales) -> list[Sample]:
         team = self.team
         functions = self._functions = self.plan.functions(Units(self.terms, scales))
+        self._objective_unit = scales.objective
         scaled = [point / f.sizes for f, point in zip(functions, self.points)]
         return team.require(
             team.each(lambda e: functions[e].sample(scaled[e], True), team.everyone)
         )
 
-    def _miss(self, samples: list[Sample], step: Vector) -> float:
+    def _miss(self, samples: list[Sample], step: Vector, strict: bool) -> float:
         """How far the elements stray from their linear models over this step. 1 is tolerable."""
 
         def miss(e: int) -> float:
             functions, sample = self._functions[e], samples[e]
             predicted = sample.predict(step[functions.analysis.variables])
             off = np.abs(functions.sample(predicted.x).values - predicted.values)
-            return largest(off / np.maximum(0.5, np.abs(predicted.values - sample.values)))
+            # A size that is too large inflates the scales too, so the objective is the measure.
+            slack = (
+                np.r_[self.value / self._objective_unit + 1e-300, np.full(off.size - 1, np.inf)]
+                if strict
+                else 0.5
+            )
+            return largest(off / np.maximum(slack, np.abs(predicted.values - sample.values)))
 
         found = self.team.each(miss, self.team.everyone)
         return max(100.0 if value is None else value for value in found)
 
     def _entry_sizes(self, of_design: Vector) -> Vector:
         structure = self.structure
-        sizes, swing = np.zeros(self.values.size), np.zeros(self.values.size)
+        sizes = np.zeros(self.values.size)
         sizes[structure.design.entries] = of_design
-        if self.sensitivities:
-            for direction in np.random.default_rng(0).standard_normal(
-                (_DIRECTIONS, of_design.size)
-            ):
-                step = np.zeros(sizes.size)
-                step[structure.design.entries] = of_design * direction
-                swing += self.sensitivities.change(step) ** 2 / _DIRECTIONS
+        swing = self.sensitivities.swing(sizes) if self.sensitivities else sizes
         # An output that starts near zero is sized by how far the design can move it.
-        outputs = np.maximum(peaks(structure, self.values), 0.3 * peaks(structure, np.sqrt(swing)))
+        outputs = np.maximum(peaks(structure, self.values), 0.3 * peaks(structure, swing))
         outputs = np.where(np.isfinite(outputs) & (outputs > 0), outputs, self._references())
         return power_of_two(np.where(structure.is_design, sizes, outputs))
 
@@ -207,11 +230,10 @@ class _Sizing:
             missed = functions.sample(x).objective - sample.predict(x - sample.x).objective
             return 2 * abs(missed) / float(step @ step)
 
-        value = abs(sum(sample.objective for sample in samples) + self.terms.constants[0])
-        if steepness < 1e-2 * max(value, 1.0):  # The start may be near a stationary point.
+        if steepness < 1e-2 * max(self.value, 1.0):  # The start may be near a stationary point.
             bends = self.team.each(bend, self.team.everyone)
             share = max(share, _rms(np.array([found or 0.0 for found in bends])))
-        share = share or value or 1.0
+        share = share or self.value or 1.0
         return max(steepness, share), share
 
 

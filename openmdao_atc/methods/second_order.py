@@ -22,6 +22,7 @@ _FIRST_RADIUS, _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 1e-3, 4.0
 _NEGLIGIBLE, _INNER_ITERATIONS = 0.03, 5
 # Joint steps that correct the elements' Hessians. Older ones are from too far away to help.
 _JOINT_STEPS = 3
+_STUCK = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +80,10 @@ class SecondOrder(Method):
         step = model.search()
         memory["level"] = np.array(model.level)
         state.weights = np.sqrt(_STIFFNESS * model.level / 2) / model.row_sizes[: network.rows]
+        if step is None or step.full_length < _STUCK:
+            # Curvature met near a singularity can keep every step too short to unlearn it.
+            for history in state.histories:
+                del history[:-1]
         if step is None:
             self._fall_back(state)
             return

@@ -7,6 +7,8 @@ from openmdao_atc.model.stages import factorize
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.numerics.arrays import Vector
 
+_DIRECTIONS = 8
+
 
 class Sensitivities:
     """One sparse LU of all components' partials. No link or copy takes part in it."""
@@ -26,6 +28,14 @@ class Sensitivities:
         if self._lu:
             change[self._computed] = -self._lu.solve(self._direct @ step[self._design])
         return change
+
+    def swing(self, sizes: Vector) -> Vector:
+        """Per entry, its typical change when each design entry moves by about its size."""
+        step, squares = np.zeros(self._size), np.zeros(self._size)
+        for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, self._design.size)):
+            step[self._design] = sizes[self._design] * direction
+            squares += self.change(step) ** 2
+        return np.sqrt(squares / _DIRECTIONS)
 
     def gradient(self, weights: Vector) -> Vector:
         """Per design entry, the derivative of `weights @ entries`. Zero at other entries."""

@@ -101,10 +101,15 @@ class Model:
                 raise AnalysisFailure(f"'{self.structure.label(entry)}' is {self.values[entry]}")
             for system in gave_up(self._solvers):
                 system.run_apply_nonlinear()
-                left = largest(system._residuals.asarray())
                 # A solver often runs out of iterations only because its tolerance is out of reach.
-                if not left <= 1e-6 * max(1.0, largest(system._outputs.asarray())):
-                    raise AnalysisFailure(f"the solver of {system.msginfo} does not converge")
+                for path in system._var_abs2meta["output"]:
+                    entries = self.wiring.output_entries[path]
+                    left, size = (
+                        largest(self.wiring.residuals[entries]),
+                        largest(self.values[entries]),
+                    )
+                    if not left <= 1e-6 * max(1.0, size):
+                        raise AnalysisFailure(f"the solver of {system.msginfo} does not converge")
 
 
 def solvers_in(system: System) -> list[System]:

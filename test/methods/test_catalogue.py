@@ -71,7 +71,11 @@ def test_each_schedule_solves_in_its_order_and_converges(schedule):
 
     prob, subdrivers = chain(), {name: watched(name) for name in "abc"}
     result = run(
-        prob, method=Multipliers(schedule=schedule), subdriver=subdrivers, tol=1e-5, **CHAIN
+        prob,
+        method=Multipliers(schedule=schedule, weight_growth=1),
+        subdriver=subdrivers,
+        tol=1e-5,
+        **CHAIN,
     )
     assert "".join(order).startswith(ORDERS[schedule])
     assert problems.objective(prob) == pytest.approx(1.0, rel=1e-4), result.message

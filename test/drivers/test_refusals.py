@@ -1,0 +1,123 @@
+"""Bad input is refused before any analysis runs, by name, with what to do."""
+
+import openmdao.api as om
+import pytest
+
+import problems
+from helpers import model, run, tug_of_war
+from openmdao_atc import ATCDriver
+
+SELLAR = problems.sellar()
+ONE_DRIVER = om.ScipyOptimizeDriver()
+
+
+def assert_refused(prob, message, error=ValueError, **options):
+    with pytest.raises(error, match=message):
+        run(prob, **options)
+    assert not any(s.iter_count or s.iter_count_apply for s in prob.model.system_iter())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"subsystems": ["cycle.d1", "cycle.D2"]},
+            "^ATCDriver: .*'cycle.D2'.*Did you mean 'cycle.d2'",
+        ),
+        ({"subsystems": ["d1"]}, "'d1'.*Did you mean 'cycle.d1'"),
+        ({"subsystems": ["zzzzzz"]}, "'zzzzzz'.*top level has 'cycle'"),
+        ({"subsystems": ["y1"]}, "'y1', which is a variable"),
+        ({"subsystems": {"a": "cycle.d1.y1"}}, "'cycle.d1.y1', which is a variable"),
+        ({"subsystems": ["wing*"]}, r"'wing\*'.*matches no Group"),
+        ({"subsystems": []}, "empty.*None"),
+        ({"subsystems": {"a": []}}, "'a'.*one or more paths"),
+        ({"subsystems": [["cycle.d1"]]}, "not a path.*dict"),
+        (
+            {"hierarchy": {"cycle.d1": ["cycle.d2"], "cycle.d2": ["cycle.d1"]}},
+            "cycle 'cycle.d1' -> 'cycle.d2' -> 'cycle.d1'",
+        ),
+        ({"hierarchy": {"system": ["system"]}}, "cycle 'system' -> 'system'"),
+        (
+            {"hierarchy": {"system": ["cycle.d3"]}},
+            "'cycle.d3', which is not an element.*Did you mean",
+        ),
+        ({"hierarchy": {"system": "cycle.d1", "cycle.d2": "cycle.d1"}}, "two parents"),
+        ({"subdriver": {"d1": om.ScipyOptimizeDriver}}, "'d1', which is not an element"),
+        ({"subdriver": lambda: ONE_DRIVER}, "new driver on each call"),
+        ({"subdriver": lambda: "SLSQP"}, "new driver on each call"),
+        ({"method": "admm"}, "'admm'.*'second_order'.*'alternating_directions'.*'consensus'"),
+        ({"tol": -1e-6}, "'tol' is -1e-06.*positive"),
+        ({"maxiter": 0}, "'maxiter'"),
+    ],
+)
+def test_bad_options(options, message):
+    prob = SELLAR.build()
+    assert_refused(prob, message, **{"subsystems": SELLAR.subsystems, **options})
+
+
+def test_a_driver_instead_of_a_function_that_makes_one():
+    with pytest.raises(TypeError, match="driver of its own.*lambda"):
+        ATCDriver(subdriver=om.ScipyOptimizeDriver())
+
+
+@pytest.mark.parametrize(
+    ("variables", "objectives", "constraints", "message"),
+    [
+        ({"x": (0, -1, 1)}, (), {}, "no objective.*add_objective"),
+        ({}, ("f",), {}, "no design variables.*add_design_var"),
+        ({"x": (0, 2, 1)}, ("f",), {}, r"design variable 'x' has a lower bound \(2\) above"),
+        ({"x": (0, -1, 1)}, ("f",), {"g": {"lower": 3, "upper": 1}}, "constraint 'g' has a lower"),
+        (
+            {"y": (0, -1, 1)},
+            ("f",),
+            {"g": {"upper": 1}},
+            "no design variable reaches the objective 'f'",
+        ),
+    ],
+)
+@pytest.mark.parametrize("subsystems", [None, ["a", "b"]])
+def test_bad_problems(variables, objectives, constraints, message, subsystems):
+    prob = model({"a": "f = x**2", "b": "g = x * y"}, variables, objectives, constraints)
+    assert_refused(prob, message, subsystems=subsystems)
+
+
+def test_a_listed_subsystem_with_nothing_to_do_is_dropped_with_a_warning():
+    prob = tug_of_war()
+    prob.model.add_subsystem("plot", om.ExecComp("shown = 2 * fa"), promotes=["*"])
+    with pytest.warns(om.DriverWarning, match="'plot' is no element"):
+        assert run(prob, subsystems=["a", "b", "plot"]).success
+    assert prob.get_val("shown") == pytest.approx(2.0, rel=1e-3)
+
+
+def wide(size=100_000):
+    class Field(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x")
+            self.add_output("field", shape=size)
+            self.declare_partials("field", "x")
+
+        def compute(self, inputs, outputs):
+            outputs["field"] = inputs["x"] ** 2
+
+        def compute_partials(self, inputs, partials):
+            partials["field", "x"] = 2 * inputs["x"]
+
+    class Mean(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("field", shape=size)
+            self.add_output("fa")
+            self.declare_partials("fa", "field", val=1 / size)
+
+        def compute(self, inputs, outputs):
+            outputs["fa"] = inputs["field"].mean()
+
+    formulas = {"source": Field(), "sink": Mean(), "other": "fb = (x - 2)**2"}
+    return model(formulas, {"x": (0.5, -9, 9)}, ("fa", "fb"))
+
+
+def test_a_cut_past_the_size_limit_names_the_widest_link_and_a_better_cut():
+    message = r"limit is 10,000.*'field' \(100,000\).*keeps 'source' and 'sink' in one element"
+    assert_refused(wide(), message, subsystems=["source", "sink", "other"])
+    prob = wide()
+    assert run(prob, subsystems={"field": ["source", "sink"], "other": "other"}).success
+    assert problems.objective(prob) == pytest.approx(2.0)
