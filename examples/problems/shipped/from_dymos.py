@@ -48,7 +48,13 @@ def _build_double_integrator() -> om.Problem:
         phase.add_state("v", rate_source="u", units="m/s", fix_initial=first, fix_final=not first)
         phase.add_state("x", rate_source="v", units="m", fix_initial=first)
         phase.add_control(
-            "u", units="m/s**2", control_type="polynomial", order=1, lower=-1.0, upper=1.0
+            "u",
+            units="m/s**2",
+            shape=(1,),
+            control_type="polynomial",
+            order=1,
+            lower=-1.0,
+            upper=1.0,
         )
     phase.add_boundary_constraint("time", loc="final", equals=1.0)
     phase.add_objective("x", loc="final", scaler=-1.0)
