@@ -240,10 +240,11 @@ def test_approx_totals_with_settings(settings):
 @pytest.mark.parametrize("subsystems", [CUT, CUT_THROUGH_A_GROUP], ids=["whole", "cut through"])
 def test_approx_totals_around_a_solver(subsystems, method):
     prob = chain(lambda name: ImplicitMap() if name == "b" else AnalyticMap("dense"), "b")
-    prob.model.b.map.declare_partials("*", "*", method="fd", step=1e-4)
-    prob.model.b.nonlinear_solver = om.BroydenSolver(
-        iprint=-1, atol=1e-13, rtol=1e-13, maxiter=50, state_vars=["map.y"], compute_jacobian=False
+    prob.model.b.map.declare_partials("y", "y", val=BANDED)
+    prob.model.b.nonlinear_solver = om.NewtonSolver(
+        iprint=-1, atol=1e-13, rtol=1e-13, solve_subsystems=True
     )
+    prob.model.b.linear_solver = om.DirectSolver()
     prob.model.b.approx_totals(method=method)
     assert_solves(prob, subsystems)
 
