@@ -241,10 +241,10 @@ def test_approx_totals_with_settings(settings):
 def test_approx_totals_around_a_solver(subsystems, method):
     prob = chain(lambda name: ImplicitMap() if name == "b" else AnalyticMap("dense"), "b")
     prob.model.b.map.declare_partials("y", "y", val=BANDED)
-    prob.model.b.nonlinear_solver = om.NewtonSolver(
-        iprint=-1, atol=1e-13, rtol=1e-13, solve_subsystems=True
+    prob.model.b.map.nonlinear_solver = om.NewtonSolver(
+        iprint=-1, atol=1e-13, rtol=1e-13, solve_subsystems=False
     )
-    prob.model.b.linear_solver = om.DirectSolver()
+    prob.model.b.map.linear_solver = om.DirectSolver()
     prob.model.b.approx_totals(method=method)
     assert_solves(prob, subsystems)
 
