@@ -82,7 +82,7 @@ class Check:
         """The shortfall in optimality that these linearized samples suggest. Runs nothing."""
         values = self._design_values(samples)
         objective = self.units.objective(sum(sample.objective for sample in samples))
-        slope = self._slope(samples, self._steps(values))
+        slope = self._slope(samples)
         found = self._multipliers(samples, free, values, self._steepness(slope, objective))
         gain = np.inf if found is None else found[1]
         return Finding(0.0, gain / self._worth(slope, objective)).shortfall(tol)
@@ -214,15 +214,12 @@ class Check:
             values[subproblem.functions.analysis.variables] = sample.x * subproblem.functions.sizes
         return values
 
-    def _slope(self, samples: list[Sample], steps: Vector) -> float:
-        functions = [subproblem.functions for subproblem in self.plan.subproblems]
-        slopes = join(
-            s.jacobian[0] * steps[f.analysis.variables] / f.sizes
-            for s, f in zip(samples, functions)
-        )
-        return min(
-            float(np.linalg.norm(slopes)) * self.units.scales.objective, self.start.steepness
-        )
+    def _slope(self, samples: list[Sample]) -> float:
+        """The whole objective's slope, guessed from the elements'. Theirs partly cancel."""
+        scale, slopes = self.units.scales.objective, [sample.jacobian[0] for sample in samples]
+        over_unit_steps = np.linalg.norm(join(slopes)) * scale
+        over_values = np.linalg.norm(join(slope * s.x for slope, s in zip(slopes, samples))) * scale
+        return float(max(min(over_unit_steps, self.start.steepness), 0.3 * over_values))
 
     def free_values(self, values: Vector) -> Vector:
         linkage, free = self.plan.linkage, self.network.free

@@ -81,14 +81,14 @@ class Method(ABC):
         self, state: State, element: int, values: Vector, weights: Vector
     ) -> Request:
         sample, seen = state.samples[element], replace(state, values=values, weights=weights)
-        pull, hessian = seen.pull(element), None
+        pull, hessian, sizes = seen.pull(element), None, np.maximum(1.0, np.abs(sample.x))
         if sample.is_linearized:
             of_functions = curvature.lagrangian_weights(
                 sample, state.elements.domains[element], pull
             )
             slope = max(1.0, float(np.linalg.norm(sample.jacobian[0])))
             hessian = curvature.estimate(
-                state.histories[element][-_REMEMBERED:], of_functions, slope
+                state.histories[element][-_REMEMBERED:], of_functions, slope, sizes
             )
         return Request(
             start=sample.x,
@@ -96,7 +96,7 @@ class Method(ABC):
             coupling=seen.coupling(element),
             curvature=hessian,
             reach=float(np.clip(state.moved[element], SHORTEST_REACH, 1.0)),
-            move_limit=_MOVE_LIMIT * np.maximum(1.0, np.abs(sample.x)),
+            move_limit=_MOVE_LIMIT * sizes,
         )
 
     def _require(self, holds: bool, parameter: str, wanted: str) -> None:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from openmdao_atc.methods.base import SHORTEST_REACH
+from openmdao_atc.methods.copies import Copies
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature, qp
 from openmdao_atc.numerics.arrays import Vector, excess, join, largest
@@ -23,6 +24,10 @@ _COPY_REACH = 2.0
 # The share of the promised gain below which a step is refused, and below which it is re-aimed.
 _ENOUGH, _DISAPPOINTING = 0.05, 0.7
 _BACKTRACKS = 10
+# A positive variable loses at most this share of itself in a step, until it is this small.
+_SHRINK, _LEAST_SIZE = 0.6, 0.02
+# A response that misses its linear model by this share of its value takes its copies along.
+_ASTRAY, _SWEEPS = 0.3, 3
 
 
 @dataclass(frozen=True)
@@ -31,8 +36,9 @@ class Step:
 
     samples: list[Sample]
     free: Vector
-    #: Per slot, the value that the linear models predicted. Unlike the true ones, these agree.
+    #: Per slot, its target and its size.
     targets: Vector
+    target_sizes: Vector
     #: For the network's rows, then the elements' constraints.
     multipliers: Vector
     #: The share of the QP's step that was taken, and that step's relative length.
@@ -62,7 +68,13 @@ class JointModel:
             state.free,
         )
         self._state, self._multipliers = state, multipliers
-        self._sizes = np.maximum(1.0, np.abs(state.point))
+        self._copies = copies = Copies(state)
+        #: Per variable, a large but plausible change from here.
+        self.sizes = np.maximum(1.0, np.abs(state.point))
+        # What its bounds keep positive, like a thickness, acts through its ratio to itself.
+        positive = join((domain.lower > 0 for domain in domains), bool)
+        self.sizes[positive] = np.clip(2 * state.point, _LEAST_SIZE, self.sizes)[positive]
+        self.sizes[copies.variables] = copies.sizes(state, self._with_last_copies())
         self._rows = rows = qp.linearize(network, domains, samples, free)
         self._gradient = np.r_[join(sample.jacobian[0] for sample in samples), np.zeros(free.size)]
         self.row_sizes = self._row_sizes()
@@ -73,8 +85,10 @@ class JointModel:
             domains,
             samples,
             free,
-            radius * self._sizes * np.where(is_design, 1, _COPY_REACH),
+            radius * self.sizes * np.where(is_design, 1, _COPY_REACH),
         )
+        lowest = np.where(positive, -np.maximum(_SHRINK * state.point, _LEAST_SIZE), -np.inf)
+        bounds[0][: lowest.size] = np.maximum(bounds[0][: lowest.size], lowest)
         unit = self.level / self.row_sizes
         ceiling = np.minimum(
             _GROWTH * np.abs(multipliers) + _JUMP * unit, _LARGEST_MULTIPLIER * unit
@@ -94,7 +108,7 @@ class JointModel:
         trial, promised = self._try(straight), self._promise(straight)
 
         # Where the rows' curvature spoils the step, aim again at what the trial showed.
-        bend, missed = np.zeros(straight.size), None
+        bend = np.zeros(straight.size)
         if trial:
             off = largest(excess(trial.values, rows.lower, rows.upper) / self.row_sizes)
             if off > 0.3 * state.tol and (
@@ -105,27 +119,12 @@ class JointModel:
                 )
                 second = corrected and self._try(corrected.step)
                 if corrected and second and second.gain > trial.gain - 0.1 * abs(promised):
-                    bend, missed, trial = corrected.step - straight, trial, second
+                    bend, trial = corrected.step - straight, second
 
         share = 1.0
         for _ in range(_BACKTRACKS):
             if trial and trial.gain >= _ENOUGH * promised - noise:
-                targets = self._predict_slots(share * straight + share**2 * bend)
-                if missed:
-                    targets += share**2 * (
-                        join(s.slots for s in missed.samples) - self._predict_slots(straight)
-                    )
-                length = largest(straight[: self._sizes.size] / self._sizes)
-                return Step(
-                    trial.samples,
-                    trial.free,
-                    targets,
-                    self._multipliers,
-                    share,
-                    length,
-                    trial.gain,
-                    promised,
-                )
+                return self._accept(trial, share, straight, promised)
             slope = 1e3 * self._promise(1e-3 * share * straight)
             fitted = (
                 0.5 * slope / (slope - trial.gain) if trial and slope > max(trial.gain, 0) else 0.3
@@ -137,10 +136,34 @@ class JointModel:
             )
         return None
 
+    def _with_last_copies(self) -> Vector:
+        sizes = self.sizes.copy()
+        sizes[self._copies.variables] = self._state.memory["sizes"][self._copies.variables]
+        return sizes
+
+    def _accept(self, trial: "_Trial", share: float, step: Vector, promised: float) -> Step:
+        copies, targets = self._copies, join(sample.slots for sample in trial.samples)
+        targets[copies.slots] = targets[copies.sources]
+        sizes = np.maximum(1.0, np.abs(targets))
+        sizes[copies.slots] = sizes[copies.sources] = self.sizes[copies.variables]
+        length = largest(step[: self.sizes.size] / self.sizes)
+        return Step(
+            trial.samples,
+            trial.free,
+            targets,
+            sizes,
+            self._multipliers,
+            share,
+            length,
+            trial.gain,
+            promised,
+        )
+
     def _estimate_hessian(self) -> Hessian:
         state, free = self._state, np.zeros(self._state.free.size)
         weights = lagrangian_weights(state, self._multipliers)
-        blocks = [curvature.estimate(h, w, self.level) for h, w in zip(state.histories, weights)]
+        parts = zip(state.histories, weights, state.variable_spans)
+        blocks = [curvature.estimate(h, w, self.level, self.sizes[span]) for h, w, span in parts]
         known = [{sample.x.tobytes(): sample for sample in history} for history in state.histories]
         visited = []
         for point in state.memory["path"]:
@@ -156,10 +179,14 @@ class JointModel:
     def _row_sizes(self) -> Vector:
         """A link is measured against its value, a constraint against its slope or its slack."""
         state, rows, links = self._state, self._rows, self._state.network.rows
-        slopes = np.sqrt(rows.matrix.power(2) @ np.r_[self._sizes**2, np.ones(state.free.size)])
+        slopes = np.sqrt(rows.matrix.power(2) @ np.r_[self.sizes**2, np.ones(state.free.size)])
         slack = np.minimum(np.abs(rows.values - rows.lower), np.abs(rows.values - rows.upper))
         sizes = np.maximum(np.maximum(slopes, np.nan_to_num(slack, posinf=1.0)), 1e-6)
         sizes[:links] = np.maximum(1.0, np.abs(state.values[state.network.responses]))
+        of_sources = np.ones(state.values.size)
+        of_sources[self._copies.sources] = self.sizes[self._copies.variables]
+        computed = np.flatnonzero(self._copies.row_sources >= 0)
+        sizes[computed] = of_sources[self._copies.row_sources[computed]]
         return sizes
 
     def _level(self) -> float:
@@ -168,11 +195,8 @@ class JointModel:
         if not state.round:
             return last
         slopes = []
-        for history in state.histories:
-            sizes, objective = (
-                np.maximum(1.0, np.abs(history[-1].x)),
-                np.eye(1, history[-1].values.size)[0],
-            )
+        for history, span in zip(state.histories, state.variable_spans):
+            sizes, objective = self.sizes[span], np.eye(1, history[-1].values.size)[0]
             bend = curvature.typical(curvature.secants(history[-4:], objective), sizes) or 0.0
             slopes.append(max(float(np.linalg.norm(history[-1].jacobian[0] * sizes)), 0.1 * bend))
         return float(np.clip(np.sqrt(np.mean(np.square(slopes))), max(last / 10, 1e-30), last * 10))
@@ -191,15 +215,39 @@ class JointModel:
         samples = self._state.samples
         return join(s.predict(d).slots for s, d in zip(samples, qp.element_steps(step, samples)))
 
+    def _evaluate(self, step: Vector) -> list[Sample] | None:
+        """The elements after this step, with no copy left at a value that its response is far from."""
+        state, copies = self._state, self._copies
+        x, predicted = (
+            state.point + step[: self.sizes.size],
+            self._predict_slots(step)[copies.sources],
+        )
+        for _ in range(1 + _SWEEPS):
+            bounded = zip(state.variable_spans, state.elements.domains)
+            found = state.elements.evaluate(
+                [np.clip(x[span], d.lower, d.upper) for span, d in bounded]
+            )
+            slots = join(
+                new.slots if new else np.nan * old.slots for new, old in zip(found, state.samples)
+            )
+            responses = slots[copies.sources]
+            missed = np.nan_to_num(responses - predicted)
+            if not (
+                np.abs(missed)
+                > _ASTRAY * np.maximum(np.abs(responses), 1e-3 * self.sizes[copies.variables])
+            ).any():
+                break
+            x[copies.variables] += missed
+            predicted += missed
+        samples = [sample for sample in found if sample]
+        return samples if len(samples) == len(found) else None
+
     def _try(self, step: Vector) -> "_Trial | None":
         state = self._state
-        moves = zip(state.samples, qp.element_steps(step, state.samples), state.elements.domains)
-        found = state.elements.evaluate([np.clip(s.x + d, k.lower, k.upper) for s, d, k in moves])
-        samples = [sample for sample in found if sample]
-        if len(samples) < len(found):
+        if (samples := self._evaluate(step)) is None:
             return None
         free = np.clip(
-            state.free + step[self._sizes.size :], state.network.lower, state.network.upper
+            state.free + step[self.sizes.size :], state.network.lower, state.network.upper
         )
         values, change = (
             qp.row_values(state.network, samples, free),

@@ -23,6 +23,7 @@ _NEGLIGIBLE, _INNER_ITERATIONS = 0.03, 5
 # Joint steps that correct the elements' Hessians. Older ones are from too far away to help.
 _JOINT_STEPS = 3
 _STUCK = 1e-7
+_WARY = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class SecondOrder(Method):
             radius=np.array(_FIRST_RADIUS),
             length=np.array(1.0),
             level=np.array(1.0),
+            sizes=np.ones(state.point.size),
         )
         # The derivatives at the start were needed for scaling, so this first step is free.
         self.update(state)
@@ -54,17 +56,22 @@ class SecondOrder(Method):
     def _request(self, state: State, element: int) -> Request:
         memory, sample, slots = state.memory, state.samples[element], state.network.slots[element]
         level, targets = float(memory["level"]), memory["targets"][slots]
-        weights = np.sqrt(_STIFFNESS * level / 2) / np.maximum(1.0, np.abs(targets))
+        weights = np.sqrt(_STIFFNESS * level / 2) / memory["target_sizes"][slots]
         local = memory["local_multipliers"][state.constraint_spans[element]]
-        prices = memory["prices"][slots]
+        prices, sizes = memory["prices"][slots], memory["sizes"][state.variable_spans[element]]
+        limit = max(float(memory["radius"]), 0.5) * sizes
+        # Analyses are often singular at zero, so only the joint step takes a variable near it.
+        domain = state.elements.domains[element]
+        wary = ~domain.is_design | (domain.lower > 0)
+        limit[wary] = np.minimum(limit, np.maximum(_WARY * np.abs(sample.x), 0.02 * sizes))[wary]
         return Request(
             start=sample.x,
             pull=Pull(targets, -prices, weights),
             curvature=curvature.estimate(
-                state.histories[element], np.r_[1.0, local, prices], level
+                state.histories[element], np.r_[1.0, local, prices], level, sizes
             ),
             reach=float(np.clip(memory["length"], SHORTEST_REACH, 1.0)),
-            move_limit=max(float(memory["radius"]), 0.5) * np.maximum(1.0, np.abs(sample.x)),
+            move_limit=limit,
             negligible=max(_NEGLIGIBLE * float(memory["gain"]) / len(state.samples), 1e-300),
             iterations=_INNER_ITERATIONS,
         )
@@ -78,7 +85,7 @@ class SecondOrder(Method):
         )
         model = JointModel(state, previous, radius)
         step = model.search()
-        memory["level"] = np.array(model.level)
+        memory["level"], memory["sizes"] = np.array(model.level), model.sizes
         state.weights = np.sqrt(_STIFFNESS * model.level / 2) / model.row_sizes[: network.rows]
         if step is None or step.full_length < _STUCK:
             # Curvature met near a singularity can keep every step too short to unlearn it.
@@ -102,6 +109,7 @@ class SecondOrder(Method):
             local_multipliers=multipliers[network.rows :],
             prices=network.matrix.T @ state.multipliers,
             targets=step.targets,
+            target_sizes=step.target_sizes,
             radius=np.array(radius),
             length=np.array(max(length, 0.1 * step.full_length)),
             gain=np.array(abs(step.promised)),
@@ -116,6 +124,7 @@ class SecondOrder(Method):
         memory.update(
             prices=network.matrix.T @ state.multipliers,
             targets=(state.values[slots] + others) / 2,
+            target_sizes=np.maximum(1.0, np.abs(others)),
             path=memory["path"][:0],
             radius=np.maximum(memory["radius"] / 4, _SMALLEST_RADIUS),
             gain=np.array(0.0),

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector, join, locate
+from openmdao_atc.numerics.arrays import Vector, join, locate, spans
 from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.local import Elements, Sample
 from openmdao_atc.numerics.network import NO_WEIGHT, Network, Pull
@@ -85,8 +84,11 @@ class State:
     @cached_property
     def constraint_spans(self) -> list[slice]:
         """Per element, its place among all the elements' constraints."""
-        edges = np.cumsum([0, *(sample.constraint_count for sample in self.samples)])
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+        return spans(sample.constraint_count for sample in self.samples)
+
+    @cached_property
+    def variable_spans(self) -> list[slice]:
+        return spans(sample.x.size for sample in self.samples)
 
     def pull(self, element: int) -> Pull:
         """The penalty that this element sees, with all other values held fixed."""

@@ -1,6 +1,7 @@
 """Array types and the few helpers that every package needs."""
 
 from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +23,11 @@ def join(parts: Iterable[ArrayLike], dtype: type = float) -> NDArray[Any]:
 def split(vector: Vector, sizes: Iterable[int]) -> list[Vector]:
     """Undo `join`."""
     return np.split(vector, np.cumsum(list(sizes), dtype=int)[:-1])
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Where each part lies after `join`."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def largest(values: ArrayLike) -> float:

@@ -23,9 +23,9 @@ _FIRST, _LEAST, _MOST = 1.0, 0.001, 30.0
 _UNEXPLORED = 0.4
 
 
-def estimate(history: list[Sample], weights: Vector, slope: float) -> Matrix:
+def estimate(history: list[Sample], weights: Vector, slope: float, sizes: Vector) -> Matrix:
     """A convex Hessian of `weights @ functions`, where the objective's slope is about `slope`."""
-    pairs, sizes = secants(history, weights), np.maximum(1.0, np.abs(history[-1].x))
+    pairs = secants(history, weights)
     seen = typical(pairs[-8:], sizes)
     prior = (
         _FIRST * slope

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess
 from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.network import Pull
 
@@ -19,6 +19,8 @@ class Domain:
     is_design: Mask
     constraint_lower: Vector
     constraint_upper: Vector
+    #: Per slot, the variable whose value it is, or -1 where it is computed.
+    slot_variables: Indices
 
     def violation(self, constraints: Vector) -> Vector:
         return excess(constraints, self.constraint_lower, self.constraint_upper)

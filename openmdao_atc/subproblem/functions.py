@@ -56,6 +56,9 @@ class Functions:
         self.domain = Domain(
             lower=np.where(bounded, lower, -np.inf),
             upper=np.where(bounded, upper, np.inf),
+            slot_variables=np.r_[
+                locate(element.linked, variables), np.full(element.shares.size, -1)
+            ],
             is_design=structure.is_design[variables],
             constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
             constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
