@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from openmdao_atc.coordination.gain import CEILING, FLATNESS, Gain
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.sizing import constraint_sizes
 from openmdao_atc.coordination.start import Start
@@ -22,14 +23,9 @@ from openmdao_atc.numerics.curvature import Hessian
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Network
 
-# The gain still to be had is estimated as if the objective's curvature were this share of its
-# steepness. Real optima are seldom flatter, so the estimate errs on the high side.
-_FLATNESS = 1e-2
 # In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 # elements' inconsistency as the model amplifies it.
 _GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
-# Above any multiplier of a well-posed problem, relative to the objective's steepness.
-_CEILING = 1e4
 
 
 @dataclass(frozen=True)
@@ -41,8 +37,6 @@ class Finding:
     #: Why the model has no answer, or else its most violated constraint.
     detail: str = ""
     objective: float = np.nan
-    #: The elements at the whole model's values.
-    samples: list[Sample] | None = None
 
     def shortfall(self, tol: float) -> float:
         """At most 1 where the design passes."""
@@ -115,26 +109,20 @@ class Check:
             else ""
         )
 
-        weights = np.bincount(objectives.entries, objectives.scaler, minlength=values.size)
-        slope = float(np.linalg.norm(sensitivities.gradient(weights) * steps))
-        steepness = self._steepness(slope, objective)
-        free = self.free_values(values)
-        found = self._multipliers(samples, free, values, steepness)
-        prices = np.zeros(rows.entries.size) if found is None else found[0]
-        bound = np.where(prices > 0, rows.upper, rows.lower)
-        prices = np.where(np.isfinite(bound), prices, 0.0)
-        np.add.at(weights, rows.entries, prices)
-
-        # By weak duality, no feasible step gains more than this on the flat quadratic model.
-        design = structure.design
-        gradient = sensitivities.gradient(weights)[design.entries]
-        curvature, at = _FLATNESS * steepness / steps[design.entries] ** 2, values[design.entries]
-        best = np.clip(-gradient / curvature, design.lower - at, design.upper - at)
-        gain = -gradient @ best - 0.5 * curvature @ best**2
-        gain += np.abs(prices) @ np.abs(np.where(prices != 0, responses - bound, 0.0))
-        return Finding(
-            largest(violations), gain / self._worth(slope, objective), worst, objective, samples
+        gain = Gain(structure, sensitivities, values, steps)
+        steepness, worth = (
+            self._steepness(gain.slope, objective),
+            self._worth(gain.slope, objective),
         )
+        found = self._multipliers(samples, self.free_values(values), values, steepness)
+        left = gain.at_most(found[0] if found else np.zeros(rows.entries.size), steepness)
+        # An ill-conditioned cut spoils the elements' prices.
+        if (
+            left > _GAIN_ALLOWED * tol * worth
+            and (prices := gain.best_prices(steepness)) is not None
+        ):
+            left = min(left, gain.at_most(prices, steepness))
+        return Finding(largest(violations), left / worth, worst, objective)
 
     def _unconverged(self, samples: list[Sample], values: Vector, swing: Vector, tol: float) -> str:
         """Names a value that the model's own solvers left inconsistent."""
@@ -167,7 +155,7 @@ class Check:
         variables = join((analysis.variables for analysis in self.plan.analyses), int)
         steps = self._steps(values)[variables] / scales.entries[variables]
         flatness = np.where(
-            self.structure.is_design[variables], _FLATNESS / self._holders[variables], 1e-10
+            self.structure.is_design[variables], FLATNESS / self._holders[variables], 1e-10
         )
         diagonal = np.r_[flatness / steps**2, np.zeros(free.size)]
         gradient = (
@@ -177,7 +165,7 @@ class Check:
         )
         bounds = qp.step_bounds(network, domains, samples, free, np.full(variables.size, np.inf))
         norms = np.sqrt(rows.matrix.power(2) @ np.r_[steps**2, np.ones(free.size)])
-        ceiling = _CEILING / np.where(norms > 1e-12, norms, 1.0)
+        ceiling = CEILING / np.where(norms > 1e-12, norms, 1.0)
         solution = qp.Program(gradient, rows, bounds, ceiling, 1e-2).solve(
             Hessian.of(sp.diags(diagonal)), -missed
         )

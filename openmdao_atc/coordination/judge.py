@@ -34,6 +34,7 @@ class Judge:
         self._caution = 1.0
         self._recent: deque[tuple[Vector, Vector, float]] = deque(maxlen=_PATIENCE + 1)
         self._conflicts = 0
+        self._objectives: list[float] = []
         self._best = self._least_infeasible = (np.inf, list(run.state.samples))
         self._rank()
 
@@ -55,6 +56,7 @@ class Judge:
         """With a verdict, the model is left at the final design."""
         state = self.run.state
         self._recent.append((state.point, state.multipliers.copy(), self._rank()))
+        self._objectives.append(summary.objective)
         worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED)
         agreed = worst <= state.tol
         if self.method.is_finished(state):
@@ -128,6 +130,14 @@ class Judge:
 
     def _looks_optimal(self) -> bool:
         state, samples = self.run.state, self._linearized()
+        if self.method._is_joint and len(self._objectives) > 2:
+            # Where a cut is ill-conditioned the forecast is poor, but the objective's rest tells.
+            resting = (
+                np.ptp(self._objectives[-3:])
+                <= state.tol * self._caution * abs(self._objectives[-1]) / 10
+            )
+            if resting:
+                return True
         foresight = _FORESIGHT if self.method._is_joint else 1.0
         allowed = max(foresight * self._caution, 0.1 * self._caution**0.5)
         return (

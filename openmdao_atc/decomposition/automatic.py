@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -22,12 +23,16 @@ _NATURAL = 2.0
 _LOOSE = 0.2
 # Copies beyond this, and beyond twice the design variables, cost more than the cut can give.
 _MOST_COPIES = 400
+# Elements are merged only among a few, and only over a link of more entries than this.
+_MOST_MERGED, _NARROW = 12, 10
 
 
 @dataclass(frozen=True)
 class _Candidate:
     nodes: tuple[Node, ...]
     merit: float
+    #: If set, there are just two elements: the nodes before this position, and the others.
+    halved_at: int = 0
 
 
 def choose_cut(structure: Structure) -> Subsystems | None:
@@ -39,18 +44,19 @@ def choose_cut(structure: Structure) -> Subsystems | None:
 
     best, best_score, tried = None, 0.0, set()
     for group in structure.root.walk():
-        if (
-            len(group.children) < 2
-            or work[list(group.components)].sum() < _WORTH_CUTTING * work.sum()
-        ):
+        share = work[list(group.components)].sum() / work.sum()
+        if len(group.children) < 2 or share < _WORTH_CUTTING:
             continue
         for candidate in _candidates(structure, group):
             paths = tuple(node.path for node in candidate.nodes)
-            if len(paths) > 1 and paths not in tried:
-                tried.add(paths)
+            if len(paths) > 1 and (paths, candidate.halved_at) not in tried:
+                tried.add((paths, candidate.halved_at))
                 cut = _keeping_discrete_values_inside(structure, candidate.nodes)
-                if (score := candidate.merit * _score(structure, cut, work)) > best_score:
-                    best, best_score = cut, score
+                if at := candidate.halved_at:
+                    cut = {paths[0]: list(paths[:at]), paths[at]: list(paths[at:])}
+                cut, score = _merge_widest(structure, cut, work)
+                if share * candidate.merit * score > best_score:
+                    best, best_score = cut, share * candidate.merit * score
     return best
 
 
@@ -81,6 +87,9 @@ def _candidates(structure: Structure, group: Node) -> Iterator[_Candidate]:
         by_kind[working[p].kind].append(p)
     for kind, positions in by_kind.items():
         yield candidate(positions, 1.0 if kind in ("Group", "ExecComp") else _NATURAL)
+    chain = tuple(child for child in group.children if not active.isdisjoint(child.components))
+    for position in range(1, len(chain)) if len(working) > 1 and len(chain) <= _MOST_MERGED else ():
+        yield _Candidate(chain, _LOOSE, halved_at=position)
     # What only prepares the design for several others is better replicated than linked.
     preparing = {p for p in everyone if not fed_by[p] and len(feeds[p]) > 1}
     summing_up = {p for p in everyone if fed_by[p] and not feeds[p] and not working[p].children}
@@ -130,6 +139,26 @@ def _keeping_discrete_values_inside(structure: Structure, nodes: tuple[Node, ...
     return cut
 
 
+def _merge_widest(structure: Structure, cut: Subsystems, work: Vector) -> tuple[Subsystems, float]:
+    """Join the two elements with the widest link between them, for as long as that scores better."""
+    score = _score(structure, cut, work)
+    while 2 < len(cut) <= _MOST_MERGED:
+        members = select(structure, cut)
+        reads = {name: structure.producer[structure.reads_of(own)] for name, own in members.items()}
+        width, reader, source = max(
+            (np.count_nonzero(np.isin(reads[a], list(members[b]))), a, b)
+            for a, b in permutations(members, 2)
+        )
+        if width <= _NARROW:
+            break
+        merged = dict(cut) if isinstance(cut, dict) else {path: [path] for path in cut}
+        merged[reader] = [*merged.pop(source), *merged[reader]]
+        if (merged_score := _score(structure, merged, work)) < score:
+            break
+        cut, score = merged, merged_score
+    return cut, score
+
+
 def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     """The share of the work that the largest element is spared, discounted by the copies."""
     try:
@@ -149,4 +178,17 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     ):
         return 0.0
     spared = 1 - max(work[list(components)].sum() for components in members.values()) / work.sum()
-    return float(max(spared, 0.01) / np.sqrt(1 + copies / (designs + 10)))
+    # A field that is wider than the design that shapes it, like a stiffness matrix, has copies
+    # that no design could give, and analyses take those badly. In a loop there is no choice.
+    computed = np.unique(np.concatenate(reads))
+    one_way = [
+        k
+        for k in computed[~structure.is_design[computed]]
+        if not structure.loops[structure.producer[k]]
+    ]
+    redundant = (
+        np.bincount(structure.variable_of[one_way], minlength=1).max() > 2 * designs + _NARROW
+    )
+    return float(
+        max(spared, 0.01) / np.sqrt(1 + copies / (designs + 10)) * (_LOOSE**2 if redundant else 1)
+    )

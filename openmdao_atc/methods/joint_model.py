@@ -24,6 +24,8 @@ _COPY_REACH = 2.0
 # The share of the promised gain below which a step is refused, and below which it is re-aimed.
 _ENOUGH, _DISAPPOINTING = 0.05, 0.7
 _BACKTRACKS = 10
+# An error in a copy matters once, at its price, it comes to this many levels.
+_PRICEY = 3.0
 # A positive variable loses at most this share of itself in a step, until it is this small.
 _SHRINK, _LEAST_SIZE = 0.6, 0.02
 # A response that misses its linear model by this share of its value takes its copies along.
@@ -77,8 +79,8 @@ class JointModel:
         self.sizes[copies.variables] = copies.sizes(state, self._with_last_copies())
         self._rows = rows = qp.linearize(network, domains, samples, free)
         self._gradient = np.r_[join(sample.jacobian[0] for sample in samples), np.zeros(free.size)]
-        self.row_sizes = self._row_sizes()
         self.level = self._level()
+        self.row_sizes = self._row_sizes()
         is_design = join((domain.is_design for domain in domains), bool)
         bounds = qp.step_bounds(
             network,
@@ -136,6 +138,13 @@ class JointModel:
             )
         return None
 
+    def _precisions(self) -> Vector:
+        """Per copy, the error that matters: its size, or less where its price is high."""
+        copies, network = self._copies, self._state.network
+        prices = np.abs(network.matrix.T @ self._multipliers[: network.rows])[copies.slots]
+        sizes = self.sizes[copies.variables]
+        return sizes / np.maximum(1.0, prices * sizes / (_PRICEY * self.level))
+
     def _with_last_copies(self) -> Vector:
         sizes = self.sizes.copy()
         sizes[self._copies.variables] = self._state.memory["sizes"][self._copies.variables]
@@ -145,7 +154,7 @@ class JointModel:
         copies, targets = self._copies, join(sample.slots for sample in trial.samples)
         targets[copies.slots] = targets[copies.sources]
         sizes = np.maximum(1.0, np.abs(targets))
-        sizes[copies.slots] = sizes[copies.sources] = self.sizes[copies.variables]
+        sizes[copies.slots] = sizes[copies.sources] = self._precisions()
         length = largest(step[: self.sizes.size] / self.sizes)
         return Step(
             trial.samples,
@@ -184,7 +193,7 @@ class JointModel:
         sizes = np.maximum(np.maximum(slopes, np.nan_to_num(slack, posinf=1.0)), 1e-6)
         sizes[:links] = np.maximum(1.0, np.abs(state.values[state.network.responses]))
         of_sources = np.ones(state.values.size)
-        of_sources[self._copies.sources] = self.sizes[self._copies.variables]
+        of_sources[self._copies.sources] = self._precisions()
         computed = np.flatnonzero(self._copies.row_sources >= 0)
         sizes[computed] = of_sources[self._copies.row_sources[computed]]
         return sizes
@@ -216,12 +225,13 @@ class JointModel:
         return join(s.predict(d).slots for s, d in zip(samples, qp.element_steps(step, samples)))
 
     def _evaluate(self, step: Vector) -> list[Sample] | None:
-        """The elements after this step, with no copy left at a value that its response is far from."""
+        """The elements after this step, with no copy left far from its response."""
         state, copies = self._state, self._copies
         x, predicted = (
             state.point + step[: self.sizes.size],
             self._predict_slots(step)[copies.sources],
         )
+        precisions = self._precisions()
         for _ in range(1 + _SWEEPS):
             bounded = zip(state.variable_spans, state.elements.domains)
             found = state.elements.evaluate(
@@ -233,8 +243,7 @@ class JointModel:
             responses = slots[copies.sources]
             missed = np.nan_to_num(responses - predicted)
             if not (
-                np.abs(missed)
-                > _ASTRAY * np.maximum(np.abs(responses), 1e-3 * self.sizes[copies.variables])
+                np.abs(missed) > _ASTRAY * np.clip(np.abs(responses), 1e-3 * precisions, precisions)
             ).any():
                 break
             x[copies.variables] += missed

@@ -16,8 +16,8 @@ from openmdao_atc.model.survey import iterates, survey
 from openmdao_atc.model.wiring import Wiring
 from openmdao_atc.numerics.arrays import Vector, largest
 
-# What OpenMDAO's direct solvers say, as a RuntimeError, at a point where the model breaks down.
-_NUMERICAL_TROUBLE = ("Singular entry", "NaN entries", "not full rank", "Identical rows")
+# What direct solvers say, as a RuntimeError, at a point where the model breaks down.
+_NUMERICAL_TROUBLE = ("singular", "nan entries", "not full rank", "identical rows")
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def as_failure() -> Iterator[None]:
     except (om.AnalysisError, ValueError, FloatingPointError, OverflowError) as error:
         raise AnalysisFailure(f"{type(error).__name__}: {error}") from error
     except RuntimeError as error:
-        if any(phrase in str(error) for phrase in _NUMERICAL_TROUBLE):
+        if any(phrase in str(error).lower() for phrase in _NUMERICAL_TROUBLE):
             raise AnalysisFailure(str(error)) from error
         raise
 

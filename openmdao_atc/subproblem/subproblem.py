@@ -124,7 +124,7 @@ class Subproblem:
         enough = max(
             _FULL_ACCURACY * relaxed.expected_gain, 1e-15 * abs(relaxed.offset), request.negligible
         )
-        tol = driver.options["tol"] = enough / relaxed.unit**2
+        tol = driver.options["tol"] = max(enough / relaxed.unit**2, 1e-300)
         driver.totals = self._shared.totals
         driver.opt_settings["maxiter"] = request.iterations
         relaxed.leeway, relaxed.stops_early = max(relaxed.leeway, FEASIBLE / tol), True

@@ -157,7 +157,10 @@ CASES = [
     Case(
         name="tube_spar",
         build=_build_spar,
-        subsystems=["wing.struct_setup", "wing.struct_states", "wing.struct_funcs"],
+        subsystems={
+            "frame": ["wing.struct_setup", "wing.struct_states"],
+            "stress": ["wing.struct_funcs"],
+        },
         optimum=71088.46824,
     ),
     Case(
