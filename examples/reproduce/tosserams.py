@@ -16,7 +16,10 @@ from .runs import Run, Trace, changes, first
 _TOLERANCES = {1e-2: 1e-2, 1e-3: 10**-2.5, 1e-4: 1e-3, 1e-5: 10**-3.5}
 
 
-def _experiment(number: int, case: Case, cap: int, saving: str) -> Experiment:
+def _experiment(
+    number: int, case: Case, cap: int, saving: str, depths: tuple[int, int] = (4, 4)
+) -> Experiment:
+    """`depths` says how many tolerances the penalty and the multipliers try, as both are slow."""
     penalty = [
         QuadraticPenalty(weight=1.0, wanted_inconsistency=theta, stop_tolerance=tau)
         for tau, theta in _TOLERANCES.items()
@@ -28,8 +31,8 @@ def _experiment(number: int, case: Case, cap: int, saving: str) -> Experiment:
     # Its iterates don't depend on τ, so one run serves for all four.
     alternating = AlternatingDirections(weight=1.0, stop_tolerance=min(_TOLERANCES))
     series = {
-        "quadratic_penalty": [Run(case, method, cap) for method in penalty],
-        "multipliers": [Run(case, method, cap) for method in multipliers],
+        "quadratic_penalty": [Run(case, method, cap) for method in penalty[: depths[0]]],
+        "multipliers": [Run(case, method, cap) for method in multipliers[: depths[1]]],
         "alternating_directions": [Run(case, alternating, cap)],
         "second_order": [Run(case)],
     }
@@ -53,9 +56,17 @@ def _report(number: int, saving: str, results: Results) -> Report:
             ", ".join(f"{p.show(p.redesigns)} ({p.error:.0e})" for p in points),
         )
     report.add(
-        "evaluations at equal error, penalty / alternating",
+        "evaluations (redesigns) at equal error, penalty / alternating",
         saving,
         ", ".join(_saving(point, alternating) for point in report.curves["quadratic_penalty"]),
+    )
+    report.add(
+        "evaluations per solve, penalty and alternating",
+        "",
+        ", ".join(
+            f"{t.evaluations[-1] / t.redesigns[-1] / len(t.history.elements):.1f}"
+            for t in (results["quadratic_penalty"][-1], alternating)
+        ),
     )
     ours, exact = (trace.of_links("multipliers")[-1] for trace in (alternating, default))
     report.add(
@@ -69,13 +80,14 @@ def _report(number: int, saving: str, results: Results) -> Report:
 
 def _saving(penalty: Point, alternating: Trace) -> str:
     """Against the round from which alternating directions stays at least as accurate."""
+    if not penalty.is_met:
+        return "unknown at the cap"
     worst_to_come = np.maximum.accumulate(alternating.errors()[::-1])[::-1]
     index = first(worst_to_come <= penalty.error)
     if index is None:
         return "not as accurate"
-    return f"{penalty.evaluations / alternating.evaluations[index]:.1f}" + (
-        "" if penalty.is_met else " at the cap"
-    )
+    evaluations = penalty.evaluations / alternating.evaluations[index]
+    return f"{evaluations:.1f} ({penalty.redesigns / alternating.redesigns[index]:.1f})"
 
 
 # Only z1 and z2 are unique, so the error is measured on them.
@@ -84,8 +96,8 @@ _ATTAINABLE = replace(
 )
 
 EXPERIMENTS = {
-    "tosserams-1": _experiment(1, problems.geometric_small(), 600, "10-100"),
-    "tosserams-2": _experiment(2, problems.geometric_three_level(), 150, "10-1000"),
-    "tosserams-3": _experiment(3, _ATTAINABLE, 150, "10-20"),
-    "tosserams-4": _experiment(4, problems.beams_scaled(), 150, "10-100"),
+    "tosserams-1": _experiment(1, problems.geometric_small(), 1500, "10-100"),
+    "tosserams-2": _experiment(2, problems.geometric_three_level(), 4000, "10-1000", depths=(3, 2)),
+    "tosserams-3": _experiment(3, _ATTAINABLE, 600, "10-20"),
+    "tosserams-4": _experiment(4, problems.beams_scaled(), 1200, "10-100"),
 }
