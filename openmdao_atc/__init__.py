@@ -3,5 +3,9 @@
 from openmdao_atc.drivers.alc import ALCDriver
 from openmdao_atc.drivers.atc import ATCDriver
 from openmdao_atc.drivers.ntc import NTCDriver
+from openmdao_atc.reporting.plugin import register as _register_report
+from openmdao_atc.reporting.recording import read_history
 
-__all__ = ["ALCDriver", "ATCDriver", "NTCDriver"]
+__all__ = ["ALCDriver", "ATCDriver", "NTCDriver", "read_history"]
+
+_register_report()

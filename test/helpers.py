@@ -15,6 +15,15 @@ def solve(case, driver=ATCDriver, **options):
     return prob, prob.run_driver()
 
 
+def recorded(case, path, driver=ATCDriver, **options):
+    prob = case.setup(driver(**{"subsystems": case.subsystems, "disp": False, **options}))
+    prob.driver.add_recorder(om.SqliteRecorder(path))
+    try:
+        return prob, prob.run_driver()
+    finally:
+        prob.cleanup()
+
+
 def assert_optimal(prob, result, optimum, rel=1e-5):
     """The run claims success, and a plain run of the model bears it out."""
     assert result.success, f"{result.exit_status}: {result.message}"

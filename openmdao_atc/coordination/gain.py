@@ -43,7 +43,7 @@ class Gain:
         return float(-gradient @ best - 0.5 * curvature @ best**2 + np.abs(prices) @ slack)
 
     def best_prices(self, steepness: float) -> Vector | None:
-        """The prices with the lowest bound, at one adjoint solve per constraint. None if too many."""
+        """The prices with the lowest bound, at an adjoint solve per row. None if too many."""
         rows, steps = self._structure.constraints, self._steps
         if not 0 < rows.entries.size * max(steps.size, 1000) <= _DENSE:
             return None

@@ -28,7 +28,7 @@ _INFEASIBILITY_COST = 30.0
 
 class Judge:
     def __init__(self, run: Run, method: Method, maxiter: int) -> None:
-        self.run, self.method, self.maxiter = run, method, maxiter
+        self.run, self.method, self._last_round = run, method, run.state.round + maxiter
         self._checks_left = _CHECKS
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
@@ -82,7 +82,7 @@ class Judge:
                 else "The elements no longer move."
             )
             return self._conclude(Status.NOT_OPTIMAL, cause, agreed)
-        if state.round >= self.maxiter:
+        if state.round >= self._last_round:
             return self._conclude(Status.MAX_ITER, "Raise maxiter to go on.", agreed)
         return None
 

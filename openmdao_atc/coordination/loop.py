@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.judge import Judge
 from openmdao_atc.coordination.outcome import Status, Verdict, Watcher
 from openmdao_atc.coordination.plan import Plan
@@ -26,7 +27,7 @@ class Settings:
     normalize: bool
 
 
-def coordinate(team: Team, settings: Settings, watcher: Watcher) -> None:
+def coordinate(team: Team, settings: Settings, watcher: Watcher, resume: Resume | None) -> None:
     """Run to a verdict, which goes to the watcher. The model is left at the final design."""
     model, method, judge = team.plan.model, settings.method, None
     given = model.snapshot()
@@ -41,12 +42,22 @@ def coordinate(team: Team, settings: Settings, watcher: Watcher) -> None:
     try:
         with model.in_place(), _naming_elements(team.plan):
             try:
-                run = Run(team, find_start(team), settings.normalize, settings.tol)
+                if resume:
+                    model.values[model.structure.design.entries] = resume.design
+                run = Run(
+                    team,
+                    find_start(team, resume.scales if resume else None),
+                    settings.normalize,
+                    settings.tol,
+                )
+                if resume:
+                    resume.apply(run, method)
                 judge = Judge(run, method, settings.maxiter)
                 watcher.began(run)
                 if verdict := judge.before_rounds():
                     return stop(verdict)
-                method.start(run.state)
+                if not resume:
+                    method.start(run.state)
                 while verdict is None:
                     with watcher.during(run.state.round + 1):
                         _solve_round(run, method)

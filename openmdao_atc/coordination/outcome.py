@@ -40,6 +40,8 @@ class Round:
     scaled_inconsistencies: Vector
     multipliers: Vector
     weights: Vector
+    #: Per position in the network's values.
+    values: Vector
     #: Per element, since the run began.
     evaluations: Vector
     gradients: Vector

@@ -80,6 +80,7 @@ class Run:
             scaled_inconsistencies=scaled,
             multipliers=state.multipliers * meaning.objective_size / meaning.sizes,
             weights=state.weights * np.sqrt(abs(meaning.objective_size)) / meaning.sizes,
+            values=state.values * self.units.of_values(self.plan.linkage),
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
             solves=np.array([effort.solves for effort in efforts]),

@@ -8,6 +8,7 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.sizing import natural_scales
 from openmdao_atc.coordination.team import Team
+from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.partials import Partials
@@ -30,7 +31,8 @@ class Start:
     steepness: float
 
 
-def find_start(team: Team) -> Start:
+def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
+    """`known` are the scales and the steepness of a run that is being resumed."""
     plan = team.plan
     model, design = plan.model, plan.model.structure.design
     model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
@@ -59,7 +61,7 @@ def find_start(team: Team) -> Start:
         sensitivities = Sensitivities(model.structure, partials)
     except AnalysisFailure:
         sensitivities = None
-    scales, steepness = natural_scales(team, terms, points, sensitivities)
+    scales, steepness = known or natural_scales(team, terms, points, sensitivities)
     return Start(points, Units(terms, scales), steepness)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Team:
     @property
     def domains(self) -> list[Domain]:
         return self.plan.domains
+
+    def carry_on(self, last: dict[str, Any]) -> None:
+        """Count on from a recorded round."""
+        for e, effort in enumerate(self.efforts):
+            effort.evaluations, effort.gradients = last["evaluations"][e], last["gradients"][e]
+            effort.solves, effort.seconds = last["solves"][e], last["element_seconds"][e]
 
     def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
         """Do the job for each element. One whose analysis fails gives None."""

@@ -140,7 +140,7 @@ def _keeping_discrete_values_inside(structure: Structure, nodes: tuple[Node, ...
 
 
 def _merge_widest(structure: Structure, cut: Subsystems, work: Vector) -> tuple[Subsystems, float]:
-    """Join the two elements with the widest link between them, for as long as that scores better."""
+    """Join the two elements with the widest link between them, while that scores better."""
     score = _score(structure, cut, work)
     while 2 < len(cut) <= _MOST_MERGED:
         members = select(structure, cut)

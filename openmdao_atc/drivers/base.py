@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import openmdao.api as om
 
+from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Settings, coordinate
-from openmdao_atc.coordination.outcome import Status
+from openmdao_atc.coordination.outcome import Round, Status
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.cut import make_cut
@@ -15,13 +16,17 @@ from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.options import declare_shared_options
+from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.driver import InPlaceDriver
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.model.view import Model
+from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
+from openmdao_atc.reporting.outline import identity
 from openmdao_atc.reporting.reporter import Reporter
+from openmdao_atc.reporting.restart import require_same_problem
 
 _SUPPORTED = (
     "optimization",
@@ -50,6 +55,9 @@ class CoordinationDriver(InPlaceDriver):
         self._model: Model | None = None
         self._plan: Plan | None = None
         self._planned_with = ""
+        self._coordination: CoordinationProblem | None = None
+        self._last_round: Round | None = None
+        self._restart: Restart | None = None
         self._status = "NOT_RUN"
         #: The last run's course, round by round. None before a run.
         self.history: History | None = None
@@ -59,6 +67,19 @@ class CoordinationDriver(InPlaceDriver):
         """Each element's own problem, by name. Available after `final_setup`."""
         plan = self._current_plan()
         return {name: s.problem for name, s in plan.solvers.items()}
+
+    @property
+    def coordination(self) -> om.Problem:
+        """A problem with a subsystem per element and one for the coordinator.
+
+        Its N2 is the picture of the decomposition, and a recorder on it gets each round's targets,
+        responses, inconsistencies, multipliers and weights. Available after `final_setup`.
+        """
+        plan = self._current_plan()
+        self._coordination = self._coordination or CoordinationProblem(plan, self._set_up_problem)
+        if self._last_round:
+            self._coordination.show(self._last_round)
+        return self._coordination.problem
 
     def run(self) -> bool:
         """Optimize the model by decomposition.
@@ -72,18 +93,25 @@ class CoordinationDriver(InPlaceDriver):
         self.result.message, self.iter_count, self._status = "", 0, "NOT_RUN"
         options, plan = self.options, self._current_plan()
         with self._named_errors():
-            method = self._choose_method(plan)
+            settings = Settings(
+                self._choose_method(plan), options["tol"], options["maxiter"], options["normalize"]
+            )
             self._check_for_invalid_desvar_values()
+            earlier, self._restart = self._restart and self._restart.recording, None
+            resume = Resume(earlier.checkpoints) if earlier and earlier.checkpoints else None
+            rounds = earlier.rounds if earlier and resume else []
             team = Team(plan)
-            reporter = Reporter(self, self._kind, plan, method, options["tol"], options["disp"])
+            if rounds:
+                team.carry_on(rounds[-1])
+            reporter = Reporter(
+                self, self._kind, plan, settings, rounds, self._coordination, options["disp"]
+            )
             try:
-                coordinate(
-                    team,
-                    Settings(method, options["tol"], options["maxiter"], options["normalize"]),
-                    reporter,
-                )
+                coordinate(team, settings, reporter, resume)
             finally:
-                self._fill_result(team, reporter)
+                self._fill_result(reporter, team)
+        if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
+            self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 
     def get_exit_status(self) -> str:
@@ -95,6 +123,8 @@ class CoordinationDriver(InPlaceDriver):
         super().cleanup()
         for subproblem in self._plan.subproblems if self._plan else ():
             subproblem.problem.cleanup()
+        if self._coordination:
+            self._coordination.problem.cleanup()
 
     def _link(self, structure: Structure, layout: Layout) -> Linkage:
         raise NotImplementedError
@@ -108,6 +138,27 @@ class CoordinationDriver(InPlaceDriver):
         if self.options["subsystems"] is not None and self._objs and self._designvars:
             with self._named_errors():
                 select(self._current_model(problem).structure, self.options["subsystems"])
+
+    def _before_recorders_start(self, problem: om.Problem) -> None:
+        given = self.options["restart"]
+        if given is None or (self._restart and self._restart.given != given):
+            self._restart = None
+        if given is not None and not self._restart:
+            self._restart = Restart(given, problem)
+
+    def _setup_recording(self) -> None:
+        if self._restart:
+            try:
+                with self._named_errors():
+                    ours = identity(self._current_plan(), self._kind, self.options["normalize"])
+                    require_same_problem(self._restart.recording, ours)
+            except SetupError:
+                self._restart.withdraw()
+                self._restart = None
+                raise
+        super()._setup_recording()
+        if self._restart:
+            self._restart.carry_over()
 
     def _current_model(self, problem: om.Problem) -> Model:
         if not (self._model and self._model.is_current(problem)):
@@ -126,6 +177,7 @@ class CoordinationDriver(InPlaceDriver):
             choices = repr([self.options[name] for name in self._structural_options])
             if not (self._plan and self._plan.model is model and choices == self._planned_with):
                 self._plan, self._planned_with = self._make_plan(problem, model), choices
+                self._coordination = self._last_round = None
             return self._plan
 
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
@@ -163,9 +215,9 @@ class CoordinationDriver(InPlaceDriver):
             )
         return chosen
 
-    def _fill_result(self, team: Team, reporter: Reporter) -> None:
-        self.history = reporter.history()
-        self.iter_count = self.history.rounds.size
+    def _fill_result(self, reporter: Reporter, team: Team) -> None:
+        self.history, self.iter_count = reporter.history(), len(reporter.rounds)
+        self._last_round = reporter.rounds[-1] if reporter.rounds else None
         self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
         self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
         if reporter.verdict:

@@ -1,6 +1,7 @@
 """The options that all three drivers have."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 from openmdao.utils.options_dictionary import OptionsDictionary
@@ -50,6 +51,14 @@ def declare_shared_options(options: OptionsDictionary) -> None:
     )
     options.declare(
         "disp", True, types=bool, desc="Print the partition, a line per round, and the verdict."
+    )
+    options.declare(
+        "restart",
+        None,
+        types=(str, PathLike),
+        allow_none=True,
+        recordable=False,
+        desc="The path of a driver's recording. The run goes on from its last whole round.",
     )
 
 

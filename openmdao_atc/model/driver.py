@@ -53,6 +53,27 @@ class InPlaceDriver(Driver):
     def _record_case(self, message: str) -> None:
         self._case_message = message
         self.record_iteration()
+        self._case_message = ""
+
+    def _record_totals(self, number: int) -> None:
+        """Add the whole model's derivatives to that iteration's case, if the user wants them."""
+        if self._has_recorders and self.recording_options["record_derivatives"]:
+            count, self.iter_count = self.iter_count, number
+            self._compute_totals()
+            self.iter_count = count
+
+    def _record_metadata(self, key: str, text: str) -> None:
+        for recorder in self._rec_mgr._recorders:
+            if isinstance(recorder, om.SqliteRecorder):
+                recorder.record_viewer_data({key: text}, key)
+
+    def _update_voi_meta(self, *args: Any) -> Any:
+        sizes = super()._update_voi_meta(*args)
+        self._before_recorders_start(self._problem())
+        return sizes
+
+    def _before_recorders_start(self, problem: om.Problem) -> None:
+        """The earliest point of `final_setup`: no recorder has opened its file yet."""
 
     def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
         return {**super()._get_recorder_metadata(case_name), "msg": self._case_message}

@@ -1,11 +1,14 @@
 """Problems and drivers of our own that live under the user's."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
+from openmdao.recorders.recording_manager import _get_all_requesters
+from openmdao.utils import reports_system
 
 from openmdao_atc.numerics.arrays import Matrix
 
@@ -47,3 +50,42 @@ def inner_problem(parent: om.Problem, name: str) -> om.Problem:
         names[:] = known
     problem.options["group_by_pre_opt_post"] = False
     return problem
+
+
+def has_recorders(problem: om.Problem) -> bool:
+    return any(requester._rec_mgr._recorders for requester in _get_all_requesters(problem))
+
+
+def start_system_recorders(problem: om.Problem) -> None:
+    """Users get our problems already set up, which is too late for OpenMDAO to start these."""
+    problem.model._setup_recording()
+
+
+def unopened_recorders(problem: om.Problem, path: Path) -> list[om.SqliteRecorder]:
+    """The problem's recorders that will replace this file when they start."""
+    found = []
+    for recorder in {
+        r for requester in _get_all_requesters(problem) for r in requester._rec_mgr._recorders
+    }:
+        if isinstance(recorder, om.SqliteRecorder) and not recorder._database_initialized:
+            target = (
+                problem.get_outputs_dir() if recorder._use_outputs_dir else Path()
+            ) / recorder._filepath
+            found += [recorder] if target.exists() and target.samefile(path) else []
+    return found
+
+
+def count_as_recorded(recorder: om.SqliteRecorder, cases: int) -> None:
+    recorder._counter += cases
+
+
+def register_default_report(
+    name: str, write: Callable[[om.Problem], None], description: str
+) -> None:
+    """Written after every `run_driver`, unless OpenMDAO's switches turn it off."""
+    if name not in reports_system._reports_registry:
+        om.register_report(name, write, description, "Problem", "run_driver", "post")
+        report = reports_system._reports_registry[name]
+        for _, keywords in report.hooks:
+            keywords["ncalls"] = None
+        reports_system._default_reports.append(name)

@@ -99,24 +99,29 @@ def _variables(root: om.Group, wiring: Wiring) -> list[Variable]:
     metadata, resolver = root._var_allprocs_abs2meta, root._resolver
     # An automatic IndepVarComp's output is known by the input that it feeds.
     first_input = {source: path for path, source in reversed(wiring.source_of.items())}
+    # A value that has no description of its own takes one from an input that it feeds.
+    described = {
+        source: text
+        for path, source in wiring.source_of.items()
+        if (text := metadata["input"].get(path, {}).get("desc"))
+    }
 
     def bound(value: Any, infinity: float) -> Any:
         return infinity if value is None else np.ravel(value)
 
     variables = []
     for path, entries in wiring.output_entries.items():
-        meta = named = metadata["output"][path]
+        meta = metadata["output"][path]
         name = resolver.abs2prom(path, "output")
         if path.startswith("_auto_ivc."):
             name = resolver.abs2prom(first_input[path], "input")
-            named = metadata["input"][first_input[path]]
         start = int(entries[0]) if entries.size else 0
         variables.append(
             Variable(
                 name=name,
                 entries=range(start, start + entries.size),
                 units=meta["units"],
-                description=str(named.get("desc") or ""),
+                description=str(meta.get("desc") or described.get(path, "")),
                 lower=bound(meta.get("lower"), -np.inf),
                 upper=bound(meta.get("upper"), np.inf),
                 reference=float(np.abs(meta["ref"] - meta["ref0"]).max(initial=0.0)),

@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Matrix, Vector
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _Record:
@@ -111,6 +114,12 @@ class History(_Record):
     seconds: Vector = field(repr=False)
     links: dict[str, LinkHistory] = field(repr=False)
     elements: dict[str, ElementHistory] = field(repr=False)
+
+    def plot(self) -> dict[str, "Figure"]:
+        """The report's plots as Matplotlib figures, by name. Needs the `plot` extra."""
+        from openmdao_atc.reporting.figures import figures
+
+        return figures(self)
 
 
 def assemble(

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.numerics.network import COORDINATOR
 
 
-def outline(plan: Plan, driver: str, method: str, tol: float) -> dict[str, Any]:
+def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
     structure, linkage, names = plan.model.structure, plan.linkage, plan.layout.names
     network, objectives = linkage.network, structure.objectives
 
@@ -18,10 +19,11 @@ def outline(plan: Plan, driver: str, method: str, tol: float) -> dict[str, Any]:
     variables = [structure.variables[k] for k in structure.variable_of[entries]]
     single = objectives.entries.size == 1
     return {
+        "identity": identity(plan, driver, settings.normalize),
         "run": {
             "driver": driver,
-            "method": method,
-            "tol": tol,
+            "method": settings.method.name,
+            "tol": settings.tol,
             "objective_name": " + ".join(objectives.names),
             "objective_units": structure.variables[
                 structure.variable_of[objectives.entries[0]]
@@ -52,4 +54,30 @@ def outline(plan: Plan, driver: str, method: str, tol: float) -> dict[str, Any]:
             "setters": [party(index) for index in network.setters],
             "responders": [party(index) for index in network.responders],
         },
+    }
+
+
+def identity(plan: Plan, driver: str, normalize: bool) -> dict[str, list[str]]:
+    """All that must be the same for a run to go on from another's checkpoint."""
+    structure, network, names = plan.model.structure, plan.linkage.network, plan.layout.names
+    parties = [*names, "the coordinator"]
+    return {
+        "drivers": [driver],
+        "options": [f"normalize={normalize}"],
+        "design variables": structure.design.names,
+        "objectives": structure.objectives.names,
+        "constraints": structure.constraints.names,
+        "elements": names,
+        "components": [
+            f"{structure.components[k].path} in {element.name}"
+            for element in plan.layout.elements
+            for k in sorted(element.sequence.members)
+        ],
+        "links": [
+            f"{name} from {parties[setter]} to {parties[responder]}"
+            for name, setter, responder in zip(network.names, network.setters, network.responders)
+        ],
+        "outputs": [
+            f"{variable.name} of size {len(variable.entries)}" for variable in structure.variables
+        ],
     }

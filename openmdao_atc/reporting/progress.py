@@ -1,5 +1,7 @@
 """The lines printed during a run."""
 
+import numpy as np
+
 from openmdao_atc.coordination.outcome import Round, Verdict
 from openmdao_atc.coordination.plan import Plan
 
@@ -29,10 +31,24 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
     if plan.cut.picked:
         lines.insert(0, f"  picked subsystems={plan.cut.picked!r}")
     linked = linked_variables(plan)
-    if linked:
-        more = f" and {len(linked) - listed} more" if listed and len(linked) > listed else ""
+    if linked and listed:
+        more = f" and {len(linked) - listed} more" if len(linked) > listed else ""
         lines.append(f"  links: {', '.join(linked[:listed])}{more}")
     return lines
+
+
+def link_lines(plan: Plan) -> list[str]:
+    """Each link's width and holders."""
+    network, entries, names = plan.linkage.network, plan.linkage.entries, plan.layout.names
+    element_of = np.repeat(np.arange(len(names)), [slots.size for slots in network.slots])
+    width, lines = max([len("link"), *map(len, network.names)]), []
+    for link in linked_variables(plan):
+        positions = np.unique(network.matrix[np.array(network.names) == link].indices)
+        holders = ", ".join(
+            names[e] for e in np.unique(element_of[positions[positions < element_of.size]])
+        )
+        lines.append(f"  {link:<{width}}  {np.unique(entries[positions]).size:7}  {holders}")
+    return [f"  {'link':<{width}}  entries  elements", *lines] if lines else []
 
 
 def linked_variables(plan: Plan) -> list[str]:

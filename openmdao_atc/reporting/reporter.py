@@ -1,29 +1,46 @@
-"""Pass a run's progress on: to the screen and to the driver's recorders."""
+"""Pass a run's progress on: to the screen, the history and the recorders."""
 
 from contextlib import AbstractContextManager
 from typing import Any
 
+from openmdao_atc.coordination.checkpoint import Checkpoints
+from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.outcome import Round, Verdict
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.methods.base import Method
 from openmdao_atc.model.driver import InPlaceDriver
-from openmdao_atc.reporting import progress
+from openmdao_atc.reporting import progress, recording
+from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History, assemble
 from openmdao_atc.reporting.outline import outline
 
 
 class Reporter:
     def __init__(
-        self, driver: InPlaceDriver, kind: str, plan: Plan, method: Method, tol: float, prints: bool
+        self,
+        driver: InPlaceDriver,
+        kind: str,
+        plan: Plan,
+        settings: Settings,
+        earlier_rounds: list[dict[str, Any]],
+        coordination: CoordinationProblem | None,
+        prints: bool,
     ) -> None:
-        self._driver, self._prints = driver, prints
-        self._describe = lambda: outline(plan, kind, method.name, tol)
-        self._rounds: list[dict[str, Any]] = []
+        self._driver, self._kind, self._plan, self._settings = driver, kind, plan, settings
+        self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
+        self._checkpoints, self._has_recorded = Checkpoints(), False
+        #: This run's own rounds.
+        self.rounds: list[Round] = []
         self.verdict: Verdict | None = None
-        self._print(progress.heading(kind, plan, method.name), *progress.partition_lines(plan))
+        self._print(
+            progress.heading(kind, plan, settings.method.name), *progress.partition_lines(plan)
+        )
 
     def began(self, run: Run) -> None:
+        if self._driver._has_recorders:
+            self._driver._record_metadata(recording.KEY, recording.write_note(**self._opening()))
+        if self._earlier:
+            self._print(f"  restarting after round {len(self._earlier)}")
         self._print(progress.COLUMNS)
 
     def during(self, round_number: int) -> AbstractContextManager[None]:
@@ -31,24 +48,49 @@ class Reporter:
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         if self._driver._has_recorders:
+            checkpoint = self._checkpoints.take(run, self._settings.method)
             if verdict is None:
                 run.place(run.state.samples)
-            self._driver._record_case("")
-        self._rounds.append(vars(summary))
+            self._record(verdict, round=vars(summary), checkpoint=checkpoint)
+        self.rounds.append(summary)
+        if self._coordination:
+            self._coordination.record(summary)
         self._print(progress.round_line(summary))
         if verdict:
-            self.stopped(verdict)
+            self._conclude(verdict)
 
     def stopped(self, verdict: Verdict) -> None:
-        self.verdict = verdict
-        self._print(progress.verdict_line(verdict, len(self._rounds)))
+        if self._driver._has_recorders:
+            with self._driver._iteration(len(self._earlier) + len(self.rounds)):
+                self._record(verdict)
+        self._conclude(verdict)
 
     def history(self) -> History:
-        status, message = (
-            (self.verdict.status, self.verdict.message) if self.verdict else ("UNFINISHED", "")
+        verdict = _plain(self.verdict) if self.verdict else recording.UNFINISHED
+        return assemble(
+            self._opening()["outline"], [*self._earlier, *map(vars, self.rounds)], **verdict
         )
-        return assemble(self._describe(), self._rounds, str(status), message)
+
+    def _opening(self) -> dict[str, Any]:
+        return {
+            "outline": outline(self._plan, self._kind, self._settings),
+            "earlier_rounds": self._earlier,
+        }
+
+    def _record(self, verdict: Verdict | None, **parts: Any) -> None:
+        parts |= {} if self._has_recorded else self._opening()
+        parts |= {"verdict": _plain(verdict)} if verdict else {}
+        self._driver._record_case(recording.write_note(**parts))
+        self._has_recorded = True
+
+    def _conclude(self, verdict: Verdict) -> None:
+        self.verdict = verdict
+        self._print(progress.verdict_line(verdict, len(self._earlier) + len(self.rounds)))
 
     def _print(self, *lines: str) -> None:
         if self._prints:
             print(*lines, sep="\n", flush=True)
+
+
+def _plain(verdict: Verdict) -> dict[str, str]:
+    return {"status": str(verdict.status), "message": verdict.message}

@@ -13,7 +13,7 @@ from openmdao.core.driver import Driver
 from scipy.linalg import qr
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.problems import InnerSLSQP, inner_problem
+from openmdao_atc.model.problems import InnerSLSQP, inner_problem, start_system_recorders
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.local import Request, Sample
 from openmdao_atc.numerics.network import Pull
@@ -58,6 +58,7 @@ class Subproblem:
     def restart(self, functions: Functions) -> None:
         """Begin a run, with that run's scales."""
         self.functions = functions
+        start_system_recorders(self.problem)
         self._soft_multipliers = np.zeros(self._arrangement.soft.size)
         self._pose(self._at_rest())
 

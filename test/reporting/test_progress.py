@@ -1,9 +1,6 @@
-import openmdao.api as om
-import pytest
 
 import problems
 from helpers import solve
-from openmdao_atc import ATCDriver
 
 
 def test_a_run_prints_the_partition_a_line_per_round_and_the_verdict(capsys):
@@ -19,16 +16,3 @@ def test_a_run_prints_the_partition_a_line_per_round_and_the_verdict(capsys):
 def test_disp_false_is_silent(capsys):
     solve(problems.geometric(3))
     assert capsys.readouterr() == ("", "")
-
-
-def test_a_recorder_gets_one_case_per_round():
-    case = problems.sellar()
-    driver = ATCDriver(subsystems=case.subsystems, disp=False)
-    driver.add_recorder(om.SqliteRecorder("./cases.sql"))
-    prob = case.setup(driver)
-    result = prob.run_driver()
-    prob.cleanup()
-    cases = om.CaseReader("cases.sql").get_cases("driver")
-    assert len(cases) == result.iter_count
-    assert cases[0]["f"] != cases[-1]["f"]
-    assert cases[-1]["f"] == pytest.approx(case.optimum, rel=1e-6)

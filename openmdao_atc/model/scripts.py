@@ -1,0 +1,58 @@
+"""Run a user's script up to the point where it would optimize."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
+
+import openmdao.api as om
+from openmdao.recorders.recording_manager import RecordingManager
+from openmdao.utils.file_utils import _load_and_exec
+
+from openmdao_atc.errors import SetupError
+
+
+class _Stop(BaseException):
+    """Not an `Exception`, which the script might catch."""
+
+
+@contextmanager
+def intercept(script: str, arguments: list[str], name: str | None) -> Iterator[om.Problem]:
+    """The first problem that would run a driver, or else the last that was set up.
+
+    Nothing is recorded and outputs go to a temporary folder, so the user's last results stay.
+    """
+    if not Path(script).is_file():
+        raise SetupError(f"the script '{script}' does not exist.")
+    found: list[om.Problem] = []
+    setup = om.Problem.setup
+
+    def is_wanted(problem: om.Problem) -> bool:
+        return name in (None, problem._name) and "/" not in problem._metadata["pathname"]
+
+    def noting_setup(problem: om.Problem, *args: Any, **kwargs: Any) -> om.Problem:
+        setup(problem, *args, **kwargs)
+        found.extend([problem] if is_wanted(problem) else [])
+        return problem
+
+    def stop(problem: om.Problem, *args: Any, **kwargs: Any) -> Any:
+        if is_wanted(problem):
+            found.append(problem)
+            raise _Stop
+        problem.final_setup()
+        return problem.driver.result
+
+    with (
+        TemporaryDirectory() as folder,
+        patch.dict(os.environ, OPENMDAO_WORKDIR=folder, OPENMDAO_REPORTS="0"),
+        patch.object(RecordingManager, "append"),
+    ):
+        with patch.multiple(om.Problem, setup=noting_setup, run_driver=stop), suppress(_Stop):
+            _load_and_exec(script, arguments)
+        if not found:
+            which = f"no problem named '{name}'" if name else "no problem"
+            raise SetupError(f"'{script}' sets up {which}. It must call setup on one.")
+        yield found[-1]

@@ -1,0 +1,174 @@
+"""What a run adds to an OpenMDAO recording, and how it is read back.
+
+Each driver case carries one JSON note in its `msg` field, so a case and its note are written
+whole or not at all. docs/inspecting.md describes the format.
+"""
+
+import base64
+import json
+import sqlite3
+import zlib
+from contextlib import closing
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.reporting.history import History, assemble
+
+KEY = "openmdao_atc"
+VERSION = 1
+UNFINISHED = {
+    "status": "UNFINISHED",
+    "message": "The run is still going, or ended without a verdict.",
+}
+
+_SQLITE_HEADER = b"SQLite format 3\0"
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+class RecordingError(ValueError):
+    """The file is not a recording that this package can read."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The last run in a file."""
+
+    path: Path
+    outline: dict[str, Any]
+    #: The fields of each `Round`, and each round's checkpoint, from the first.
+    rounds: list[dict[str, Any]]
+    checkpoints: list[dict[str, Any]]
+    status: str
+    message: str
+
+    @property
+    def history(self) -> History:
+        return assemble(self.outline, self.rounds, self.status, self.message)
+
+
+def read_history(path: str | PathLike[str]) -> History:
+    """Read a run's history from its driver's recording.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file of a `SqliteRecorder` that was added to the driver. If it holds several runs, the
+        last is read.
+
+    Returns
+    -------
+    History
+        Equal to `driver.history` after that run.
+    """
+    return read(Path(path), with_checkpoints=False).history
+
+
+def write_note(**parts: Any) -> str:
+    return json.dumps({KEY: VERSION, **parts}, default=_pack)
+
+
+def read(path: Path, with_checkpoints: bool) -> Recording:
+    outline, rounds, verdict = None, [], {}
+    checkpoints: list[dict[str, Any]] = []
+    for text in _notes(path):
+        note = _parse(path, text)
+        if "outline" in note:
+            outline, rounds, checkpoints = note["outline"], note["earlier_rounds"], []
+        rounds += [note["round"]] if "round" in note else []
+        checkpoints += [note["checkpoint"]] if with_checkpoints and "checkpoint" in note else []
+        verdict = note.get("verdict", {})
+    if outline is None:
+        raise RecordingError(
+            f"'{path}' holds no run of ATCDriver, ALCDriver or NTCDriver: it is another driver's "
+            "recording, or its recorder was not on the driver. Use driver.add_recorder."
+        )
+    return Recording(path, outline, rounds, checkpoints, **(verdict or UNFINISHED))
+
+
+def _notes(path: Path) -> list[str]:
+    _check_header(path)
+    try:
+        # Not read-only: after a kill, SQLite must first roll back the unfinished case.
+        with closing(sqlite3.connect(path)) as database:
+            pages, size = (
+                database.execute(f"PRAGMA {p}").fetchone()[0] for p in ("page_count", "page_size")
+            )
+            if path.stat().st_size < pages * size:
+                raise sqlite3.DatabaseError("it ends early")
+            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+            if not {"driver_iterations", "driver_metadata"} <= tables:
+                raise RecordingError(
+                    f"'{path}' is an SQLite database, but not an OpenMDAO recording."
+                )
+            cases = database.execute("SELECT msg FROM driver_iterations ORDER BY id").fetchall()
+            # Written before the first round, for a run that never finishes one.
+            early = database.execute(
+                "SELECT model_viewer_data FROM driver_metadata WHERE id = ?", (KEY,)
+            )
+            notes = [json.loads(text)[KEY] for (text,) in early] + [text for (text,) in cases]
+    except sqlite3.DatabaseError as error:
+        raise RecordingError(
+            f"'{path}' is truncated or damaged ({error}). Record the run again."
+        ) from error
+    return [text for text in notes if text and text.startswith(f'{{"{KEY}"')]
+
+
+def _check_header(path: Path) -> None:
+    if not path.exists():
+        elsewhere = sorted(Path().glob("*_out"))
+        found = [folder / path.name for folder in elsewhere if (folder / path.name).is_file()]
+        advice = f" Did you mean '{found[0]}'?" if found else ""
+        raise FileNotFoundError(
+            f"'{path}' does not exist. A recorder with a bare file name writes into "
+            f"prob.get_outputs_dir().{advice}"
+        )
+    if not path.is_file():
+        raise RecordingError(f"'{path}' is a folder. Name the recorder's file.")
+    with path.open("rb") as file:
+        header = file.read(100)
+    if not header:
+        raise RecordingError(f"'{path}' is empty. Record the run again.")
+    if not _SQLITE_HEADER.startswith(header[: len(_SQLITE_HEADER)]):
+        raise RecordingError(
+            f"'{path}' is not an OpenMDAO recording. Name a SqliteRecorder's file."
+        )
+    if len(header) < 100:
+        raise RecordingError(f"'{path}' is truncated. Record the run again.")
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    try:
+        note: dict[str, Any] = json.loads(text, object_hook=_unpack)
+    except (ValueError, zlib.error) as error:
+        raise RecordingError(f"'{path}' is damaged ({error}). Record the run again.") from error
+    if note[KEY] > VERSION:
+        raise RecordingError(
+            f"'{path}' has format version {note[KEY]}, and this release reads up to {VERSION}. "
+            "Upgrade openmdao_atc."
+        )
+    return note
+
+
+def _pack(value: Any) -> Any:
+    """Arrays keep every digit, and take a third of the space of their decimals."""
+    if isinstance(value, np.generic):
+        return value.item()
+    array = np.asarray(value)
+    if array.dtype.kind not in _DTYPES:
+        raise TypeError(
+            f"A method's memory can hold only numbers and arrays, but it has {value!r}."
+        )
+    dtype = _DTYPES[array.dtype.kind]
+    packed = base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
+    return {"__array__": packed, "dtype": dtype, "shape": array.shape}
+
+
+def _unpack(found: dict[str, Any]) -> Any:
+    if not isinstance(found.get("__array__"), str) or found.get("dtype") not in _DTYPES.values():
+        return found
+    raw = zlib.decompress(base64.b64decode(found["__array__"]))
+    return np.frombuffer(raw, found["dtype"]).reshape(found["shape"]).copy()

@@ -1,0 +1,186 @@
+"""Resuming a run from its recording."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import openmdao.api as om
+import pytest
+
+import problems
+from helpers import assert_optimal, recorded, run, solve, tug_of_war
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, read_history
+from openmdao_atc.reporting.page import write_report
+
+GEOMETRIC = problems.geometric(4)
+
+
+@pytest.mark.parametrize(
+    ("case", "driver", "options"),
+    [
+        (GEOMETRIC, ATCDriver, {}),
+        (problems.trajectory(), ALCDriver, {}),
+        (problems.aerostructural_wing(), NTCDriver, {}),
+        (problems.geometric(2), ATCDriver, {"method": "alternating_directions", "tol": 1e-4}),
+        (problems.geometric(2), ATCDriver, {"method": "cutting_plane", "tol": 1e-4}),
+    ],
+    ids=str,
+)
+def test_a_restart_takes_at_most_one_round_more(case, driver, options):
+    whole, unbroken = solve(case, driver, **options)
+    _, first = recorded(case, "./first.sql", driver, maxiter=3, **options)
+    prob, second = recorded(case, "./second.sql", driver, restart="first.sql", **options)
+    assert first.exit_status == "MAX_ITER"
+    assert_optimal(prob, second, case.optimum, rel=10 * options.get("tol", 1e-6))
+    assert 3 + second.iter_count <= unbroken.iter_count + 1
+    history = read_history("second.sql")
+    assert history == prob.driver.history
+    assert history.rounds.tolist() == list(range(1, 4 + second.iter_count))
+    np.testing.assert_allclose(history.objective[:4], whole.driver.history.objective[:4], rtol=1e-5)
+
+
+@pytest.mark.parametrize("path", ["./cases.sql", "cases.sql"])
+def test_restarting_onto_the_same_path_keeps_the_old_rounds(path):
+    def run_once(**options):
+        prob = GEOMETRIC.setup(ATCDriver(subsystems=GEOMETRIC.subsystems, disp=False, **options))
+        prob.driver.add_recorder(om.SqliteRecorder(path))
+        file = (prob.get_outputs_dir(mkdir=True) if path == "cases.sql" else Path()) / path
+        if files and file != files[0]:
+            shutil.move(files[0], file)
+        files[:] = [file]
+        before = file.read_bytes() if file.exists() else None
+        prob.final_setup()
+        if before:
+            assert read_history(file).rounds.size >= 2, "already before the first new round"
+            assert before in [other.read_bytes() for other in file.parent.glob("cases.*.sql")]
+        result = prob.run_driver()
+        prob.cleanup()
+        return prob, result
+
+    files = []
+    run_once(maxiter=2)
+    run_once(maxiter=1, restart=path)
+    prob, result = run_once(restart=path)
+    assert_optimal(prob, result, GEOMETRIC.optimum)
+    cases = om.CaseReader(files[0]).get_cases("driver")
+    assert len({case.name for case in cases}) == 3 + result.iter_count
+    assert read_history(files[0]) == prob.driver.history
+
+
+@pytest.mark.parametrize(
+    ("case", "driver", "options", "difference"),
+    [
+        (
+            problems.sellar(),
+            ATCDriver,
+            {},
+            "design variables differ.*recording has 'z3'.*run has 'x'",
+        ),
+        (problems.geometric(2), ATCDriver, {}, "elements differ.*recording has 'left', 'right'"),
+        (GEOMETRIC, NTCDriver, {}, "drivers differ"),
+        (GEOMETRIC, ATCDriver, {"hierarchy": {"left": ["top"]}}, "links differ"),
+        (GEOMETRIC, ATCDriver, {"normalize": False}, "normalize=True"),
+    ],
+)
+def test_another_model_or_cut_is_refused_and_the_file_is_untouched(
+    case, driver, options, difference
+):
+    recorded(GEOMETRIC, "./cases.sql", maxiter=1)
+    before = Path("cases.sql").read_bytes()
+    with pytest.raises(ValueError, match=f"'cases.sql'.*{difference}"):
+        recorded(case, "./cases.sql", driver, restart="cases.sql", **options)
+    assert Path("cases.sql").read_bytes() == before
+    assert list(Path().glob("cases*")) == [Path("cases.sql")]
+
+
+@pytest.mark.parametrize(
+    "methods", [("second_order", "multipliers"), ("multipliers", "second_order")]
+)
+def test_the_method_may_change(methods):
+    case = problems.geometric_small()
+    recorded(case, "./cases.sql", method=methods[0], maxiter=2)
+    prob, result = solve(case, method=methods[1], restart="cases.sql")
+    assert_optimal(prob, result, case.optimum)
+
+
+def test_a_changed_formula_is_warned_of_and_still_solved():
+    prob = tug_of_war()
+    prob.driver = ATCDriver(subsystems=["a", "b"], disp=False)
+    prob.driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+    prob.setup().run_driver()
+    prob = tug_of_war(b="fb = (x - 5)**2")
+    with pytest.warns(om.DriverWarning, match="differs from the recording"):
+        assert_optimal(prob, run(prob, subsystems=["a", "b"], restart="cases.sql"), 8.0)
+
+
+KILLED = """
+import os, sys
+import openmdao.api as om
+import problems
+from openmdao_atc import ATCDriver
+
+class Fatal(om.ScipyOptimizeDriver):
+    def run(self):
+        if self._problem().get_val("round") == int(sys.argv[1]):
+            os._exit(9)
+        return super().run()
+
+case = problems.geometric(4)
+prob = case.setup(ATCDriver(subsystems=case.subsystems, subdriver={"right": Fatal}))
+prob.driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+prob.run_driver()
+"""
+
+
+@pytest.mark.parametrize("fatal_round", [1, 3])
+def test_a_killed_run_opens_reports_and_restarts(fatal_round, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(problems.__file__).parents[1]), prepend=":")
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", KILLED, str(fatal_round)], capture_output=True
+        ).returncode
+        == 9
+    )
+    assert len(om.CaseReader("cases.sql").list_cases(out_stream=None)) == fatal_round - 1
+    history = read_history("cases.sql")
+    assert (history.status, history.rounds.size) == ("UNFINISHED", fatal_round - 1)
+    write_report(history, Path("report.html"))
+    assert "lower_left" in Path("report.html").read_text()
+    assert_optimal(*solve(GEOMETRIC, restart="cases.sql"), GEOMETRIC.optimum)
+
+
+def test_an_interrupted_run_is_recorded_whole_and_restarts():
+    class Impatient(om.ScipyOptimizeDriver):
+        def run(self):
+            if self._problem().get_val("round") == 3:
+                raise KeyboardInterrupt
+            return super().run()
+
+    with pytest.raises(KeyboardInterrupt):
+        recorded(GEOMETRIC, "./cases.sql", subdriver={"right": Impatient})
+    history = read_history("cases.sql")
+    assert (history.status, history.rounds.size) == ("INTERRUPTED", 2)
+    prob, result = recorded(GEOMETRIC, "./cases.sql", restart="cases.sql")
+    assert_optimal(prob, result, GEOMETRIC.optimum)
+    assert len(om.CaseReader("cases.sql").get_cases("driver")) == 2 + result.iter_count
+
+
+def test_a_recording_of_format_version_1_opens_and_restarts():
+    """`problems.geometric_small()` under ATCDriver, stopped after two rounds."""
+    shutil.copy(Path(__file__).with_name("format_1.sql"), "old.sql")
+    history = read_history("old.sql")
+    assert (history.driver, history.status, history.rounds.tolist()) == (
+        "ATCDriver",
+        "MAX_ITER",
+        [1, 2],
+    )
+    assert history.links["z5"].multipliers.shape == (2, 1)
+    assert history.elements["right"].parent == "left"
+    cases = om.CaseReader("old.sql").get_cases("driver")
+    assert history.objective[0] == pytest.approx(cases[0]["f1"] + cases[0]["f2"])
+    case = problems.geometric_small()
+    prob, result = solve(case, restart="old.sql")
+    assert_optimal(prob, result, case.optimum)
+    assert prob.driver.history.rounds.size == 2 + result.iter_count
