@@ -5,6 +5,7 @@ import pytest
 # Small matrices only slow down under threads, and parallel test workers would fight over them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENMDAO_USE_MPI", "0")
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,6 @@ from openmdao_atc.coordination.check import VIOLATION_ALLOWED, Finding
 from openmdao_atc.coordination.conflict import find_conflict
 from openmdao_atc.coordination.outcome import Round, Status, Verdict
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.coordination.start import require_partials
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.base import Method
 from openmdao_atc.numerics.arrays import Vector, excess, join, largest
@@ -70,7 +69,7 @@ class Judge:
                 )
             finding = self._check(state.samples)
             if (shortfall := finding.shortfall(state.tol)) <= 1:
-                return self._success(finding)
+                return Verdict(Status.SUCCESS, _describe(finding))
             self._caution *= float(np.clip(0.1 / shortfall**2, 1e-3, 0.03))
         if not agreed and (conflict := self._conflict()):
             self.leave_at(self._least_infeasible[1])
@@ -186,12 +185,8 @@ class Judge:
         state = self.run.state
         finding = self._check(samples or (state.samples if agreed else self._best[1]))
         if agreed and finding.shortfall(state.tol) <= 1:
-            return self._success(finding)
+            return Verdict(Status.SUCCESS, _describe(finding))
         return Verdict(status, f"{cause} {_describe(finding)}")
-
-    def _success(self, finding: Finding) -> Verdict:
-        require_partials(self.run.plan)
-        return Verdict(Status.SUCCESS, _describe(finding))
 
 
 def _describe(finding: Finding) -> str:

@@ -15,7 +15,7 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.analysis import Analysis, Effort
-from openmdao_atc.model.problems import InnerSLSQP
+from openmdao_atc.model.problems import InnerSLSQP, has_recorders
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.network import Network
@@ -81,6 +81,19 @@ class Plan:
         """The subproblems that are solved, by element name. Coupling functions have none."""
         pairs = enumerate(zip(self.layout.names, self.subproblems))
         return {name: subproblem for e, (name, subproblem) in pairs if e != self.layout.coupler}
+
+    def recorded_elements(self) -> set[int]:
+        """Those with a recorder on their subproblem, or on one of their systems or solvers."""
+        nodes = self.model.structure.nodes
+        observed = {
+            k for node in nodes.values() if node.observed and node.path for k in node.components
+        }
+        return {
+            e
+            for e, (element, subproblem) in enumerate(zip(self.layout.elements, self.subproblems))
+            if has_recorders(subproblem.problem)
+            or not observed.isdisjoint(element.sequence.members)
+        }
 
     def uses_gradients(self, element: int) -> bool:
         own = [self.subproblems[element]]

@@ -26,6 +26,7 @@ class Run:
         self._began = perf_counter()
         self._sizes = [subproblem.functions.sizes for subproblem in plan.subproblems]
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
+        free = self.check.free_values(plan.model.values)
         self._unread = plan.model.values[structure.design.entries]
 
         samples = team.require(
@@ -37,7 +38,7 @@ class Run:
             meaning=self._meaning(network.responses),
             tol=tol,
             samples=samples,
-            values=np.r_[join(s.slots for s in samples), self.check.free_values(plan.model.values)],
+            values=np.r_[join(s.slots for s in samples), free],
             multipliers=np.zeros(network.rows),
             weights=np.ones(network.rows),
             histories=[[sample] for sample in samples],

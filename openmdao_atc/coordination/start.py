@@ -15,7 +15,7 @@ from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sensitivities import Sensitivities
 from openmdao_atc.model.sequence import sequence
 from openmdao_atc.model.stages import Singular
-from openmdao_atc.model.undeclared import find_undeclared
+from openmdao_atc.model.undeclared import Undeclared
 from openmdao_atc.numerics.arrays import Vector
 
 # Points tried for an element that has no answer at the user's start.
@@ -44,7 +44,6 @@ def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
         model.restore(given)
         _run_in_turn(plan)
         consistent = False
-    require_partials(plan, may_difference=True)
 
     started = model.snapshot()
     while True:
@@ -53,9 +52,9 @@ def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
         try:
             points, partials = _first_answers(team, consistent)
             break
-        except _HandOver as found:
+        except _Revision as found:
             model.restore(started)
-            plan.revise(singular=found.components)
+            plan.revise(found.singular, found.differenced)
     model.values[:] = started.outputs
     try:
         sensitivities = Sensitivities(model.structure, partials)
@@ -65,28 +64,12 @@ def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
     return Start(points, Units(terms, scales), steepness)
 
 
-def require_partials(plan: Plan, may_difference: bool = False) -> None:
-    """Refuse missing partials, but where only the check needs them, use differences."""
-    lacking = set()
-    for component, output, source in find_undeclared(plan.model):
-        if component in plan.differenced:
-            continue
-        elements = enumerate(plan.layout.elements)
-        wanted = any(plan.uses_gradients(e) for e, k in elements if component in k.sequence.members)
-        if wanted or not may_difference:
-            raise SetupError(
-                f"the input '{source}' moves '{output}', but no partial is declared for that pair, "
-                "so the optimum would be wrong. Declare it with declare_partials (method='fd' "
-                "needs no formula), or call approx_totals on a Group above it."
-            )
-        lacking.add(component)
-    if lacking:
-        plan.revise(differenced=lacking)
+@dataclass(eq=False)
+class _Revision(Exception):
+    """What only running the model shows."""
 
-
-class _HandOver(Exception):
-    def __init__(self, components: set[int]) -> None:
-        self.components = components
+    singular: frozenset[int] = frozenset()
+    differenced: frozenset[int] = frozenset()
 
 
 def _run_in_turn(plan: Plan) -> None:
@@ -111,22 +94,29 @@ def _run_in_turn(plan: Plan) -> None:
 def _first_answers(team: Team, consistent: bool) -> tuple[list[Vector], Partials]:
     plan, given = team.plan, team.adopt(consistent)
 
-    def answer(e: int) -> tuple[Vector, Partials] | set[int]:
+    def answer(e: int) -> tuple[Vector, Partials] | _Revision:
         analysis, singular = plan.analyses[e], 0
         for attempt, point in enumerate(_candidates(analysis, given[e]), start=1):
             try:
-                return point, analysis.partials(point)
+                return point, team.audited_partials(e, point)
+            except Undeclared as missing:
+                if plan.uses_gradients(e):
+                    raise
+                return _Revision(differenced=missing.components)  # Only the check needs them.
             except AnalysisFailure as failure:
                 singular += isinstance(failure, Singular)
                 if isinstance(failure, Singular) and failure.components and singular == 3:
-                    return set(failure.components)
+                    return _Revision(singular=frozenset(failure.components))
                 if attempt == _ATTEMPTS:
                     raise
         raise AssertionError("the candidates never run out")
 
     answers = team.require(team.each(answer, team.everyone))
-    if singular := set().union(*(found for found in answers if isinstance(found, set))):
-        raise _HandOver(singular)
+    if revisions := [found for found in answers if isinstance(found, _Revision)]:
+        raise _Revision(
+            frozenset().union(*(revision.singular for revision in revisions)),
+            frozenset().union(*(revision.differenced for revision in revisions)),
+        )
     pairs = [found for found in answers if isinstance(found, tuple)]
     return [point for point, _ in pairs], team.merge([partials for _, partials in pairs])
 

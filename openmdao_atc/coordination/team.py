@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from openmdao_atc.coordination.balance import is_better, share_out
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.ranks import Ranks
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
 from openmdao_atc.model.analysis import Effort
 from openmdao_atc.model.partials import Partials
@@ -18,13 +20,19 @@ Result = TypeVar("Result")
 
 
 class Team:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    def __init__(self, plan: Plan, ranks: Ranks) -> None:
+        self.plan, self.ranks = plan, ranks
         self.everyone = range(len(plan.analyses))
         self.efforts = plan.efforts
         for effort in self.efforts:
             vars(effort).update(vars(Effort()))
         self._round_began = [Effort() for _ in self.everyone]
+        # Only rank 0 records, so it keeps the elements that are being recorded.
+        self._pinned = ranks.exchange("pin", plan.recorded_elements())[0]
+        sizes = np.array(
+            [analysis.computed.size + analysis.variables.size for analysis in plan.analyses]
+        )
+        self.owners = share_out(sizes.astype(float), ranks.size, self._pinned)
 
     @property
     def domains(self) -> list[Domain]:
@@ -36,9 +44,35 @@ class Team:
             effort.evaluations, effort.gradients = last["evaluations"][e], last["gradients"][e]
             effort.solves, effort.seconds = last["solves"][e], last["element_seconds"][e]
 
+    def is_mine(self, element: int) -> bool:
+        return bool(self.owners[element] == self.ranks.rank)
+
     def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
-        """Do the job for each element. One whose analysis fails gives None."""
-        return [self._work(job, e) for e in elements]
+        """Do the job for each element, on its own rank. One whose analysis fails gives None."""
+        elements = list(elements)
+        done = {e: (self.work(job, e), self.efforts[e]) for e in elements if self.is_mine(e)}
+        for theirs in self.ranks.exchange(job.__qualname__, done):
+            done |= theirs
+        for e, (_, effort) in done.items():
+            vars(self.efforts[e]).update(vars(effort))
+        return [done[e][0] for e in elements]
+
+    def rebalance(self, round_number: int) -> None:
+        """Share the elements out again by their measured time, ever more rarely."""
+        if self.ranks.size == 1 or round_number & (round_number - 1):
+            return
+        costs = np.array([effort.seconds for effort in self.efforts])
+        proposed = share_out(costs, self.ranks.size, self._pinned)
+        if is_better(costs, proposed, self.owners):
+            moving, subproblems = (
+                np.flatnonzero(proposed != self.owners).tolist(),
+                self.plan.subproblems,
+            )
+            memories = self.each(lambda e: subproblems[e].export(), moving)
+            self.owners = proposed
+            for e, memory in zip(moving, self.require(memories, moving)):
+                if self.is_mine(e):
+                    subproblems[e].take_over(memory)
 
     def sample(self, element: int, x: Vector, linearized: bool) -> Sample:
         return self.plan.subproblems[element].functions.sample(x, linearized)
@@ -49,12 +83,13 @@ class Team:
     def linearize(self, points: list[Vector]) -> list[Sample | None]:
         return self._sample(points, linearized=True)
 
-    def solve(self, requests: dict[int, Request], round_number: int) -> list[list[Sample]]:
-        subproblems = self.plan.subproblems
-        for e in requests:
-            self.efforts[e].solves += 1
-        replies = self.each(lambda e: subproblems[e].solve(requests[e], round_number), requests)
-        return self.require(replies, requests)
+    def solve_here(self, element: int, request: Request, round_number: int) -> list[Sample]:
+        """The points linearized on the way, and last the solution."""
+        subproblem = self.plan.subproblems[element]
+        if known := subproblem.recall(request):
+            return [known]
+        self.efforts[element].solves += 1
+        return subproblem.solve(request, round_number)
 
     def require(
         self, results: list[Result | None], elements: Iterable[int] | None = None
@@ -78,10 +113,16 @@ class Team:
 
     def partials(self, points: list[Vector]) -> Partials:
         """The partials of the undecomposed model at these unscaled points."""
-        analyses = self.plan.analyses
         return self.merge(
-            self.require(self.each(lambda e: analyses[e].partials(points[e]), self.everyone))
+            self.require(self.each(lambda e: self.audited_partials(e, points[e]), self.everyone))
         )
+
+    def audited_partials(self, element: int, point: Vector) -> Partials:
+        """Raises `Undeclared` if an input moves an output that has no partial for it."""
+        analysis = self.plan.analyses[element]
+        partials = analysis.partials(point)
+        analysis.audit()
+        return partials
 
     def merge(self, of_elements: list[Partials]) -> Partials:
         """Take each row once, though several elements may hold its component."""
@@ -112,7 +153,8 @@ class Team:
     def _sample(self, points: list[Vector], linearized: bool) -> list[Sample | None]:
         return self.each(lambda e: self.sample(e, points[e], linearized), self.everyone)
 
-    def _work(self, job: Callable[[int], Result], e: int) -> Result | None:
+    def work(self, job: Callable[[int], Result], e: int) -> Result | None:
+        """Do one job here and now."""
         began = perf_counter()
         try:
             return job(e)

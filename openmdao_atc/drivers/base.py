@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import openmdao.api as om
 
 from openmdao_atc.coordination.checkpoint import Resume
-from openmdao_atc.coordination.loop import Settings, coordinate
+from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.outcome import Round, Status
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.ranks import Ranks
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
@@ -20,6 +21,7 @@ from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.driver import InPlaceDriver
+from openmdao_atc.model.problems import keep_whole, silence
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.model.view import Model
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
@@ -100,14 +102,17 @@ class CoordinationDriver(InPlaceDriver):
             earlier, self._restart = self._restart and self._restart.recording, None
             resume = Resume(earlier.checkpoints) if earlier and earlier.checkpoints else None
             rounds = earlier.rounds if earlier and resume else []
-            team = Team(plan)
+            if self._ranks().rank:
+                for subproblem in self.subproblems.values():
+                    silence(subproblem)
+            team = Team(plan, self._ranks())
             if rounds:
                 team.carry_on(rounds[-1])
             reporter = Reporter(
-                self, self._kind, plan, settings, rounds, self._coordination, options["disp"]
+                self, self._kind, team, settings, rounds, self._coordination, options["disp"]
             )
             try:
-                coordinate(team, settings, reporter, resume)
+                Loop(team, settings, reporter).run(resume)
             finally:
                 self._fill_result(reporter, team)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
@@ -132,6 +137,15 @@ class CoordinationDriver(InPlaceDriver):
     def _declare_options(self) -> None:
         declare_shared_options(self.options)
 
+    def _ranks(self) -> Ranks:
+        with self._named_errors():
+            return Ranks.world() if self.options["run_parallel"] else Ranks()
+
+    def _set_problem(self, problem: om.Problem) -> None:
+        super()._set_problem(problem)
+        if self.options["run_parallel"]:
+            keep_whole(problem)
+
     def _setup_driver(self, problem: om.Problem) -> None:
         super()._setup_driver(problem)
         # A wrong path is refused now. A missing objective only matters if the driver is run.
@@ -143,8 +157,10 @@ class CoordinationDriver(InPlaceDriver):
         given = self.options["restart"]
         if given is None or (self._restart and self._restart.given != given):
             self._restart = None
+        if self._ranks().rank:
+            silence(problem)
         if given is not None and not self._restart:
-            self._restart = Restart(given, problem)
+            self._restart = Restart(given, problem, self._ranks())
 
     def _setup_recording(self) -> None:
         if self._restart:
@@ -193,12 +209,15 @@ class CoordinationDriver(InPlaceDriver):
             self.options["subdriver"],
         )
 
-    def _choose_method(self, plan: Plan) -> Method:
+    def _wanted_method(self, is_gradient_free: bool) -> Method:
         method = self.options["method"]
-        gradient_free = [name for name, s in plan.solvers.items() if not s.abilities.gradients]
         if method == "auto":
-            method = self._gradient_free_method if gradient_free else "second_order"
-        chosen: Method = _BY_NAME[method]() if isinstance(method, str) else method
+            method = self._gradient_free_method if is_gradient_free else "second_order"
+        return _BY_NAME[method]() if isinstance(method, str) else method
+
+    def _choose_method(self, plan: Plan) -> Method:
+        gradient_free = [name for name, s in plan.solvers.items() if not s.abilities.gradients]
+        chosen = self._wanted_method(is_gradient_free=bool(gradient_free))
 
         def objection(candidate: Method) -> str | None:
             if self._kind not in candidate.drivers:

@@ -1,8 +1,13 @@
 """Network target coordination."""
 
+from dataclasses import replace
+
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage, link, through_master
 from openmdao_atc.drivers.base import CoordinationDriver
+from openmdao_atc.errors import SetupError
+from openmdao_atc.methods import Consensus, Method
+from openmdao_atc.methods.base import ASYNCHRONOUS
 from openmdao_atc.model.structure import Structure
 
 
@@ -19,6 +24,25 @@ class NTCDriver(CoordinationDriver):
 
     _kind = "NTCDriver"
     _gradient_free_method = "consensus"
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        self.options.declare(
+            "asynchronous",
+            False,
+            types=bool,
+            desc="Elements go on without waiting for the slowest. The method is then `consensus`.",
+        )
+
+    def _wanted_method(self, is_gradient_free: bool) -> Method:
+        asynchronous = self.options["asynchronous"]
+        method = super()._wanted_method(is_gradient_free or asynchronous)
+        if asynchronous and not isinstance(method, Consensus):
+            raise SetupError(
+                f"the method '{method.name}' waits for all elements, so it can't be asynchronous. "
+                "The method that fits is 'consensus'."
+            )
+        return replace(method, schedule=ASYNCHRONOUS) if asynchronous else method
 
     def _link(self, structure: Structure, layout: Layout) -> Linkage:
         return link(structure, layout, through_master)

@@ -53,6 +53,12 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         "disp", True, types=bool, desc="Print the partition, a line per round, and the verdict."
     )
     options.declare(
+        "run_parallel",
+        False,
+        types=bool,
+        desc="Spread the elements over the ranks that `mpiexec` started. Needs the `mpi` extra.",
+    )
+    options.declare(
         "restart",
         None,
         types=(str, PathLike),

@@ -14,6 +14,7 @@ from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Network
 
 ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
+ASYNCHRONOUS = "asynchronous"
 NESTED = ("top_down", "bottom_up")
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+from openmdao_atc.methods.base import ASYNCHRONOUS
 from openmdao_atc.methods.state import State
 from openmdao_atc.methods.weighted import Weighted
 
@@ -23,10 +24,12 @@ class Consensus(Weighted):
     weight: float | Literal["auto", "estimate"] = "auto"
 
     drivers: ClassVar[tuple[str, ...]] = ("NTCDriver",)
-    _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
+    _schedules: ClassVar[tuple[str, ...]] = ("jacobi", ASYNCHRONOUS)
     _penalty_share: ClassVar[float] = 1.0
 
     def _update_multipliers(self, state: State) -> None:
+        if self.schedule == ASYNCHRONOUS:  # Each element has updated its own.
+            return
         # The loop has set z to its closed form, which is that mean. Here c = z - y.
         rho = 2 * state.weights**2
         state.multipliers = state.multipliers + rho * state.inconsistency

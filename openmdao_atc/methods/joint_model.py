@@ -24,6 +24,7 @@ _COPY_REACH = 2.0
 # The share of the promised gain below which a step is refused, and below which it is re-aimed.
 _ENOUGH, _DISAPPOINTING = 0.05, 0.7
 _BACKTRACKS = 10
+_MOTIONLESS = 1e-10
 # An error in a copy matters once, at its price, it comes to this many levels.
 _PRICEY = 3.0
 # A positive variable loses at most this share of itself in a step, until it is this small.
@@ -105,7 +106,9 @@ class JointModel:
         if (solution := self._program.solve(self._hessian)) is None:
             return None
         self._multipliers = solution.multipliers
-        rows, straight, state = self._rows, solution.step, self._state
+        rows, straight, state = self._rows, solution.step.copy(), self._state
+        for span in state.variable_spans:  # An element that stays put needs no new analysis.
+            straight[span] *= largest(straight[span] / self.sizes[span]) > _MOTIONLESS
         noise = 1e-13 * (self.level + abs(state.objective))
         trial, promised = self._try(straight), self._promise(straight)
 

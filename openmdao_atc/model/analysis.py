@@ -7,6 +7,7 @@ from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 from traceback import format_exception
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -17,6 +18,7 @@ from openmdao_atc.model.guesses import Guesser
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sequence import Sequence
 from openmdao_atc.model.stages import StageRunner, factorize, leaves
+from openmdao_atc.model.undeclared import audit
 from openmdao_atc.model.view import Model, as_failure, gave_up, name_element
 from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join, locate
 
@@ -63,6 +65,7 @@ class Analysis:
         self._guesser = Guesser(model, handed, self.states)
         self.leaves = [leaf for stage in self.stages for leaf in stage.leaves] + self._handed
         self._paths = [structure.components[k].path for k in members]
+        self._with_partials = members - differenced
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
         ones = np.ones(results.size), (np.arange(results.size), locate(results, self.computed))
         self._picks_results = sp.csr_matrix(ones, (results.size, self.computed.size))
@@ -117,6 +120,18 @@ class Analysis:
             partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
             _store(self._jacobians, x.tobytes(), self._totals(partials))
         return partials
+
+    def audit(self) -> None:
+        """Right after `partials`: raise `Undeclared` where some are missing."""
+        with self._running():
+            audit(self.model, self._with_partials)
+
+    def export(self) -> tuple[Any, ...]:
+        """What a copy of this analysis on another rank needs to go on exactly as this one would."""
+        return self._values, self._jacobians, self._warm_start
+
+    def take_over(self, memory: tuple[Any, ...]) -> None:
+        (self._values, self._jacobians, self._warm_start), self._at = memory, None
 
     def _return_to(self, x: Vector) -> None:
         if self._at != x.tobytes() or self._at not in self._values:

@@ -12,6 +12,7 @@ from openmdao.core.driver import Driver, DriverResult, SaveOptResult
 class InPlaceDriver(Driver):
     """A driver that runs parts of the model itself."""
 
+    iter_count: int
     _case_message = ""
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
+from openmdao.core.constants import _SetupStatus
 from openmdao.recorders.recording_manager import _get_all_requesters
 from openmdao.utils import reports_system
 
@@ -89,3 +90,17 @@ def register_default_report(
         for _, keywords in report.hooks:
             keywords["ncalls"] = None
         reports_system._default_reports.append(name)
+
+
+def silence(problem: om.Problem) -> None:
+    """Drop the problem's recorders and reports: another rank writes the same files."""
+    for requester in _get_all_requesters(problem):
+        requester._rec_mgr._recorders.clear()
+    om.clear_reports(problem)
+    om.clear_reports(problem.driver)
+
+
+def keep_whole(problem: om.Problem) -> None:
+    """Before `setup`, stop OpenMDAO from spreading the model over the ranks, which needs PETSc."""
+    if problem.comm.size > 1 and problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
+        problem.comm = problem.comm.Split(problem.comm.rank)

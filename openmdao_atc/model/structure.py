@@ -161,6 +161,14 @@ class Structure:
         return mask
 
     @cached_property
+    def is_used(self) -> Mask:
+        """Per entry: whether it is a response, or an active component reads it."""
+        mask = np.zeros(self.producer.size, bool)
+        mask[join((self.components[k].reads for k in self.active), int)] = True
+        mask[np.r_[self.objectives.entries, self.constraints.entries]] = True
+        return mask
+
+    @cached_property
     def bounds(self) -> tuple[Vector, Vector]:
         """Per entry: the design variable's bounds, or else the output's."""
         sizes = [len(v.entries) for v in self.variables]

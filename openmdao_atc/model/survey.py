@@ -133,7 +133,12 @@ def _variables(root: om.Group, wiring: Wiring) -> list[Variable]:
 def _node(system: System, index: dict[str, int]) -> Node:
     if not isinstance(system, om.Group):
         own = [index[system.pathname]] if system.pathname in index else []
-        return Node(system.pathname, frozenset(own), type(system).__name__)
+        return Node(
+            system.pathname,
+            frozenset(own),
+            type(system).__name__,
+            observed=bool(system._rec_mgr._recorders),
+        )
     children = tuple(_node(s, index) for s in system._subsystems_myproc if s.name != "_auto_ivc")
     solves = Solves.EVERYTHING if iterates(system) else Solves.NOTHING
     if isinstance(system._nonlinear_solver, om.NonlinearBlockGS | om.NonlinearBlockJac):

@@ -1,39 +1,53 @@
 """Find inputs that move an output although no partial says so."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import openmdao.api as om
 
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.sequence import lineage
 from openmdao_atc.model.view import Model, as_failure
-from openmdao_atc.numerics.arrays import Mask, Vector, join, largest
+from openmdao_atc.numerics.arrays import Vector, largest
 
 _NUDGE = 1e-4
 # A relative change below this is rounding, or a dependence too weak to move the optimum.
 _UNMOVED = 1e-10
 
 
-def find_undeclared(model: Model) -> Iterator[tuple[int, str, str]]:
-    """Yield (component, output, input), by nudging each input that some output disowns."""
-    structure = model.structure
-    used = np.zeros(model.values.size, bool)
-    used[join((structure.components[k].reads for k in structure.active), int)] = True
-    used[np.r_[structure.objectives.entries, structure.constraints.entries]] = True
-    for k in sorted(structure.active):
+class Undeclared(SetupError):
+    def __init__(self, message: str, components: frozenset[int] = frozenset()) -> None:
+        super().__init__(message)
+        self.components = components
+
+    def __reduce__(self) -> tuple[type, tuple[str, frozenset[int]]]:
+        return type(self), (str(self), self.components)
+
+
+def audit(model: Model, components: Iterable[int]) -> None:
+    """Nudge each input that some output disowns. The components must have just run."""
+    structure, found = model.structure, {}
+    for k in sorted(components):
         path = structure.components[k].path
         system = model.wiring.systems[path]
         automatic = isinstance(system, om.ExecComp) and not system._manual_decl_partials
-        if not (
-            automatic or system.matrix_free or any(n.approximates for n in lineage(structure, path))
+        approximated = any(node.approximates for node in lineage(structure, path))
+        if not (automatic or approximated or system.matrix_free) and (
+            pairs := _probe(model, system)
         ):
-            yield from ((k, *pair) for pair in _probe(model, system, used))
+            found[k] = pairs[0]
+    for output, source in found.values():
+        raise Undeclared(
+            f"the input '{source}' moves '{output}', but no partial is declared for that pair, so "
+            "the optimum would be wrong. Declare it with declare_partials (method='fd' needs no "
+            "formula), or call approx_totals on a Group above it.",
+            frozenset(found),
+        )
 
 
-def _probe(model: Model, system: om.ExplicitComponent, used: Mask) -> list[tuple[str, str]]:
-    wiring, moves = model.wiring, model.structure.moves
+def _probe(model: Model, system: om.ExplicitComponent) -> list[tuple[str, str]]:
+    wiring, moves, used = model.wiring, model.structure.moves, model.structure.is_used
     implicit = isinstance(system, om.ImplicitComponent)
     outputs = [
         o
@@ -77,13 +91,14 @@ def _probe(model: Model, system: om.ExplicitComponent, used: Mask) -> list[tuple
             > _UNMOVED * largest(np.r_[base[o], wiring.outputs[wiring.output_entries[o]]])
         ]
 
-    found = []
+    # The component may keep what it last computed, which is now a nudged point's.
+    model.last_user.pop(system.pathname, None)
+    found, base = [], {o: np.zeros(wiring.output_entries[o].size) for o in outputs}
     try:
-        base = respond([])
         for disowning, paths in suspects.items():
             if moved(disowning, paths):
+                base = respond([])  # Its residuals may not have been zero to begin with.
                 found += [(o, path) for path in paths for o in moved(disowning, [path])]
-        respond([])  # A component may keep what it last computed, for its derivatives.
     except AnalysisFailure:
         pass  # Nothing can be learned at the edge of the component's domain.
     return found

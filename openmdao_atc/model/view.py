@@ -33,8 +33,8 @@ class Model:
         if self.root.comm.size > 1:
             raise SetupError(
                 f"the model is itself spread over {self.root.comm.size} MPI ranks, but every rank "
-                "needs the whole of it. Set OPENMDAO_USE_MPI=0, or build the problem with "
-                "om.Problem(comm=MPI.COMM_SELF), and pass run_parallel=True."
+                "needs the whole of it. Assign a driver with run_parallel=True before setup, or "
+                "set OPENMDAO_USE_MPI=0."
             )
         self.wiring = Wiring(self.root)
         self.structure = survey(problem, self.wiring)

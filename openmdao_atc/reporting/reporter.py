@@ -6,8 +6,8 @@ from typing import Any
 from openmdao_atc.coordination.checkpoint import Checkpoints
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.outcome import Round, Verdict
-from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
+from openmdao_atc.coordination.team import Team
 from openmdao_atc.model.driver import InPlaceDriver
 from openmdao_atc.reporting import progress, recording
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
@@ -20,12 +20,15 @@ class Reporter:
         self,
         driver: InPlaceDriver,
         kind: str,
-        plan: Plan,
+        team: Team,
         settings: Settings,
         earlier_rounds: list[dict[str, Any]],
         coordination: CoordinationProblem | None,
         prints: bool,
     ) -> None:
+        plan, ranks = team.plan, team.ranks
+        prints, coordination = prints and not ranks.rank, None if ranks.rank else coordination
+        self._is_recorded = ranks.exchange("recorders", driver._has_recorders)[0]
         self._driver, self._kind, self._plan, self._settings = driver, kind, plan, settings
         self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
         self._checkpoints, self._has_recorded = Checkpoints(), False
@@ -47,10 +50,10 @@ class Reporter:
         return self._driver._iteration(round_number - 1)
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
+        if self._is_recorded and verdict is None:
+            run.place(run.state.samples)  # All ranks take part in this.
         if self._driver._has_recorders:
             checkpoint = self._checkpoints.take(run, self._settings.method)
-            if verdict is None:
-                run.place(run.state.samples)
             self._record(verdict, round=vars(summary), checkpoint=checkpoint)
         self.rounds.append(summary)
         if self._coordination:

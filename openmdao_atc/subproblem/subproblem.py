@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -30,6 +31,8 @@ _FULL_ACCURACY = 1e-6
 _BOX = 10.0
 # Most solves per round while the multipliers of soft constraints settle.
 _SOFT_PASSES = 4
+# A smaller change in the penalty's slope moves no solution by more than it is accurate.
+_UNMOVED = 1e-10
 
 
 class Subproblem:
@@ -60,7 +63,37 @@ class Subproblem:
         self.functions = functions
         start_system_recorders(self.problem)
         self._soft_multipliers = np.zeros(self._arrangement.soft.size)
+        self._solved: tuple[Pull, Sample] | None = None
         self._pose(self._at_rest())
+
+    def export(self) -> tuple[Any, ...]:
+        """What this subproblem on another rank needs to go on exactly as this one would."""
+        return (
+            self.functions.analysis.export(),
+            self._soft_multipliers,
+            self._arrangement.soft,
+            self._solved,
+        )
+
+    def take_over(self, memory: tuple[Any, ...]) -> None:
+        of_analysis, self._soft_multipliers, soft, self._solved = memory
+        self.functions.analysis.take_over(of_analysis)
+        if not np.array_equal(soft, self._arrangement.soft):
+            self._rearrange(soft)
+
+    def recall(self, request: Request) -> Sample | None:
+        """The last solution, if it was final and the penalty's slope there is what it was."""
+        if (
+            self._solved is None
+            or request.coupling
+            or not np.array_equal(request.start, self._solved[1].x)
+        ):
+            return None
+        pull, solution = self._solved
+        change = request.pull.gradient(solution.slots) - pull.gradient(solution.slots)
+        return (
+            solution if largest(change) <= _UNMOVED * max(1.0, largest(pull.multipliers)) else None
+        )
 
     def rest_at(self, x: Vector) -> None:
         """Outside a solve, the problem is left plain, for users to run and check."""
@@ -85,6 +118,10 @@ class Subproblem:
             if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.reach:
                 break
         self.rest_at(best.x)
+        # An inexact solve leaves more to gain, unless it found nothing at all.
+        exact = not request.negligible or np.array_equal(best.x, request.start)
+        is_final = converged and exact and not self._arrangement.soft.any()
+        self._solved = (request.pull, best) if is_final else None
         distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
         distinct.pop(best.x.tobytes(), None)
         return [*distinct.values(), best]

@@ -1,0 +1,48 @@
+"""One round: the elements solve, and the method updates."""
+
+from openmdao_atc.coordination.asynchronous import solve_asynchronously
+from openmdao_atc.coordination.run import Run
+from openmdao_atc.coordination.schedules import waves
+from openmdao_atc.methods.base import ASYNCHRONOUS, Method
+from openmdao_atc.numerics.arrays import largest
+from openmdao_atc.numerics.network import COORDINATOR
+
+
+def solve_round(run: Run, method: Method) -> None:
+    state = run.state
+    state.round += 1
+    run.team.rebalance(state.round)
+    if method.schedule == ASYNCHRONOUS:
+        solve_asynchronously(run.team, state, method)
+    else:
+        _solve_in_waves(run, method)
+    method.update(state)
+    run.team.end_round()
+
+
+def _solve_in_waves(run: Run, method: Method) -> None:
+    state, team = run.state, run.team
+    for wave in waves(state, method.schedule, method._inner_tolerance(state)):
+        replies = team.each(
+            lambda e: team.solve_here(e, method._request(state, e), state.round), wave
+        )
+        for e, visited in zip(wave, team.require(replies, wave)):
+            state.moved[e] = largest(visited[-1].x - state.samples[e].x)
+            state.accept(e, visited)
+        for e in wave:
+            state.settle(e)
+        if state.network.coupler is not None:
+            _update_coupler(run, state.network.coupler, follows=not method._is_joint)
+    state.settle(COORDINATOR)
+
+
+def _update_coupler(run: Run, coupler: int, follows: bool) -> None:
+    """Evaluate the coupling functions. Outside a joint model, they follow the elements."""
+    state, tied = run.state, run.state.network.tied
+    x = state.values[state.network.responses[tied]] if follows else state.samples[coupler].x
+    linearized = run.plan.uses_gradients(coupler)
+    [sample] = run.team.each(lambda e: run.team.sample(e, x, linearized), [coupler])
+    if sample:
+        state.accept(coupler, [sample])
+        if follows and linearized:  # Only for the record: the prices that the ties would have.
+            state.multipliers[tied] = -sample.relaxed_gradient(state.pull(coupler))
