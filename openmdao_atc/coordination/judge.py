@@ -32,7 +32,7 @@ class Judge:
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
         self._recent: deque[tuple[Vector, Vector, float]] = deque(maxlen=_PATIENCE + 1)
-        self._conflicts = 0
+        self._conflicts = self._agreed_rounds = 0
         self._objectives: list[float] = []
         self._best = self._least_infeasible = (np.inf, list(run.state.samples))
         self._rank()
@@ -58,6 +58,7 @@ class Judge:
         self._objectives.append(summary.objective)
         worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED)
         agreed = worst <= state.tol
+        self._agreed_rounds = self._agreed_rounds + 1 if agreed else 0
         if self.method.is_finished(state):
             return self._conclude(
                 Status.NOT_OPTIMAL, "The method's own stopping rule is met.", agreed, state.samples
@@ -129,19 +130,21 @@ class Judge:
 
     def _looks_optimal(self) -> bool:
         state, samples = self.run.state, self._linearized()
-        if self.method._is_joint and len(self._objectives) > 2:
-            # Where a cut is ill-conditioned the forecast is poor, but the objective's rest tells.
-            resting = (
-                np.ptp(self._objectives[-3:])
-                <= state.tol * self._caution * abs(self._objectives[-1]) / 10
-            )
-            if resting:
-                return True
+        # Where a cut is ill-conditioned the forecast is poor, but an objective at rest tells.
+        if self.method._is_joint and self._rests(3, self._caution / 10):
+            return True
         foresight = _FORESIGHT if self.method._is_joint else 1.0
         allowed = max(foresight * self._caution, 0.1 * self._caution**0.5)
         return (
             samples is not None
             and self.run.check.forecast(samples, state.free, state.tol) <= allowed
+        )
+
+    def _rests(self, rounds: int, share: float) -> bool:
+        """Whether the objective has stayed within this share of `tol` for so many rounds."""
+        recent = self._objectives[-rounds:]
+        return len(recent) == rounds and np.ptp(recent) <= share * self.run.state.tol * abs(
+            recent[-1]
         )
 
     def _check(self, samples: list[Sample]) -> Finding:
@@ -171,6 +174,13 @@ class Judge:
     def _has_stalled(self) -> bool:
         if len(self._recent) <= _PATIENCE or self._conflicts:
             return False
+        # A second-order method has nothing more to give once the objective rests this long.
+        if (
+            self.method._is_joint
+            and self._rests(2 * _PATIENCE, 1.0)
+            and self._agreed_rounds >= 2 * _PATIENCE
+        ):
+            return True
         point, multipliers, _ = self._recent[-1]
         moved = max(largest(x - point) for x, _, _ in self._recent)
         if max(recent[2] for recent in self._recent) <= 0.1 * self.run.state.tol * multipliers.size:

@@ -15,12 +15,13 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.analysis import Analysis, Effort
-from openmdao_atc.model.problems import InnerSLSQP, has_recorders
+from openmdao_atc.model.problems import has_recorders
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import legal_name
+from openmdao_atc.subproblem.slsqp import InnerSLSQP
 from openmdao_atc.subproblem.subproblem import Subproblem
 from openmdao_atc.subproblem.terms import Sums, Terms
 

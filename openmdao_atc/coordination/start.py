@@ -14,7 +14,7 @@ from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sensitivities import Sensitivities
 from openmdao_atc.model.sequence import sequence
-from openmdao_atc.model.stages import Singular
+from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.undeclared import Undeclared
 from openmdao_atc.numerics.arrays import Vector
 

@@ -19,7 +19,7 @@ _STIFFNESS = 30.0
 # Limits on a step, relative to each variable's size.
 _FIRST_RADIUS, _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 1e-3, 4.0
 # An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
-_NEGLIGIBLE, _INNER_ITERATIONS = 0.03, 5
+_NEGLIGIBLE, _INNER_ITERATIONS = 0.05, 3
 # Joint steps that correct the elements' Hessians. Older ones are from too far away to help.
 _JOINT_STEPS = 3
 _STUCK = 1e-7

@@ -11,20 +11,19 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
-import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.guesses import Guesser
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sequence import Sequence
-from openmdao_atc.model.stages import StageRunner, factorize, leaves
+from openmdao_atc.model.stages import StageRunner, leaves
+from openmdao_atc.model.totals import Totals
 from openmdao_atc.model.undeclared import audit
 from openmdao_atc.model.view import Model, as_failure, gave_up, name_element
-from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join, locate
+from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, join
 
 # Points remembered. An optimizer returns to a recent point, never to an old one.
 _REMEMBERED = 4
-_BATCH_ENTRIES = 2**23
 
 
 @dataclass
@@ -67,8 +66,7 @@ class Analysis:
         self._paths = [structure.components[k].path for k in members]
         self._with_partials = members - differenced
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
-        ones = np.ones(results.size), (np.arange(results.size), locate(results, self.computed))
-        self._picks_results = sp.csr_matrix(ones, (results.size, self.computed.size))
+        self._totals = Totals(variables, self.computed, results, self.states)
         self.effort = effort or Effort()
         self.reset()
 
@@ -175,32 +173,6 @@ class Analysis:
         model.last_user.update(dict.fromkeys(self._paths, self))
         _store(self._values, self._at, (results, self._warm_start))
 
-    def _totals(self, partials: Partials) -> Matrix:
-        """One sparse LU, then a solve per variable or per result, whichever are fewer."""
-        computed, count = self.computed, self.results.size
-        totals = np.zeros((count + self.states.size, self.variables.size))
-        seeds = self._picks_results
-        if self.states.size:
-            seeds = sp.vstack([seeds, partials.block(self.states, computed)], format="csr")
-            totals[count:] = partials.block(self.states, self.variables).toarray()
-        if computed.size and totals.size:
-            lu, direct = (
-                factorize(partials.block(computed, computed)),
-                partials.block(computed, self.variables),
-            )
-            # In batches, since an element may compute millions of entries on the way.
-            batch = max(1, _BATCH_ENTRIES // computed.size)
-            if len(totals) < self.variables.size:
-                for k in range(0, len(totals), batch):
-                    adjoints = lu.solve(_part(seeds, k, batch, 0).T, "T")
-                    totals[k : k + batch] -= (direct.T @ adjoints).T
-            else:
-                for k in range(0, self.variables.size, batch):
-                    totals[:, k : k + batch] -= seeds @ lu.solve(_part(direct, k, batch, 1))
-        if not np.isfinite(totals).all():
-            raise AnalysisFailure("a derivative is NaN or infinite")
-        return totals
-
     @contextmanager
     def _running(self) -> Iterator[None]:
         try:
@@ -215,13 +187,6 @@ class Analysis:
         except Exception as error:
             name_element(error, self.name)
             raise
-
-
-def _part(matrix: Sparse, start: int, count: int, axis: int) -> Matrix:
-    """Some rows or columns, dense. Slicing is slow, so a small matrix is taken whole."""
-    if count < matrix.shape[axis]:
-        matrix = matrix[:, start : start + count] if axis else matrix[start : start + count]
-    return matrix.toarray()
 
 
 def _describe(failure: AnalysisFailure) -> str:

@@ -32,11 +32,7 @@ class Partials(NamedTuple):
         """The matrix of these sorted entries."""
         i, j = locate(self.rows, rows), locate(self.columns, columns)
         keep = (i >= 0) & (j >= 0)
-        # Compressed by hand: for a small element, SciPy's conversions cost more than the LU.
-        order = np.flatnonzero(keep)[np.argsort(j[keep], kind="stable")]
-        starts = np.searchsorted(j[order], np.arange(columns.size + 1))
-        compressed = self.values[order], i[order].astype(np.int32), starts.astype(np.int32)
-        return sp.csc_matrix(compressed, (rows.size, columns.size))
+        return sp.csc_matrix((self.values[keep], (i[keep], j[keep])), (rows.size, columns.size))
 
 
 class Leaf(ABC):

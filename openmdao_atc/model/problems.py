@@ -2,39 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
 from openmdao.recorders.recording_manager import _get_all_requesters
 from openmdao.utils import reports_system
-
-from openmdao_atc.numerics.arrays import Matrix
-
-
-class InnerSLSQP(om.ScipyOptimizeDriver):
-    """SLSQP that gets its totals as one matrix product, instead of a linear solve per variable."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            optimizer="SLSQP",
-            disp=False,
-            singular_jac_behavior="ignore",
-            invalid_desvar_behavior="ignore",
-        )
-        self.totals: Callable[[], dict[str, Matrix]] | None = None
-
-    def _compute_totals(self, of: Any = None, *args: Any, **kwargs: Any) -> Any:
-        if (
-            self.totals is None
-            or of is not self._obj_and_nlcons
-            or self.recording_options["record_derivatives"]
-        ):
-            return super()._compute_totals(of, *args, **kwargs)
-        totals = self.totals()
-        return np.vstack([totals[name] for name in of])
 
 
 def inner_problem(parent: om.Problem, name: str) -> om.Problem:

@@ -3,15 +3,16 @@
 from collections.abc import Set
 
 import numpy as np
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.guesses import Guesser
 from openmdao_atc.model.partials import Approximated, Declared, Leaf, MatrixFree, Partials
 from openmdao_atc.model.sequence import Stage, is_self_contained, lineage, unsolved
 from openmdao_atc.model.structure import Node
+from openmdao_atc.model.totals import Singular, factorize
 from openmdao_atc.model.view import Model, as_failure, gave_up, solvers_in
-from openmdao_atc.numerics.arrays import Sparse, Vector, join, largest, locate
+from openmdao_atc.numerics.arrays import Vector, join, largest, locate
 
 # Relative size of the last Newton step. Looser, and the optimizer sees noise.
 _CONVERGED = 1e-12
@@ -19,23 +20,6 @@ _CONVERGED = 1e-12
 _STAGNATED = 1e-7
 _NEWTON_STEPS = 50
 _HALVINGS = 12
-
-
-class Singular(AnalysisFailure):
-    """The residuals of these implicit components don't determine their states here."""
-
-    def __init__(self, message: str, components: list[int]) -> None:
-        super().__init__(message)
-        self.components = components
-
-
-def factorize(matrix: Sparse) -> SuperLU:
-    if not np.isfinite(matrix.data).all():
-        raise AnalysisFailure("a partial derivative is NaN or infinite")
-    try:
-        return splu(matrix.tocsc())
-    except RuntimeError as error:
-        raise Singular("the Jacobian of the residuals is singular", []) from error
 
 
 def leaves(model: Model, node: Node, members: Set[int], differenced: Set[int]) -> list[Leaf]:
@@ -155,4 +139,4 @@ class StageRunner:
             return factorize(partials.block(self._unknowns, self._unknowns))
         except Singular as error:
             message = f"the residuals of '{self.paths[0]}' don't determine its states"
-            raise Singular(message, self._unsolved) from error
+            raise Singular(message, tuple(self._unsolved)) from error

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from statistics import median
 from typing import TypeAlias
 
 import numpy as np
@@ -59,8 +60,10 @@ def secants(history: list[Sample], weights: Vector) -> list[Secant]:
 
 def typical(pairs: list[Secant], sizes: Vector) -> float | None:
     """The curvature along recent steps, in variables divided by `sizes`."""
-    along = [abs(step @ change) / np.sum((step / sizes) ** 2) for step, change in pairs]
-    return float(np.median(along)) if along else None
+    if not pairs:
+        return None
+    steps, changes = np.array(pairs).transpose(1, 0, 2)
+    return float(median(np.abs((steps * changes).sum(axis=1)) / ((steps / sizes) ** 2).sum(axis=1)))
 
 
 def _bfgs(pairs: list[Secant], prior: Vector) -> Matrix:
@@ -71,8 +74,8 @@ def _bfgs(pairs: list[Secant], prior: Vector) -> Matrix:
         expected = step @ predicted
         if expected > 1e-12 * (prior * step) @ step:
             change = _damp(step, change, predicted)
-            hessian += np.outer(change, change / (step @ change))
-            hessian -= np.outer(predicted, predicted / expected)
+            hessian += change[:, None] * (change / (step @ change))
+            hessian -= predicted[:, None] * (predicted / expected)
     return hessian
 
 

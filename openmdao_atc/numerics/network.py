@@ -105,6 +105,20 @@ class Network:
     def rows_of(self, at: Indices) -> Indices:
         return self._transposed[at].indices
 
+    def holders(self, rows: Indices) -> list[int]:
+        """The elements with a slot in any of these rows."""
+        starts = np.cumsum([slots.size for slots in self.slots])
+        elements = np.unique(np.searchsorted(starts, self.matrix[rows].indices, side="right"))
+        return list(elements[elements < starts.size].tolist())
+
+    @cached_property
+    def links(self) -> dict[str, Indices]:
+        """Each link's rows, by its name."""
+        rows: dict[str, list[int]] = {}
+        for row, name in enumerate(self.names):
+            rows.setdefault(name, []).append(row)
+        return {name: np.array(own) for name, own in rows.items()}
+
     def pull(self, at: Indices, values: Vector, multipliers: Vector, weights: Vector) -> Pull:
         """All rows' penalties as seen from the positions `at`, with the other values held fixed."""
         columns = self._transposed[at]

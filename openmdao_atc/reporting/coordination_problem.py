@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -10,16 +11,27 @@ from openmdao_atc.coordination.outcome import Round
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.model.problems import has_recorders, inner_problem, start_system_recorders
 from openmdao_atc.numerics.arrays import Indices
-from openmdao_atc.numerics.network import COORDINATOR
-from openmdao_atc.subproblem.ports import legal_name
+from openmdao_atc.numerics.network import COORDINATOR, Network
+from openmdao_atc.subproblem.ports import as_text, legal_name
+
+# The last word of an output's name -> the field of `Round` that it shows.
+_FIELDS = {
+    "target": "targets",
+    "response": "responses",
+    "inconsistency": "inconsistencies",
+    "multiplier": "multipliers",
+    "weight": "weights",
+    "share": "values",
+    "solves": "solves",
+}
 
 
 @dataclass
 class _Ports:
     name: str
     #: Name -> the keywords of `add_input` or `add_output`.
-    inputs: dict[str, dict] = field(default_factory=dict)
-    outputs: dict[str, dict] = field(default_factory=dict)
+    inputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
     taken: set[str] = field(default_factory=set)
 
 
@@ -40,97 +52,30 @@ class Party(om.ExplicitComponent):
 class CoordinationProblem:
     def __init__(self, plan: Plan, parent: om.Problem) -> None:
         network, structure = plan.linkage.network, plan.model.structure
-        # OpenMDAO refuses a subsystem that is named like an attribute of its Group.
-        taken = {"coordinator", *dir(om.Group())}
-        self._parties = {COORDINATOR: _Ports("coordinator")}
-        self._parties |= {
-            e: _Ports(legal_name(n, taken, system=True)) for e, n in enumerate(plan.layout.names)
-        }
-        self._connections: list[tuple[str, str]] = []
+        self.problem = inner_problem(parent, "coordination")
+        model = self.problem.model
         #: Path of an output -> the field of `Round` that it shows, and which of its entries.
         self._shown: dict[str, tuple[str, Indices]] = {}
-        self._parties[COORDINATOR].outputs |= {"round": {}, "objective": {}}
-        self._parties[COORDINATOR].taken |= {"round", "objective"}
+        self._parties = {COORDINATOR: _Ports("coordinator", {}, {"round": {}, "objective": {}})}
+        # OpenMDAO refuses a subsystem that is named like an attribute of its Group.
+        taken = {"coordinator", *dir(model)}
+        for e, name in enumerate(plan.layout.names):
+            self._parties[e] = _Ports(legal_name(name, taken, system=True))
+            self._flow("solves", e, [], e, np.array([e]), desc=as_text(f"Solves of {name}"))
 
         grouped = defaultdict(list)
         for row, key in enumerate(zip(network.names, network.setters, network.responders)):
             grouped[key].append(row)
-        for (name, setter, responder), listed in grouped.items():
-            rows = np.array(listed)
-            variable = structure.variables[
-                structure.variable_of[plan.linkage.entries[network.responses[rows[0]]]]
-            ]
-            value = {"units": variable.units, "desc": variable.description}
-            if responder == COORDINATOR:
-                involved = [
-                    e
-                    for e, slots in enumerate(network.slots)
-                    if np.isin(rows, network.rows_of(slots)).any()
-                ]
-                for e in involved:
-                    slots = np.intersect1d(network.matrix[rows].indices, network.slots[e])
-                    self._flow(
-                        name,
-                        "share",
-                        e,
-                        [COORDINATOR],
-                        e,
-                        "values",
-                        slots,
-                        {"desc": "This element's terms"},
-                    )
-            else:
-                involved = [party for party in (setter, responder) if party != COORDINATOR]
-            self._flow(
-                name, "target", setter, [responder, COORDINATOR], responder, "targets", rows, value
+        for rows in grouped.values():
+            entry = plan.linkage.entries[network.responses[rows[0]]]
+            variable = structure.variables[structure.variable_of[entry]]
+            self._add_link(
+                network, np.array(rows), units=variable.units, desc=as_text(variable.description)
             )
-            self._flow(
-                name,
-                "response",
-                responder,
-                [setter, COORDINATOR],
-                responder,
-                "responses",
-                rows,
-                value,
-            )
-            self._flow(
-                name,
-                "inconsistency",
-                COORDINATOR,
-                [],
-                responder,
-                "inconsistencies",
-                rows,
-                {"desc": "Target less response"},
-            )
-            self._flow(
-                name,
-                "multiplier",
-                COORDINATOR,
-                involved,
-                responder,
-                "multipliers",
-                rows,
-                {"desc": "Objective units per unit"},
-            )
-            self._flow(name, "weight", COORDINATOR, involved, responder, "weights", rows, {})
 
-        self.problem = inner_problem(parent, "coordination")
-        for index, ports in self._parties.items():
-            if index != COORDINATOR:
-                ports.outputs[legal_name("solves", ports.taken)] = {
-                    "desc": "Subproblems solved so far"
-                }
-                self._shown[f"{ports.name}.{next(reversed(ports.outputs))}"] = (
-                    "solves",
-                    np.array([index]),
-                )
-            self.problem.model.add_subsystem(ports.name, Party(ports))
-        for source, target in self._connections:
-            self.problem.model.connect(source, target)
-        self.problem.driver.recording_options["includes"] = ["*"]
-        self.problem.driver.recording_options["record_inputs"] = False
+        for ports in self._parties.values():
+            model.add_subsystem(ports.name, Party(ports))
+        self.problem.driver.recording_options.set(includes=["*"], record_inputs=False)
         self.problem.setup(parent=parent, derivatives=False)
         self.problem.final_setup()
 
@@ -150,32 +95,58 @@ class CoordinationProblem:
         for path, (key, entries) in self._shown.items():
             self.problem.set_val(path, fields[key][entries])
 
+    def _add_link(self, network: Network, rows: Indices, **value: Any) -> None:
+        name, setter, responder = (
+            network.names[rows[0]],
+            network.setters[rows[0]],
+            network.responders[rows[0]],
+        )
+        priced = [responder]
+        if responder == COORDINATOR:  # A constraint that spans several elements.
+            positions = np.unique(network.matrix[rows].indices)
+            priced = network.holders(rows)
+            for e in priced:
+                self._flow(
+                    f"{name}:share",
+                    e,
+                    [COORDINATOR],
+                    e,
+                    np.intersect1d(positions, network.slots[e]),
+                )
+        self._flow(f"{name}:target", setter, [responder], responder, rows, **value)
+        self._flow(f"{name}:response", responder, [setter], responder, rows, **value)
+        self._flow(
+            f"{name}:inconsistency", COORDINATOR, [], responder, rows, desc="Target less response"
+        )
+        self._flow(
+            f"{name}:multiplier",
+            COORDINATOR,
+            priced,
+            responder,
+            rows,
+            desc="Objective units per unit",
+        )
+        self._flow(f"{name}:weight", COORDINATOR, [], responder, rows)
+
     def _flow(
         self,
-        link: str,
-        role: str,
+        name: str,
         source: int,
         readers: list[int],
         about: int,
-        key: str,
         entries: Indices,
-        keywords: dict,
+        **keywords: Any,
     ) -> None:
-        """An output such as `z:target`. Outside the element that it is `about`, `z:target:wing`."""
+        """An output such as `z:target`, or outside the element it is `about`, `z:target:wing`."""
 
         def port(party: int) -> str:
             suffix = "" if about in (party, COORDINATOR) else f":{self._parties[about].name}"
-            return legal_name(f"{link}:{role}{suffix}", self._parties[party].taken)
+            return legal_name(name + suffix, self._parties[party].taken)
 
-        keywords, writer, output = (
-            {"shape": entries.size, **keywords},
-            self._parties[source],
-            port(source),
-        )
-        writer.outputs[output] = keywords
-        self._shown[f"{writer.name}.{output}"] = key, entries
-        for party in dict.fromkeys(readers):
-            if party != source:
-                reader, name = self._parties[party], port(party)
-                reader.inputs[name] = keywords
-                self._connections.append((f"{writer.name}.{output}", f"{reader.name}.{name}"))
+        writer, output = self._parties[source], port(source)
+        writer.outputs[output] = keywords = {"shape": entries.size, **keywords}
+        self._shown[f"{writer.name}.{output}"] = _FIELDS[name.rpartition(":")[2]], entries
+        for party in set(readers) - {source}:
+            reader, taken = self._parties[party], port(party)
+            reader.inputs[taken] = keywords
+            self.problem.model.connect(f"{writer.name}.{output}", f"{reader.name}.{taken}")

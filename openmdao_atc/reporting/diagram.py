@@ -66,7 +66,7 @@ def _edges(history: History, ranked: list[Standing]) -> Edges:
         (e.parent, e.name): [] for e in history.elements.values() if e.parent is not None
     }
     for standing in ranked:
-        link, holders = standing.link, standing.holders
+        link, holders = standing.link, standing.link.holders
         pairs = list(dict.fromkeys(zip(link.setters, link.responders)))
         if len(holders) == 2:
             # Through the coordinator, every network would look like the same star.

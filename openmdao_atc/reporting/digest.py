@@ -24,11 +24,6 @@ class Standing:
     last_open: int
 
     @property
-    def holders(self) -> list[str]:
-        parties = dict.fromkeys([*self.link.setters, *self.link.responders])
-        return [party for party in parties if party is not None]
-
-    @property
     def is_open(self) -> bool:
         return 0 <= self.last_open == self.gaps.size - 1
 

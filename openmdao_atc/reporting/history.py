@@ -34,6 +34,8 @@ class LinkHistory(_Record):
 
     Attributes
     ----------
+    holders : list of str
+        The elements that hold the value, or have a share in the constraint.
     entries : list of str
         Per column, the variable's entry, such as `z[1]`.
     setters, responders : list of str or None
@@ -54,6 +56,7 @@ class LinkHistory(_Record):
     name: str
     units: str | None
     description: str
+    holders: list[str]
     entries: list[str]
     setters: list[str | None]
     responders: list[str | None]

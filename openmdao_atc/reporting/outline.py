@@ -42,8 +42,12 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
             for e, element in enumerate(plan.layout.elements)
         ],
         "links": {
-            name: {"units": v.units, "description": v.description}
-            for name, v in zip(network.names, variables)
+            name: {
+                "units": variables[rows[0]].units,
+                "description": variables[rows[0]].description,
+                "holders": [names[e] for e in network.holders(rows)],
+            }
+            for name, rows in network.links.items()
         },
         "rows": {
             "links": network.names,

@@ -30,7 +30,7 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
         lines.append(f"  and {count(len(names) - listed, 'more element')}")
     if plan.cut.picked:
         lines.insert(0, f"  picked subsystems={plan.cut.picked!r}")
-    linked = linked_variables(plan)
+    linked = list(plan.linkage.network.links)
     if linked and listed:
         more = f" and {len(linked) - listed} more" if len(linked) > listed else ""
         lines.append(f"  links: {', '.join(linked[:listed])}{more}")
@@ -40,25 +40,19 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
 def link_lines(plan: Plan) -> list[str]:
     """Each link's width and holders."""
     network, entries, names = plan.linkage.network, plan.linkage.entries, plan.layout.names
-    element_of = np.repeat(np.arange(len(names)), [slots.size for slots in network.slots])
-    width, lines = max([len("link"), *map(len, network.names)]), []
-    for link in linked_variables(plan):
-        positions = np.unique(network.matrix[np.array(network.names) == link].indices)
-        holders = ", ".join(
-            names[e] for e in np.unique(element_of[positions[positions < element_of.size]])
+    width, lines = max([len("link"), *map(len, network.links)]), []
+    for link, rows in network.links.items():
+        holders = ", ".join(names[e] for e in network.holders(rows))
+        lines.append(
+            f"  {link:<{width}}  {np.unique(entries[network.responses[rows]]).size:7}  {holders}"
         )
-        lines.append(f"  {link:<{width}}  {np.unique(entries[positions]).size:7}  {holders}")
     return [f"  {'link':<{width}}  entries  elements", *lines] if lines else []
-
-
-def linked_variables(plan: Plan) -> list[str]:
-    return list(dict.fromkeys(plan.linkage.network.names))
 
 
 def heading(driver: str, plan: Plan, method: str) -> str:
     elements, links = (
         count(len(plan.layout.elements), "element"),
-        count(len(linked_variables(plan)), "link"),
+        count(len(plan.linkage.network.links), "link"),
     )
     return f"{driver}: {elements}, {links}, method {method}"
 

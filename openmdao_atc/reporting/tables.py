@@ -33,12 +33,12 @@ def elements_table(history: History) -> str:
 
 
 def _link_rows(history: History, standing: Standing) -> str:
-    link, holders = standing.link, standing.holders
+    link, holders = standing.link, standing.link.holders
     name = f"<b>{escape(link.name)}</b>"
     if link.description:
         name += f'<div class="note">{escape(link.description)}</div>'
     named = holders if len(holders) <= 5 else holders[:3]
-    held = escape(", ".join(named)) or '<span class="note">a spanning constraint</span>'
+    held = escape(", ".join(named))
     if named != holders:
         held += f' <span title="{escape(", ".join(holders))}">and {len(holders) - 3} more</span>'
     words = [name, escape(link.units or ""), held]

@@ -9,7 +9,6 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Matrix
 from openmdao_atc.subproblem.ports import Port, gather
 from openmdao_atc.subproblem.relaxed import Relaxed
 
@@ -25,21 +24,6 @@ class Shared:
     bounds_as_constraints: bool = True
     #: Where the user's code prints while the inner driver is silenced.
     stdout: TextIO | None = None
-
-    def totals(self) -> dict[str, Matrix]:
-        """What the components' partials multiply out to, at the point last visited."""
-        relaxed = self.relaxed
-        with self.users_code():
-            sample = relaxed.linearize_latest()
-            slope = relaxed.objective_slope(sample.values) @ sample.jacobian
-        rows, factor, _ = relaxed.constraint_rows()
-        constraints = factor[:, None] * sample.jacobian[rows] @ relaxed.transform
-        return {
-            "objective": slope @ relaxed.transform,
-            "equalities": constraints[: relaxed.arrangement.equal.size],
-            "inequalities": constraints[relaxed.arrangement.equal.size :],
-            "overshoot": relaxed.overshoot_jacobian(),
-        }
 
     @contextmanager
     def users_code(self) -> Iterator[None]:

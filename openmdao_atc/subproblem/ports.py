@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from html import escape
 from itertools import groupby
 
 from openmdao_atc.model.structure import Structure
@@ -34,6 +35,11 @@ def legal_name(text: str, taken: set[str], system: bool = False) -> str:
     return name
 
 
+def as_text(description: str) -> str:
+    """The N2 takes a description for HTML."""
+    return escape(description, quote=False)
+
+
 def ports(
     structure: Structure, entries: Indices, taken: set[str], suffix: str = "", start: int = 0
 ) -> list[Port]:
@@ -42,7 +48,7 @@ def ports(
     for index, run in groupby(structure.variable_of[entries].tolist()):
         variable, stop = structure.variables[index], start + len(list(run))
         name, units = legal_name(variable.name + suffix, taken), None if suffix else variable.units
-        found.append(Port(name, slice(start, stop), units, variable.description))
+        found.append(Port(name, slice(start, stop), units, as_text(variable.description)))
         start = stop
     return found
 

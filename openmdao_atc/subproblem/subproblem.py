@@ -14,7 +14,7 @@ from openmdao.core.driver import Driver
 from scipy.linalg import qr
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.problems import InnerSLSQP, inner_problem, start_system_recorders
+from openmdao_atc.model.problems import has_recorders, inner_problem, start_system_recorders
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.local import Request, Sample
 from openmdao_atc.numerics.network import Pull
@@ -24,6 +24,7 @@ from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import ports
 from openmdao_atc.subproblem.problem import RESERVED, assemble
 from openmdao_atc.subproblem.relaxed import FEASIBLE, Arrangement, Relaxed, Settled
+from openmdao_atc.subproblem.slsqp import InnerSLSQP
 
 # SLSQP's tolerance for a full solve, relative to the expected gain.
 _FULL_ACCURACY = 1e-6
@@ -163,7 +164,7 @@ class Subproblem:
             _FULL_ACCURACY * relaxed.expected_gain, 1e-15 * abs(relaxed.offset), request.negligible
         )
         tol = driver.options["tol"] = max(enough / relaxed.unit**2, 1e-300)
-        driver.totals = self._shared.totals
+        driver.shortcut = None if has_recorders(self.problem) else self._shared
         driver.opt_settings["maxiter"] = request.iterations
         relaxed.leeway, relaxed.stops_early = max(relaxed.leeway, FEASIBLE / tol), True
 
@@ -195,7 +196,7 @@ class Subproblem:
         finally:
             self._shared.stdout = None
             if self._tunes_driver:
-                self.problem.driver.totals = None
+                self.problem.driver.shortcut = None
 
     def _unsupported(self) -> Mask:
         domain = self.functions.domain

@@ -38,10 +38,10 @@ FLAGS = [
     "--dump-dom",
 ]
 # The N2 shows a description only in the panel that follows the pointer.
-POINT_AT_TARGET = """<script>setTimeout(() => {
+POINT_AT_OUTPUT = """<script>setTimeout(() => {
   document.querySelector('#info-button').dispatchEvent(new MouseEvent('click', {bubbles: true}));
-  const node = [...document.querySelectorAll('#tree g')].find(
-    g => g.__data__?.name?.startsWith('y:response') && g.__data__.type == 'output');
+  const node = [...document.querySelectorAll('#tree g')].findLast(
+    g => g.__data__?.name?.startsWith('%s') && g.__data__.type == 'output');
   for (const type of ['mouseenter', 'mouseover'])
     node.dispatchEvent(new MouseEvent(type, {bubbles: true}));
 }, 3000)</script>"""
@@ -107,14 +107,19 @@ def test_report(driver):
         assert content in seen.text
 
 
-def test_coordination_n2(driver):
+@pytest.mark.parametrize(
+    ("output", "shown"),
+    [("y:response", DESCRIPTION), ("solves", NAME)],
+    ids=["description", "name"],
+)
+def test_coordination_n2(driver, output, shown):
     path = Path("n2.html")
     om.n2(driver.coordination, outfile=str(path), show_browser=False)
     with path.open("a") as file:
-        file.write(POINT_AT_TARGET)
+        file.write(POINT_AT_OUTPUT % output)
     seen = visit(path)
     assert (seen.console, seen.requests) == ([], [])
     # OpenMDAO allows only letters, digits and underscores in a system's name.
     for content in ("coordinator", "plain", "script_console_error_name_s_script", "y:target"):
         assert content in seen.text
-    assert DESCRIPTION in seen.text
+    assert shown in seen.text

@@ -22,8 +22,9 @@ def link(name, gaps, setter="top", responder="e1", units="m", description=""):
     gaps = np.array(gaps, float).reshape(-1, 1)
     ones = np.ones_like(gaps)
     columns = [name], [setter], [responder]
+    holders = [party for party in dict.fromkeys([*columns[1], *columns[2]]) if party]
     return LinkHistory(
-        name, units, description, *columns, ones + gaps, ones, gaps, 42.5 * ones, ones
+        name, units, description, holders, *columns, ones + gaps, ones, gaps, 42.5 * ones, ones
     )
 
 

@@ -1,4 +1,3 @@
-
 import problems
 from helpers import solve
 
