@@ -149,7 +149,7 @@ class CoordinationDriver(InPlaceDriver):
     def _setup_driver(self, problem: om.Problem) -> None:
         super()._setup_driver(problem)
         # A wrong path is refused now. A missing objective only matters if the driver is run.
-        if self.options["subsystems"] is not None and self._objs and self._designvars:
+        if self.options["subsystems"] is not None and self._has_formulation:
             with self._named_errors():
                 select(self._current_model(problem).structure, self.options["subsystems"])
 

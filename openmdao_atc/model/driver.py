@@ -27,6 +27,10 @@ class InPlaceDriver(Driver):
         return problem if ready else None
 
     @property
+    def _has_formulation(self) -> bool:
+        return bool(self._objs and self._designvars)
+
+    @property
     def _has_recorders(self) -> bool:
         return bool(self._rec_mgr._recorders)
 

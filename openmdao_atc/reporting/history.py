@@ -34,6 +34,8 @@ class LinkHistory(_Record):
 
     Attributes
     ----------
+    name, units, description : str
+        As in the model.
     holders : list of str
         The elements that hold the value, or have a share in the constraint.
     entries : list of str
@@ -73,7 +75,17 @@ class LinkHistory(_Record):
 
 @dataclass(frozen=True, eq=False)
 class ElementHistory(_Record):
-    """One element: its size, and per round what it has cost since the run began."""
+    """One element: its size, and what it has cost.
+
+    Attributes
+    ----------
+    parent : str or None
+        Its parent in the hierarchy, under ATCDriver.
+    components, variables, constraints : int
+        How many it has. Its variables are design variables and copies.
+    evaluations, gradients, solves, seconds : ndarray
+        Per round, its analyses, linearizations, subproblem solves and time since the run began.
+    """
 
     name: str
     parent: str | None
@@ -94,13 +106,19 @@ class History(_Record):
     ----------
     status, message : str
         The verdict. The status is `UNFINISHED` for the recording of a run that was killed.
+    driver, method, tol, objective_name, objective_units : str or float
+        What was run.
+    rounds, seconds : ndarray
+        Each round's number, from 1, and the time at its end.
     objective : ndarray
         The sum of the elements' objectives, in the model's units. Several objectives are summed,
         each with its scaler.
     inconsistency, violation : ndarray
         The largest over all links, and over the elements' own constraints, scaled as `tol` is.
     links : dict of str to LinkHistory
+        By the name of the variable or constraint.
     elements : dict of str to ElementHistory
+        By name.
     """
 
     driver: str

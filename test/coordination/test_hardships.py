@@ -11,7 +11,7 @@ from helpers import DRIVERS, assert_optimal, model, run, tug_of_war
 
 
 class Logarithm(om.ExplicitComponent):
-    """`fb = 20 y - log(y)`, least at y = 0.05, near the edge of its domain."""
+    """`fb = 20 u - log(u)` with `u = y - 5`: least at u = 0.05, near the edge of its domain."""
 
     def __init__(self, outside):
         super().__init__()
@@ -23,12 +23,12 @@ class Logarithm(om.ExplicitComponent):
         self.declare_partials("fb", "y")
 
     def compute(self, inputs, outputs):
-        y = inputs["y"].item()
+        y = inputs["y"].item() - 5
         self.failures += y <= 0
         outputs["fb"] = 20 * y - math.log(y) if y > 0 else self.outside(y)
 
     def compute_partials(self, inputs, partials):
-        partials["fb", "y"] = 20 - 1 / inputs["y"]
+        partials["fb", "y"] = 20 - 1 / (inputs["y"] - 5)
 
 
 def analysis_error(y):
@@ -39,7 +39,7 @@ def analysis_error(y):
 @pytest.mark.parametrize("outside", [analysis_error, math.log, np.log, lambda y: -np.inf])
 def test_a_copy_that_leaves_the_domain_backs_off(outside, method):
     component = Logarithm(outside)
-    prob = model({"a": "y = exp(x)", "b": component}, {"x": (0.5, -9, 9)}, ("fb",))
+    prob = model({"a": "y = 6 + x", "b": component}, {"x": (0.5, -9, 9)}, ("fb",))
     assert_optimal(prob, run(prob, subsystems=["a", "b"], method=method), 1 + math.log(20))
     assert component.failures
 
@@ -77,7 +77,7 @@ def test_a_model_whose_own_solver_fails_at_the_start(driver, raises):
 
 
 def test_a_start_outside_a_components_domain():
-    prob = model({"a": "y = x - 1", "b": Logarithm(analysis_error)}, {"x": (0.5, -9, 9)}, ("fb",))
+    prob = model({"a": "y = x + 4", "b": Logarithm(analysis_error)}, {"x": (0.5, -9, 9)}, ("fb",))
     assert_optimal(prob, run(prob, subsystems=["a", "b"]), 1 + math.log(20))
 
 
@@ -98,7 +98,7 @@ def test_a_bug_surfaces_with_its_traceback_and_the_elements_name(start):
     def buggy(y):
         return {}["typo"]
 
-    prob = model({"a": "y = exp(x)", "b": Logarithm(buggy)}, {"x": (start, -900, 9)}, ("fb",))
+    prob = model({"a": "y = 6 + x", "b": Logarithm(buggy)}, {"x": (start, -900, 9)}, ("fb",))
     with pytest.raises(KeyError, match="element 'wing'.*typo") as caught:
         run(prob, subsystems={"tail": "a", "wing": "b"})
     assert traceback.extract_tb(caught.tb)[-1].name == "buggy"

@@ -1,0 +1,89 @@
+"""Write reference.md from the drivers' options and the public classes' docstrings."""
+
+import inspect
+import re
+from dataclasses import fields
+from pathlib import Path
+
+from openmdao.core.driver import Driver
+
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, methods
+from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
+
+PAGE = Path(__file__).with_name("reference.md")
+DRIVERS = (ATCDriver, ALCDriver, NTCDriver)
+
+
+def table(heads: list[str], rows: list[list[str]]) -> str:
+    lines = [heads, ["---"] * len(heads), *rows]
+    cells = [[cell.replace("|", r"\|") for cell in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def summary(kind: type) -> str:
+    return re.split(r"\n\n\w+\n-+\n", inspect.cleandoc(kind.__doc__ or ""))[0]
+
+
+def entries(kind: type) -> list[tuple[str, str]]:
+    """The parameters or attributes that a class's own docstring describes."""
+    found = re.findall(
+        r"^(\w[\w, ]*) : .*((?:\n {4}.*)*)", inspect.cleandoc(kind.__doc__ or ""), re.M
+    )
+    return [(names, " ".join(text.split())) for names, text in found]
+
+
+def described(kind: type, head: str) -> str:
+    rows = [[", ".join(f"`{n}`" for n in names.split(", ")), text] for names, text in entries(kind)]
+    return table([head, "meaning"], rows) if rows else ""
+
+
+def options() -> str:
+    declared = {kind.__name__: kind().options for kind in DRIVERS}
+    rows = {}
+    for own in declared.values():
+        for name in (name for name in own if name not in Driver().options):
+            takers = [driver for driver, others in declared.items() if name in others]
+            who = "all" if len(takers) == len(DRIVERS) else f"`{takers[0]}`"
+            rows[name] = [f"`{name}`", who, f"`{own[name]!r}`", own._dict[name]["desc"]]
+    return table(["option", "drivers", "default", "meaning"], list(rows.values()))
+
+
+def method(kind: type[methods.Method]) -> list[str]:
+    defaults = ", ".join(f"{field.name}={field.default!r}" for field in fields(kind))
+    heading = f"### {kind.__name__}\n\n`method={kind().name!r}`, under {', '.join(kind.drivers)}."
+    return [heading, f"Defaults: `{defaults}`.", summary(kind), described(kind, "parameter")]
+
+
+def render() -> str:
+    concrete = [
+        getattr(methods, name) for name in methods.__all__ if name not in ("Method", "State")
+    ]
+    shared = methods.Multipliers.__mro__[1]
+    parts = [
+        "# Reference",
+        "This page is written by `docs/make_reference.py`, from the code.",
+        "## Options",
+        "Each is also a keyword of the driver's constructor.",
+        options(),
+        "## Methods",
+        "These classes are in `openmdao_atc.methods`, and take keywords only. Their common parameters:",
+        described(methods.Method, "parameter")
+        + "\n"
+        + described(shared, "parameter").split("\n", 2)[2],
+        *(part for kind in concrete for part in method(kind)),
+        "### State",
+        summary(methods.State),
+        described(methods.State, "attribute"),
+        "## History",
+    ]
+    for kind in (History, LinkHistory, ElementHistory):
+        parts += [
+            f"### {kind.__name__}" if kind is not History else "",
+            summary(kind),
+            described(kind, "attribute"),
+        ]
+    return "\n\n".join(part for part in parts if part) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")

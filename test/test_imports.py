@@ -1,0 +1,76 @@
+"""Data flows one way between the packages, and importing needs none of the extras."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import openmdao_atc
+
+ROOT = Path(openmdao_atc.__file__).parent
+# Each may import only those before it.
+LAYERS = [
+    "errors",
+    "numerics",
+    "methods",
+    "model",
+    "decomposition",
+    "subproblem",
+    "coordination",
+    "reporting",
+    "drivers",
+]
+FILES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
+
+
+def layer(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield node.module
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_package_imports_only_those_before_it(name):
+    allowed = LAYERS[: LAYERS.index(name) + 1]
+    for path in (path for path in FILES if layer(path) == name):
+        ours = {f"{m}.".split(".")[1] for m in imports(path) if m.startswith("openmdao_atc")}
+        assert ours <= set(allowed), path
+
+
+def test_every_package_has_a_place():
+    assert {layer(path) for path in FILES} == set(LAYERS)
+
+
+def test_methods_and_decompositions_do_not_know_openmdao():
+    for path in (path for path in FILES if layer(path) in ("numerics", "methods", "decomposition")):
+        assert "openmdao" not in {module.partition(".")[0] for module in imports(path)}, path
+
+
+def test_only_the_model_package_touches_openmdaos_private_attributes():
+    private = (
+        r"\._(outputs|inputs|residuals|var_|subjacs|subsystems|conn_|relevance|resolver|metadata"
+        r"|rec_mgr|problem_meta|cons\b|objs\b|designvars\b)"
+    )
+    for path in (path for path in FILES if layer(path) != "model"):
+        assert not re.findall(private, path.read_text()), path
+
+
+def test_importing_and_solving_need_no_extra():
+    script = (
+        "import runpy, sys\n"
+        "sys.modules.update(dict.fromkeys(['matplotlib', 'mpi4py', 'dymos', 'openaerostruct']))\n"
+        "runpy.run_path(sys.argv[1], run_name='__main__')"
+    )
+    example = Path(__file__).parents[1] / "examples" / "sellar.py"
+    done = subprocess.run([sys.executable, "-c", script, example], capture_output=True, text=True)
+    assert "SUCCESS" in done.stdout, done.stderr
