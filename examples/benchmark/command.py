@@ -1,0 +1,90 @@
+"""The command line."""
+
+import argparse
+import os
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from . import growth, parallel, small
+from .measure import DRIVERS
+from .settings import Settings
+from .tables import LEGEND
+from .tools import section as tools
+
+SECTIONS = {
+    "papers": small.papers,
+    "models": small.models,
+    "growth": growth.report,
+    "parallel": parallel.report,
+    "tools": tools.report,
+}
+
+
+def _file(text: str) -> Path:
+    if not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a file.")
+    return Path(text).resolve()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="benchmark", description="Measure our drivers beside all-in-one SLSQP."
+    )
+    add = parser.add_argument
+    add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(SECTIONS)}")
+    add("--quick", action="store_true", help="tiny problems, to check that the benchmark runs")
+    add("--drivers", nargs="+", choices=list(DRIVERS), help="default: all, or NTC with --quick")
+    add("--sizes", nargs="+", type=int, metavar="N", help="elements; default: 8 32 64 320")
+    add("--points", nargs="*", type=int, metavar="N", help="of the wing; default: 2 4 8")
+    add("--seed", type=int, default=0, help="of the family's coefficients")
+    add(
+        "--model",
+        nargs="+",
+        type=_file,
+        default=[],
+        metavar="FILE",
+        help="in place of our models: files with build(), init(prob), OBJECTIVE, OPTIMUM and "
+        "SUBSYSTEMS",
+    )
+    add(
+        "--family",
+        type=_file,
+        metavar="FILE",
+        help="in place of our network: a file with build(elements, size, seed, delay) and "
+        "subsystems(elements)",
+    )
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if unknown := [name for name in options.sections if name not in SECTIONS]:
+        parser.error(f"no section is named {unknown[0]!r}. Use {', '.join(SECTIONS)}.")
+    sizes = options.sizes or ([2, 4] if options.quick else [8, 32, 64, 320])
+    points = options.points
+    if points is None:
+        points = [] if options.quick else [2, 4, 8]
+    if min(sizes + points) < 2:
+        parser.error("--sizes and --points must be at least 2.")
+    settings = Settings(
+        options.drivers or (["NTC"] if options.quick else list(DRIVERS)),
+        sorted(set(sizes)),
+        points,
+        options.seed,
+        options.model,
+        options.family,
+        options.quick,
+    )
+
+    packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))
+    print(f"# Benchmark\n\nPython {platform.python_version()}, {packages}.")
+    print(f"{platform.system()} on {platform.machine()}, {os.cpu_count()} cores.\n\n{LEGEND}")
+    if options.quick:
+        print("Quick mode forks its processes and shrinks the problems: don't quote it.\n")
+    for name in options.sections or SECTIONS:
+        print(f"## {name}\n", flush=True)
+        for block in SECTIONS[name](settings):
+            print(f"{block}\n", flush=True)

@@ -1,0 +1,35 @@
+"""What the command line asked for."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import problems
+
+from .files import family_member
+from .measure import ALL_IN_ONE, Job, Measurement, Source, measure
+from .processes import isolated
+
+
+@dataclass(frozen=True)
+class Settings:
+    drivers: list[str]
+    sizes: list[int]
+    points: list[int]
+    seed: int
+    models: list[Path]
+    family: Path | None
+    quick: bool
+
+    def member(self, elements: int, delay: float = 0.0) -> Source:
+        """One model of the growing family."""
+        make = partial(family_member, self.family) if self.family else problems.network
+        return partial(make, elements, 2 if self.quick else 20, self.seed, delay)
+
+    def run(self, job: Job) -> Measurement:
+        return isolated(partial(measure, job), fork=self.quick)
+
+    def compare(self, source: Source, all_in_one: bool = True) -> dict[str, Measurement]:
+        """Solve one model with each solver in turn."""
+        solvers = [ALL_IN_ONE, *self.drivers] if all_in_one else self.drivers
+        return {solver: self.run(Job(source, solver)) for solver in solvers}

@@ -1,0 +1,73 @@
+"""The benchmark command."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import problems
+from benchmark import command
+from benchmark.counting import Tally
+from benchmark.parallel import amdahl
+
+FILE = """
+import problems
+
+case = problems.michalek_toy()
+init, OBJECTIVE, OPTIMUM, SUBSYSTEMS = case.initialize, "f", 1.0, case.subsystems
+
+def build(*size):
+    return problems.network(*size).build() if size else case.build()
+
+def subsystems(elements):
+    return problems.network(elements).subsystems
+"""
+
+
+def run(*arguments):
+    line = [sys.executable, Path(command.__file__).parent, "--quick", *arguments]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_quick_mode_reports_every_section():
+    printed = run()
+    for name in command.SECTIONS:
+        assert f"## {name}\n" in printed
+    for solver in ("SLSQP", "NTC"):
+        assert f"| sellar | {solver} | SUCCESS |" in printed
+    assert "Error" not in printed.partition("## papers")[2]
+    assert "mpiexec exited" not in printed
+
+
+def test_models_come_from_files():
+    Path("mine.py").write_text(FILE)
+    printed = run(
+        "models", "growth", "--model", "mine.py", "--family", "mine.py", "--drivers", "ATC"
+    )
+    assert "| mine | ATC | SUCCESS |" in printed
+    assert "| mine_4x2 | ATC | SUCCESS |" in printed
+    assert "| NTC |" not in printed
+
+
+def test_every_call_of_a_component_is_counted():
+    prob = problems.michalek_toy().setup()
+    tally = Tally(prob.model, {})
+    prob.run_model()
+    prob.model.run_apply_nonlinear()
+    prob.compute_totals()
+    assert tally.evaluations == {"top.f_comp": 2, "bottom.g_comp": 2}
+    assert tally.gradients == {"top.f_comp": 1, "bottom.g_comp": 1}
+
+
+def test_amdahls_law():
+    assert amdahl(1.6) == pytest.approx((0.25, 16 / 7, 32 / 11))
+    assert amdahl(2.1) == (0, 4, 8)
+
+
+@pytest.mark.parametrize("arguments", [["nothing"], ["--sizes", "1"], ["--model", "absent.py"]])
+def test_bad_arguments_are_refused(arguments):
+    with pytest.raises(SystemExit):
+        command.main(arguments)
