@@ -1,6 +1,5 @@
 """Decide when a run ends, with what verdict, and at which design."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +8,16 @@ from openmdao_atc.coordination.check import VIOLATION_ALLOWED, Finding
 from openmdao_atc.coordination.conflict import find_conflict
 from openmdao_atc.coordination.outcome import Round, Status, Verdict
 from openmdao_atc.coordination.run import Run
+from openmdao_atc.coordination.trend import Observation, Trend
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.base import Method
-from openmdao_atc.numerics.arrays import Vector, excess, join, largest
+from openmdao_atc.numerics.arrays import excess, join
 from openmdao_atc.numerics.local import Sample
 
 # Runs of the whole model after the one at the start. The last is kept for the final design.
 _CHECKS = 4
-# Rounds without progress after which a run counts as stalled, or is tested for a conflict.
-_PATIENCE = 5
-_MOTIONLESS = 1e-6
+# Only a conflict that is found in so many rounds running counts.
+_CONFIRMATIONS = 3
 # A second-order step leaves about this much less to gain than where its derivatives were taken.
 _FORESIGHT = 30.0
 # Ranks designs: what a unit of scaled infeasibility costs in scaled objective.
@@ -31,9 +30,7 @@ class Judge:
         self._checks_left = _CHECKS
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
-        self._recent: deque[tuple[Vector, Vector, float]] = deque(maxlen=_PATIENCE + 1)
-        self._conflicts = self._agreed_rounds = 0
-        self._objectives: list[float] = []
+        self._trend, self._conflicts = Trend(run.state.tol), 0
         self._best = self._least_infeasible = (np.inf, list(run.state.samples))
         self._rank()
 
@@ -54,11 +51,12 @@ class Judge:
     def after_round(self, summary: Round) -> Verdict | None:
         """With a verdict, the model is left at the final design."""
         state = self.run.state
-        self._recent.append((state.point, state.multipliers.copy(), self._rank()))
-        self._objectives.append(summary.objective)
         worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED)
         agreed = worst <= state.tol
-        self._agreed_rounds = self._agreed_rounds + 1 if agreed else 0
+        seen = Observation(
+            state.point, state.multipliers.copy(), summary.objective, self._rank(), agreed
+        )
+        self._trend.rounds.append(seen)
         if self.method.is_finished(state):
             return self._conclude(
                 Status.NOT_OPTIMAL, "The method's own stopping rule is met.", agreed, state.samples
@@ -76,11 +74,7 @@ class Judge:
             self.leave_at(self._least_infeasible[1])
             return Verdict(Status.INFEASIBLE, conflict)
         if self._has_stalled():
-            cause = (
-                "The elements agree and no longer move."
-                if agreed
-                else "The elements no longer move."
-            )
+            cause = f"The elements {'agree and ' if agreed else ''}no longer move."
             return self._conclude(Status.NOT_OPTIMAL, cause, agreed)
         if state.round >= self._last_round:
             return self._conclude(Status.MAX_ITER, "Raise maxiter to go on.", agreed)
@@ -131,20 +125,13 @@ class Judge:
     def _looks_optimal(self) -> bool:
         state, samples = self.run.state, self._linearized()
         # Where a cut is ill-conditioned the forecast is poor, but an objective at rest tells.
-        if self.method._is_joint and self._rests(3, self._caution / 10):
+        if self.method._is_joint and self._trend.objective_rests(3, self._caution / 10):
             return True
         foresight = _FORESIGHT if self.method._is_joint else 1.0
         allowed = max(foresight * self._caution, 0.1 * self._caution**0.5)
         return (
             samples is not None
             and self.run.check.forecast(samples, state.free, state.tol) <= allowed
-        )
-
-    def _rests(self, rounds: int, share: float) -> bool:
-        """Whether the objective has stayed within this share of `tol` for so many rounds."""
-        recent = self._objectives[-rounds:]
-        return len(recent) == rounds and np.ptp(recent) <= share * self.run.state.tol * abs(
-            recent[-1]
         )
 
     def _check(self, samples: list[Sample]) -> Finding:
@@ -157,37 +144,20 @@ class Judge:
         return finding
 
     def _conflict(self) -> str | None:
-        """Only a conflict that outlasts several rounds without progress counts."""
-        state, infeasibilities = self.run.state, [recent[2] for recent in self._recent]
-        stuck = (
-            len(infeasibilities) > _PATIENCE and min(infeasibilities[1:]) > 0.9 * infeasibilities[0]
-        )
-        samples = (
-            self._linearized() if stuck and (self._conflicts or state.round % 3 == 0) else None
-        )
-        conflict = samples and find_conflict(
-            self.run.plan, state.network, self.run.team.domains, samples, state.free, state.tol
-        )
+        run, state, conflict = self.run, self.run.state, None
+        # The test is a QP, so it is made only now and then until it first finds something.
+        due = self._conflicts or state.round % 3 == 0
+        if due and self._trend.stays_infeasible() and (samples := self._linearized()):
+            conflict = find_conflict(
+                run.plan, state.network, run.team.domains, samples, state.free, state.tol
+            )
         self._conflicts = self._conflicts + 1 if conflict else 0
-        return conflict if conflict and self._conflicts >= 3 else None
+        return conflict if self._conflicts >= _CONFIRMATIONS else None
 
     def _has_stalled(self) -> bool:
-        if len(self._recent) <= _PATIENCE or self._conflicts:
-            return False
-        # A second-order method has nothing more to give once the objective rests this long.
-        if (
-            self.method._is_joint
-            and self._rests(2 * _PATIENCE, 1.0)
-            and self._agreed_rounds >= 2 * _PATIENCE
-        ):
-            return True
-        point, multipliers, _ = self._recent[-1]
-        moved = max(largest(x - point) for x, _, _ in self._recent)
-        if max(recent[2] for recent in self._recent) <= 0.1 * self.run.state.tol * multipliers.size:
-            return moved <= min(self.run.state.tol, _MOTIONLESS) * self._caution
-        # Multipliers can take many rounds to push an element off a bound.
-        moved = max(moved, *(largest(v - multipliers) for _, v, _ in self._recent))
-        return moved <= 1e-2 * min(self.run.state.tol, _MOTIONLESS)
+        # A second-order method that had more to give would have given it by then.
+        spent = self.method._is_joint and self._trend.has_long_agreed_in_vain()
+        return not self._conflicts and (spent or self._trend.stands_still(self._caution))
 
     def _conclude(
         self, status: Status, cause: str, agreed: bool, samples: list[Sample] | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import openmdao.api as om
@@ -201,13 +202,8 @@ class CoordinationDriver(InPlaceDriver):
         cut = make_cut(structure, self.options["subsystems"], self._relaxes_coupling)
         for warning in cut.warnings:
             om.issue_warning(warning, prefix=self._kind, category=om.DriverWarning)
-        return Plan(
-            problem,
-            model,
-            cut,
-            lambda layout: self._link(structure, layout),
-            self.options["subdriver"],
-        )
+        link = partial(self._link, structure)
+        return Plan(problem, model, cut, link, self.options["subdriver"])
 
     def _wanted_method(self, is_gradient_free: bool) -> Method:
         method = self.options["method"]
@@ -240,10 +236,8 @@ class CoordinationDriver(InPlaceDriver):
         self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
         self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
         if reporter.verdict:
-            self._status, self.result.message = (
-                str(reporter.verdict.status),
-                reporter.verdict.message,
-            )
+            self._status = str(reporter.verdict.status)
+            self.result.message = reporter.verdict.message
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from openmdao_atc.methods.base import SHORTEST_REACH, Method
 from openmdao_atc.methods.joint_model import JointModel
+from openmdao_atc.methods.measure import Measure
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import join
@@ -22,7 +23,9 @@ _FIRST_RADIUS, _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 1e-3, 4.0
 _NEGLIGIBLE, _INNER_ITERATIONS = 0.05, 3
 # Joint steps that correct the elements' Hessians. Older ones are from too far away to help.
 _JOINT_STEPS = 3
+# After a step this short, the elements' curvature is estimated afresh.
 _STUCK = 1e-7
+# The share of its value by which an inner solve may move a copy or a positive variable.
 _WARY = 0.5
 
 
@@ -79,14 +82,12 @@ class SecondOrder(Method):
     def update(self, state: State) -> None:
         memory, network = state.memory, state.network
         memory["path"] = np.vstack([memory["path"], state.point])[-_JOINT_STEPS - 1 :]
-        previous, radius = (
-            np.r_[state.multipliers, memory["local_multipliers"]],
-            float(memory["radius"]),
-        )
-        model = JointModel(state, previous, radius)
+        previous = np.r_[state.multipliers, memory["local_multipliers"]]
+        radius, measure = float(memory["radius"]), Measure(state)
+        model = JointModel(state, measure, previous, radius)
         step = model.search()
-        memory["level"], memory["sizes"] = np.array(model.level), model.sizes
-        state.weights = np.sqrt(_STIFFNESS * model.level / 2) / model.row_sizes[: network.rows]
+        memory["level"], memory["sizes"] = np.array(measure.level), measure.sizes
+        state.weights = np.sqrt(_STIFFNESS * measure.level / 2) / model.row_sizes[: network.rows]
         if step is None or step.full_length < _STUCK:
             # Curvature met near a singularity can keep every step too short to unlearn it.
             for history in state.histories:
@@ -98,18 +99,23 @@ class SecondOrder(Method):
         length = step.share * step.full_length
         if step.share < 1:
             radius = max(min(radius, 2 * length), radius / 4, _SMALLEST_RADIUS)
-        elif step.gain > 0.5 * step.promised and length > 0.9 * radius:
+        elif step.trial.gain > 0.5 * step.promised and length > 0.9 * radius:
             radius = min(2 * radius, _LARGEST_RADIUS)
-        multipliers = previous + max(step.share, 0.3) * (step.multipliers - previous)
+        multipliers = previous + max(step.share, 0.3) * (model.multipliers - previous)
         state.multipliers = multipliers[: network.rows]
-        for element, sample in enumerate(step.samples):
+        for element, sample in enumerate(step.trial.samples):
             state.accept(element, [sample])
-        state.values[network.free] = step.free
+        state.values[network.free] = step.trial.free
+        # Each copy's target is its response.
+        copies, targets = measure.copies, join(sample.slots for sample in state.samples)
+        targets[copies.slots] = targets[copies.sources]
+        sizes = np.maximum(1.0, np.abs(targets))
+        sizes[copies.slots] = sizes[copies.sources] = measure.precisions(model.multipliers)
         memory.update(
             local_multipliers=multipliers[network.rows :],
             prices=network.matrix.T @ state.multipliers,
-            targets=step.targets,
-            target_sizes=step.target_sizes,
+            targets=targets,
+            target_sizes=sizes,
             radius=np.array(radius),
             length=np.array(max(length, 0.1 * step.full_length)),
             gain=np.array(abs(step.promised)),

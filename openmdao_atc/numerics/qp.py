@@ -6,7 +6,7 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, join, split
+from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, join
 from openmdao_atc.numerics.curvature import Hessian
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.network import Network
@@ -65,10 +65,6 @@ def step_bounds(
     lower = np.r_[join(domain.lower for domain in domains), network.lower] - at
     upper = np.r_[join(domain.upper for domain in domains), network.upper] - at
     return np.clip(lower, -reach, reach), np.clip(upper, -reach, reach)
-
-
-def element_steps(step: Vector, samples: list[Sample]) -> list[Vector]:
-    return split(step, [*(sample.x.size for sample in samples), 0])[:-1]
 
 
 class Program:

@@ -1,0 +1,55 @@
+"""What the last few rounds say: whether a run still gets anywhere."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Vector, largest
+
+# Rounds without progress after which a run counts as stalled, or is tested for a conflict.
+_PATIENCE = 5
+# A scaled move that is no progress, however loose `tol` is.
+_MOTIONLESS = 1e-6
+
+
+class Observation(NamedTuple):
+    point: Vector
+    multipliers: Vector
+    objective: float
+    #: Summed over all links and constraints.
+    infeasibility: float
+    agreed: bool
+
+
+class Trend:
+    def __init__(self, tol: float) -> None:
+        self._tol = tol
+        self.rounds: deque[Observation] = deque(maxlen=2 * _PATIENCE)
+
+    def objective_rests(self, rounds: int, share: float) -> bool:
+        """Whether it has stayed within this share of `tol` for so many rounds."""
+        recent = [seen.objective for seen in self._last(rounds)]
+        return bool(recent and np.ptp(recent) <= share * self._tol * abs(recent[-1]))
+
+    def has_long_agreed_in_vain(self) -> bool:
+        return all(seen.agreed for seen in self.rounds) and self.objective_rests(2 * _PATIENCE, 1.0)
+
+    def stays_infeasible(self) -> bool:
+        recent = [seen.infeasibility for seen in self._last(_PATIENCE + 1)]
+        return bool(recent and min(recent[1:]) > 0.9 * recent[0])
+
+    def stands_still(self, caution: float) -> bool:
+        if not (recent := self._last(_PATIENCE + 1)):
+            return False
+        last, limit = recent[-1], min(self._tol, _MOTIONLESS)
+        moved = max(largest(seen.point - last.point) for seen in recent)
+        if max(seen.infeasibility for seen in recent) <= 0.1 * self._tol * last.multipliers.size:
+            return moved <= limit * caution
+        # Multipliers can take many rounds to push an element off a bound.
+        repriced = max(largest(seen.multipliers - last.multipliers) for seen in recent)
+        return max(moved, repriced) <= 1e-2 * limit
+
+    def _last(self, count: int) -> list[Observation]:
+        """Empty until there are so many."""
+        return list(self.rounds)[-count:] if len(self.rounds) >= count else []
