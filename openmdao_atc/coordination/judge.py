@@ -19,7 +19,7 @@ _CHECKS = 4
 # Only a conflict that is found in so many rounds running counts.
 _CONFIRMATIONS = 3
 # A second-order step leaves about this much less to gain than where its derivatives were taken.
-_FORESIGHT = 30.0
+_FORESIGHT = 8.0
 # Ranks designs: what a unit of scaled infeasibility costs in scaled objective.
 _INFEASIBILITY_COST = 30.0
 
@@ -53,9 +53,8 @@ class Judge:
         state = self.run.state
         worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED)
         agreed = worst <= state.tol
-        seen = Observation(
-            state.point, state.multipliers.copy(), summary.objective, self._rank(), agreed
-        )
+        objective = self.run.units.objective(state.objective)
+        seen = Observation(state.point, state.multipliers.copy(), objective, self._rank(), agreed)
         self._trend.rounds.append(seen)
         if self.method.is_finished(state):
             return self._conclude(

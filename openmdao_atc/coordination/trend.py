@@ -9,6 +9,7 @@ from openmdao_atc.numerics.arrays import Vector, largest
 
 # Rounds without progress after which a run counts as stalled, or is tested for a conflict.
 _PATIENCE = 5
+_LONG = 25
 # A scaled move that is no progress, however loose `tol` is.
 _MOTIONLESS = 1e-6
 
@@ -16,6 +17,7 @@ _MOTIONLESS = 1e-6
 class Observation(NamedTuple):
     point: Vector
     multipliers: Vector
+    #: The driver's, which is minimized.
     objective: float
     #: Summed over all links and constraints.
     infeasibility: float
@@ -25,7 +27,7 @@ class Observation(NamedTuple):
 class Trend:
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.rounds: deque[Observation] = deque(maxlen=2 * _PATIENCE)
+        self.rounds: deque[Observation] = deque(maxlen=_LONG)
 
     def objective_rests(self, rounds: int, share: float) -> bool:
         """Whether it has stayed within this share of `tol` for so many rounds."""
@@ -33,7 +35,13 @@ class Trend:
         return bool(recent and np.ptp(recent) <= share * self._tol * abs(recent[-1]))
 
     def has_long_agreed_in_vain(self) -> bool:
-        return all(seen.agreed for seen in self.rounds) and self.objective_rests(2 * _PATIENCE, 1.0)
+        """Whether the objective has found no new low in a long stretch of agreement."""
+        recent = self._last(_LONG)
+        if not recent or not all(seen.agreed for seen in recent):
+            return False
+        objectives = [seen.objective for seen in recent]
+        earlier, later = min(objectives[:_PATIENCE]), min(objectives[_PATIENCE:])
+        return later >= earlier - 1e-2 * self._tol * abs(earlier)
 
     def stays_infeasible(self) -> bool:
         recent = [seen.infeasibility for seen in self._last(_PATIENCE + 1)]

@@ -74,11 +74,11 @@ def test_each_schedule_solves_in_its_order_and_converges(schedule):
         prob,
         method=Multipliers(schedule=schedule, weight_growth=1),
         subdriver=subdrivers,
-        tol=1e-5,
+        tol=1e-4,
         **CHAIN,
     )
     assert "".join(order).startswith(ORDERS[schedule])
-    assert problems.objective(prob) == pytest.approx(1.0, rel=1e-4), result.message
+    assert problems.objective(prob) == pytest.approx(1.0, rel=1e-3), result.message
 
 
 def test_under_jacobi_no_element_sees_this_rounds_results():

@@ -13,7 +13,7 @@ from ..processes import isolated
 from .calls import Calls, OutOfTime
 from .splits import Split
 
-SECONDS = 60.0
+SECONDS = 15.0
 ACCURATE = 1e-5
 
 

@@ -14,7 +14,7 @@ SETTINGS = [
     for weight in (0.1, 0.3, 1.0)
     for beta in (1.0, 1.1, 1.5)
     for single_pass in (True, False)
-    for tol in (1e-5, 1e-6, 1e-7)
+    for tol in (1e-5, 1e-6)
 ]
 
 
