@@ -4,6 +4,7 @@ Each function returns a `Case`. The models are plain OpenMDAO, and dymos and Ope
 imported only when a case that needs them is built.
 """
 
+from .accelerometer import accelerometer
 from .case import Case, objective, violation
 from .geometric_programs import geometric, geometric_small, geometric_three_level
 from .machine_design import beams_and_rods, speed_reducer
@@ -17,6 +18,7 @@ from .wings import aerostructural_wing, multipoint_wing
 
 __all__ = [
     "Case",
+    "accelerometer",
     "aerostructural_wing",
     "beams_and_rods",
     "beams_scaled",
