@@ -23,6 +23,7 @@ def find_conflict(
     samples: list[Sample],
     free: Vector,
     tol: float,
+    at_rest: bool,
 ) -> str | None:
     """Describe what conflicts, if no step of any length satisfies the linearized problem.
 
@@ -38,7 +39,10 @@ def find_conflict(
     solution = qp.Program(np.zeros(size), rows, bounds, 1.0).solve(
         Hessian.of(sp.eye(size) * 1e-6 * now)
     )
-    if solution is None or np.abs(solution.unmet).sum() < max(0.1 * now, tol):
+    # The QP may shift what is unmet to a row of another scale. A run that still moves needs
+    # more proof than that, since its linear models will change.
+    telling = max((1e-4 if at_rest else 0.1) * now, tol)
+    if solution is None or np.abs(solution.unmet).sum() < telling:
         return None
 
     structure, layout = plan.model.structure, plan.layout
@@ -58,8 +62,10 @@ def find_conflict(
     constraints += [name for name, used in zip(local, in_proof[network.rows :]) if used]
     variables = join((analysis.variables for analysis in plan.analyses), int)
     pressed = np.abs(solution.multipliers @ rows.matrix)[: x.size] > 1e-3
-    if (pressed & (np.abs(solution.step[: x.size]) > 0.99 * reach)).any():
-        return None  # A longer step might do.
+    ends = x + solution.step[: x.size]
+    lower, upper = join(d.lower for d in domains), join(d.upper for d in domains)
+    if (pressed & (np.minimum(ends - lower, upper - ends) > 1e-5 * reach)).any():
+        return None  # No bound holds the step, so a longer one might do.
     limits = [
         f"'{structure.label(entry)}'"
         for entry in variables[pressed & structure.is_design[variables]]

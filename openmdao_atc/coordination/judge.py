@@ -22,6 +22,8 @@ _CONFIRMATIONS = 3
 _FORESIGHT = 8.0
 # Ranks designs: what a unit of scaled infeasibility costs in scaled objective.
 _INFEASIBILITY_COST = 30.0
+# Growth of a design variable that a failed run mentions.
+_RUNAWAY = 1e3
 
 
 class Judge:
@@ -33,6 +35,7 @@ class Judge:
         self._trend, self._conflicts = Trend(run.state.tol), 0
         self._best = self._least_infeasible = (np.inf, list(run.state.samples))
         self._rank()
+        self._start_sizes = np.maximum(1.0, np.abs(run.design(run.state.samples)))
 
     def before_rounds(self) -> Verdict | None:
         """A constraint that nothing moves can be judged at once."""
@@ -142,13 +145,25 @@ class Judge:
             self.run.plan.model.restore(placed)
         return finding
 
+    def _runaway(self) -> str:
+        """A hint at the design variable that has grown most, if it looks unbounded."""
+        design = self.run.plan.model.structure.design
+        now = self.run.design(self.run.state.samples)
+        unbounded = np.isinf(np.where(now > 0, design.upper, design.lower))
+        growth = np.abs(now) / self._start_sizes * unbounded
+        if growth.max(initial=0.0) <= _RUNAWAY:
+            return ""
+        k = int(growth.argmax())
+        return f" {design.names[k]!r} has grown to {now[k]:.0e}: it may need a bound."
+
     def _conflict(self) -> str | None:
         run, state, conflict = self.run, self.run.state, None
         # The test is a QP, so it is made only now and then until it first finds something.
         due = self._conflicts or state.round % 3 == 0
         if due and self._trend.stays_infeasible() and (samples := self._linearized()):
+            domains, at_rest = run.team.domains, self._trend.is_at_rest()
             conflict = find_conflict(
-                run.plan, state.network, run.team.domains, samples, state.free, state.tol
+                run.plan, state.network, domains, samples, state.free, state.tol, at_rest
             )
         self._conflicts = self._conflicts + 1 if conflict else 0
         return conflict if self._conflicts >= _CONFIRMATIONS else None
@@ -165,7 +180,7 @@ class Judge:
         finding = self._check(samples or (state.samples if agreed else self._best[1]))
         if agreed and finding.shortfall(state.tol) <= 1:
             return Verdict(Status.SUCCESS, _describe(finding))
-        return Verdict(status, f"{cause} {_describe(finding)}")
+        return Verdict(status, f"{cause} {_describe(finding)}{self._runaway()}")
 
 
 def _describe(finding: Finding) -> str:

@@ -12,6 +12,8 @@ _PATIENCE = 5
 _LONG = 25
 # A scaled move that is no progress, however loose `tol` is.
 _MOTIONLESS = 1e-6
+# A scaled move over which linear models stay as they are.
+_RESTING = 1e-3
 
 
 class Observation(NamedTuple):
@@ -47,16 +49,22 @@ class Trend:
         recent = [seen.infeasibility for seen in self._last(_PATIENCE + 1)]
         return bool(recent and min(recent[1:]) > 0.9 * recent[0])
 
+    def is_at_rest(self) -> bool:
+        return self._moved() <= _RESTING
+
     def stands_still(self, caution: float) -> bool:
         if not (recent := self._last(_PATIENCE + 1)):
             return False
-        last, limit = recent[-1], min(self._tol, _MOTIONLESS)
-        moved = max(largest(seen.point - last.point) for seen in recent)
+        last, limit, moved = recent[-1], min(self._tol, _MOTIONLESS), self._moved()
         if max(seen.infeasibility for seen in recent) <= 0.1 * self._tol * last.multipliers.size:
             return moved <= limit * caution
         # Multipliers can take many rounds to push an element off a bound.
         repriced = max(largest(seen.multipliers - last.multipliers) for seen in recent)
         return max(moved, repriced) <= 1e-2 * limit
+
+    def _moved(self) -> float:
+        recent = self._last(_PATIENCE + 1)
+        return max((largest(seen.point - recent[-1].point) for seen in recent), default=np.inf)
 
     def _last(self, count: int) -> list[Observation]:
         """Empty until there are so many."""

@@ -61,6 +61,31 @@ def test_a_conflict_is_named(driver, method):
     assert result.iter_count < 40
 
 
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_disks_that_do_not_touch_are_a_conflict(driver):
+    prob = model(
+        {"a": ["f = x + y", "g = x**2 + y**2"], "b": "h = (x - 4)**2 + y**2"},
+        {"x": (0.5, None, None), "y": (3, None, None)},
+        constraints={"g": {"upper": 1}, "h": {"upper": 1}},
+    )
+    result = run(prob, driver, subsystems=["a", "b"], maxiter=60)
+    assert result.exit_status == "INFEASIBLE"
+    assert "'g'" in result.message
+    assert "'h'" in result.message
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_an_unbounded_objective_names_the_variable_that_runs_away(driver):
+    prob = model(
+        {"a": "fa = y**2 - x", "b": "fb = (y - 1)**2 - x"},
+        {"x": (1, None, None), "y": (0, None, None)},
+        ("fa", "fb"),
+    )
+    result = run(prob, driver, subsystems=["a", "b"], maxiter=50)
+    assert result.exit_status in ("MAX_ITER", "NOT_OPTIMAL")
+    assert "'x' has grown to" in result.message
+
+
 def test_a_constraint_beyond_a_bound_is_named():
     prob = tug_of_war(b=["fb = (x - 3)**2", "g = x**3"])
     prob.model.add_constraint("g", lower=2000)
