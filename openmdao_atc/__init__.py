@@ -7,5 +7,6 @@ from openmdao_atc.reporting.plugin import register as _register_report
 from openmdao_atc.reporting.recording import read_history
 
 __all__ = ["ALCDriver", "ATCDriver", "NTCDriver", "read_history"]
+__version__ = "0.1.0"
 
 _register_report()

@@ -18,6 +18,7 @@ from openmdao_atc.model.analysis import Analysis, Effort
 from openmdao_atc.model.problems import has_recorders
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.local import Domain
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import legal_name
@@ -58,6 +59,7 @@ class Plan:
         self.model, self._problem, self.cut, self._link = model, problem, cut, link
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
+        self.domains: list[Domain] = []
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
         given = _make_drivers(subdrivers, self.layout.names)
@@ -118,6 +120,11 @@ class Plan:
             upper=np.r_[constraints.upper - constants, np.inf][rows] / sizes,
         )
 
+    def prepare(self) -> None:
+        """Before any run, make the subproblems fit for a user to run and check."""
+        if not self.domains:
+            self.rescale(Units(self.sums.terms(), Scales.raw(self.model.structure)))
+
     def functions(self, units: Units) -> list[Functions]:
         pairs = zip(self.analyses, self.layout.elements)
         return [
@@ -136,7 +143,7 @@ class Plan:
         ]
         self.sums = Sums(model, self.layout.sums)
         taken: set[str] = set()
-        functions = self.functions(Units(self.sums.terms(), Scales.raw(model.structure)))
+        functions = self.functions(Units(self.sums.blank_terms(), Scales.raw(model.structure)))
         self.subproblems = [
             Subproblem(f, self._problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)

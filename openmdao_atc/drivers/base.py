@@ -69,6 +69,7 @@ class CoordinationDriver(InPlaceDriver):
     def subproblems(self) -> dict[str, om.Problem]:
         """Each element's own problem, by name. Available after `final_setup`."""
         plan = self._current_plan()
+        plan.prepare()
         return {name: s.problem for name, s in plan.solvers.items()}
 
     @property
@@ -104,8 +105,8 @@ class CoordinationDriver(InPlaceDriver):
             resume = Resume(earlier.checkpoints) if earlier and earlier.checkpoints else None
             rounds = earlier.rounds if earlier and resume else []
             if self._ranks().rank:
-                for subproblem in self.subproblems.values():
-                    silence(subproblem)
+                for subproblem in plan.subproblems:
+                    silence(subproblem.problem)
             team = Team(plan, self._ranks())
             if rounds:
                 team.carry_on(rounds[-1])

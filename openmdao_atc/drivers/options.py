@@ -1,6 +1,7 @@
 """The options that all three drivers have."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -34,7 +35,7 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         check_valid=_check_tol,
         desc="Tolerance on scaled inconsistency and constraint violation.",
     )
-    options.declare("maxiter", 1000, types=int, lower=1, desc="The most rounds.")
+    options.declare("maxiter", 1000, types=Integral, lower=1, desc="The most rounds.")
     options.declare(
         "subdriver",
         None,

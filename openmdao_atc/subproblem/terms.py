@@ -32,12 +32,20 @@ class Sums(Analysis):
         super().__init__(model, "sums", sequence, structure.reads_of(sequence.members), results)
 
     def terms(self) -> Terms:
-        """Read the coefficients, which may depend on the model's constant inputs."""
-        structure, responses = self.model.structure, self.responses
+        """Run the sums for their coefficients, which may depend on the model's constant inputs."""
         self.reset()
         origin = np.zeros(self.variables.size)
         self.constant_partials = self.partials(origin)
-        offsets, slopes = self.evaluate(origin), sp.coo_matrix(self.linearize(origin))
+        return self._terms(self.evaluate(origin), sp.coo_matrix(self.linearize(origin)))
+
+    def blank_terms(self) -> Terms:
+        """With every sum zero: enough to set subproblems up, and nothing runs."""
+        return self._terms(
+            np.zeros(self.results.size), sp.coo_matrix((self.results.size, self.variables.size))
+        )
+
+    def _terms(self, offsets: Vector, slopes: Sparse) -> Terms:
+        structure, responses = self.model.structure, self.responses
         at = locate(responses, self.results)
         summed, plain = (
             np.flatnonzero(at >= 0),

@@ -121,3 +121,9 @@ def test_a_cut_past_the_size_limit_names_the_widest_link_and_a_better_cut():
     prob = wide()
     assert run(prob, subsystems={"field": ["source", "sink"], "other": "other"}).success
     assert problems.objective(prob) == pytest.approx(2.0)
+
+
+def test_not_even_a_sum_runs_before_a_method_is_refused():
+    formulas = {"a": "fa = (x - 1)**2", "b": "fb = (x - 3)**2", "total": "f = fa + fb"}
+    prob = model(formulas, {"x": (0, -9, 9)})
+    assert_refused(prob, "is for NTCDriver", subsystems=["a", "b"], method="consensus")
