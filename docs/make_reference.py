@@ -66,7 +66,7 @@ def render() -> str:
         "Each is also a keyword of the driver's constructor.",
         options(),
         "## Methods",
-        "These classes are in `openmdao_atc.methods`, and take keywords only. Their common parameters:",
+        "These classes are in `openmdao_atc.methods`, and take keywords only. All have:",
         described(methods.Method, "parameter")
         + "\n"
         + described(shared, "parameter").split("\n", 2)[2],

@@ -23,6 +23,7 @@ PLAIN = [
     problems.beams_scaled(),
     problems.beams_two_level(),
     problems.sellar(),
+    *(problems.accelerometer(case) for case in (1, 2, 3)),
     problems.michalek_toy(),
     problems.michalek_two_level(),
     problems.michalek_three_level(),
