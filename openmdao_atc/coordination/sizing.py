@@ -207,7 +207,7 @@ class _Sizing:
         is_link[list(self.plan.layout.holders)] = True
         noise = is_link & ~self.structure.is_design & (sizes < 1e-8 * references)
         noise &= peaks(self.structure, effect) < 1e-6
-        felt_at = 1e-2 * sizes / np.maximum(peaks(self.structure, effect), 1e-300)
+        felt_at = 1e-2 * sizes / np.maximum(peaks(self.structure, effect), 1e-150)
         return (
             np.where(noise, power_of_two(np.minimum(references, felt_at)), sizes)
             if noise.any()
