@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -17,8 +18,10 @@ LAYERS = [
     "numerics",
     "methods",
     "model",
+    "verification",
     "decomposition",
     "subproblem",
+    "parallel",
     "coordination",
     "reporting",
     "drivers",
@@ -37,6 +40,7 @@ def imports(path):
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 @pytest.mark.parametrize("name", LAYERS)
@@ -74,3 +78,15 @@ def test_importing_and_solving_need_no_extra():
     example = Path(__file__).parents[1] / "examples" / "sellar.py"
     done = subprocess.run([sys.executable, "-c", script, example], capture_output=True, text=True)
     assert "SUCCESS" in done.stdout, done.stderr
+
+
+def test_no_files_import_each_other_even_for_types_or_inside_a_function():
+    names = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in FILES}
+    graph = {name.removesuffix(".__init__"): set(imports(path)) for name, path in names.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(FILES)
+
+
+def test_verification_knows_nothing_of_elements():
+    for path in (path for path in FILES if layer(path) == "verification"):
+        ours = {f"{m}.".split(".")[1] for m in imports(path) if m.startswith("openmdao_atc")}
+        assert ours <= {"errors", "numerics", "model", "verification"}, path

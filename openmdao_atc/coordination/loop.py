@@ -1,12 +1,13 @@
 """The loop: solve, update, judge."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from typing import Protocol
 
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.judge import Judge
-from openmdao_atc.coordination.outcome import Status, Verdict, Watcher
+from openmdao_atc.coordination.outcome import Round, Status, Verdict
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.rounds import solve_round
 from openmdao_atc.coordination.run import Run
@@ -23,6 +24,20 @@ class Settings:
     tol: float
     maxiter: int
     normalize: bool
+
+
+class Watcher(Protocol):
+    def began(self, run: Run) -> None:
+        """The scales are set, and no round has started."""
+
+    def during(self, round_number: int) -> AbstractContextManager[None]:
+        """Wraps all the work of a round."""
+
+    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
+        """With a verdict, this was the last round and the model holds the final design."""
+
+    def stopped(self, verdict: Verdict) -> None:
+        """The run ends between or in the middle of rounds."""
 
 
 class Loop:

@@ -7,14 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from openmdao_atc.coordination.balance import is_better, share_out
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.coordination.ranks import Ranks
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
 from openmdao_atc.model.analysis import Effort
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.local import Domain, Request, Sample
+from openmdao_atc.numerics.local import Domain, Sample
+from openmdao_atc.numerics.request import Request
+from openmdao_atc.parallel.balance import is_better, share_out
+from openmdao_atc.parallel.ranks import Ranks
 
 Result = TypeVar("Result")
 

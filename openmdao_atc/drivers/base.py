@@ -11,7 +11,6 @@ from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.outcome import Round, Status
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.coordination.ranks import Ranks
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
@@ -25,6 +24,7 @@ from openmdao_atc.model.driver import InPlaceDriver
 from openmdao_atc.model.problems import keep_whole, silence
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.model.view import Model
+from openmdao_atc.parallel.ranks import Ranks
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.outline import identity

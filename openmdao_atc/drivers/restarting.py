@@ -5,8 +5,8 @@ from pathlib import Path
 
 import openmdao.api as om
 
-from openmdao_atc.coordination.ranks import Ranks
 from openmdao_atc.model.problems import count_as_recorded, unopened_recorders
+from openmdao_atc.parallel.ranks import Ranks
 from openmdao_atc.reporting import recording, restart
 
 

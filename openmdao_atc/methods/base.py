@@ -10,8 +10,8 @@ import numpy as np
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Network
+from openmdao_atc.numerics.request import Request
 
 ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
 ASYNCHRONOUS = "asynchronous"

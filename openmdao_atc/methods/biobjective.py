@@ -7,8 +7,8 @@ import numpy as np
 
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Network
+from openmdao_atc.numerics.request import Request
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ import numpy as np
 from openmdao_atc.methods.state import State
 from openmdao_atc.methods.weighted import Weighted
 from openmdao_atc.numerics.arrays import Vector, excess
-from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import NO_WEIGHT
+from openmdao_atc.numerics.request import Request
 
 
 @dataclass(frozen=True, kw_only=True)

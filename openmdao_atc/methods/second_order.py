@@ -11,8 +11,8 @@ from openmdao_atc.methods.measure import Measure
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import join
-from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import Pull
+from openmdao_atc.numerics.request import Request
 
 # The subproblems' penalty, 2 w^2, relative to the objective's slope. Near 1, nonconvex
 # subproblems run away.

@@ -10,8 +10,8 @@ from openmdao_atc.methods.balancing import balance
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.numerics.local import Request
 from openmdao_atc.numerics.network import COORDINATOR
+from openmdao_atc.numerics.request import Request
 
 # An estimate needs a first round with a small weight, in which elements show what they want.
 _FIRST = {"auto": 1.5, "estimate": 0.03}

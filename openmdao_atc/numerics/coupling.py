@@ -2,22 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Matrix, Vector
+from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Pull
-
-if TYPE_CHECKING:
-    from openmdao_atc.numerics.local import Sample
 
 
 @dataclass(frozen=True)
 class Coupling:
     """The coupling objective and relaxed constraints, with the others held fixed."""
 
-    sample: Callable[[Vector, bool], "Sample"]
+    sample: Callable[[Vector, bool], Sample]
     pull: Pull
     #: The functions' arguments, and those of them that are this element's slots `own`.
     arguments: Vector
@@ -43,7 +40,7 @@ class Coupling:
         hessian[np.ix_(self.own, self.own)] = penalty + np.eye(self.own.size)
         return hessian
 
-    def _at(self, slots: Vector, linearized: bool) -> "Sample":
+    def _at(self, slots: Vector, linearized: bool) -> Sample:
         arguments = self.arguments.copy()
         arguments[self.replaced] = slots[self.own]
         return self.sample(arguments, linearized)

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess
-from openmdao_atc.numerics.coupling import Coupling
 from openmdao_atc.numerics.network import Pull
 
 
@@ -67,23 +64,6 @@ class Sample:
         """The linear model's values after this step."""
         values = self.values + self.jacobian @ step
         return Sample(self.x + step, values, self.constraint_count, self.jacobian)
-
-
-@dataclass(frozen=True)
-class Request:
-    """One relaxed subproblem: minimize `objective + pull(slots) + coupling(slots)`."""
-
-    start: Vector
-    pull: Pull
-    coupling: Coupling | None = None
-    #: An estimate of the Hessian of the element's Lagrangian, without the pull.
-    curvature: Matrix | None = None
-    #: How far the solution is likely to lie from `start`, and how far it may.
-    reach: float = 1.0
-    move_limit: Vector | float = np.inf
-    #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
-    negligible: float = 0.0
-    iterations: int = 100
 
 
 class Elements(Protocol):

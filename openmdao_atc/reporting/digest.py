@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
+from openmdao_atc.reporting.course import Course, ElementHistory, LinkHistory
 
 #: Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
@@ -47,7 +47,7 @@ class Bars:
     bars: list[tuple[str, float]]
 
 
-def standings(history: History) -> list[Standing]:
+def standings(history: Course) -> list[Standing]:
     """Worst first: the last to come within `tol`, and among those the furthest from it then."""
 
     def standing(link: LinkHistory) -> Standing:
@@ -75,7 +75,7 @@ def total(values: Vector) -> float:
     return float(values[-1]) if values.size else 0.0
 
 
-def by_time(history: History) -> list[ElementHistory]:
+def by_time(history: Course) -> list[ElementHistory]:
     return sorted(history.elements.values(), key=lambda e: -severity(total(e.seconds)))
 
 
@@ -86,7 +86,7 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
 
 
-def plots(history: History, ranked: list[Standing]) -> dict[str, Lines | Bars]:
+def plots(history: Course, ranked: list[Standing]) -> dict[str, Lines | Bars]:
     def finite(values: Vector) -> Vector:
         return np.where(np.isfinite(values), values, np.nan)
 

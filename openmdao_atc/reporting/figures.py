@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from openmdao_atc.reporting.course import Course
 from openmdao_atc.reporting.digest import COLOURS, Bars, Lines, plots, shorten, standings
-from openmdao_atc.reporting.history import History
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def figures(history: History) -> dict[str, "Figure"]:
+def figures(history: Course) -> dict[str, "Figure"]:
     """The figures `objective`, `inconsistency`, `links` (if there are any), `gradients` and `time`.
 
     They belong to pyplot, so `pyplot.show()` shows them and `pyplot.close(figure)` frees one.

@@ -14,7 +14,8 @@ from scipy.linalg import cholesky, solve_triangular
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess, largest
-from openmdao_atc.numerics.local import Domain, Request, Sample
+from openmdao_atc.numerics.local import Domain, Sample
+from openmdao_atc.numerics.request import Request
 from openmdao_atc.subproblem.functions import Functions
 
 # The objective where an analysis fails: any optimizer backs away from it.

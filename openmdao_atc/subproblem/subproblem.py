@@ -16,8 +16,9 @@ from scipy.linalg import qr
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.problems import has_recorders, inner_problem, start_system_recorders
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
-from openmdao_atc.numerics.local import Request, Sample
+from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Pull
+from openmdao_atc.numerics.request import Request
 from openmdao_atc.subproblem.abilities import Abilities
 from openmdao_atc.subproblem.components import Shared
 from openmdao_atc.subproblem.functions import Functions

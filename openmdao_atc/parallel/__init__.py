@@ -1,0 +1,1 @@
+"""Ranks: who holds which element, and what they exchange."""

@@ -1,0 +1,114 @@
+"""The arrays that a history is made of."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Matrix, Vector
+
+
+class _Record:
+    """Compares by value, arrays included."""
+
+    def __eq__(self, other: object) -> bool:
+        def same(ours: Any, theirs: Any) -> bool:
+            if isinstance(ours, np.ndarray):
+                return np.array_equal(ours, theirs, equal_nan=True)
+            return bool(ours == theirs)
+
+        return type(other) is type(self) and all(
+            same(v, vars(other)[k]) for k, v in vars(self).items()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LinkHistory(_Record):
+    """One linked variable, or one constraint that spans several elements.
+
+    Each array has a row per round, and a column per entry and pair of parties.
+
+    Attributes
+    ----------
+    name, units, description : str
+        As in the model.
+    holders : list of str
+        The elements that hold the value, or have a share in the constraint.
+    entries : list of str
+        Per column, the variable's entry, such as `z[1]`.
+    setters, responders : list of str or None
+        Per column, the element that sets the target and the one that responds. None is the
+        coordinator: a master copy, a consensus, or either side of a spanning constraint.
+    targets, responses, inconsistencies : ndarray
+        In the variable's units. For a spanning constraint, the target is its value, and the
+        response is the allowed value that it is held to.
+    scaled_inconsistencies : ndarray
+        As `tol` measures them.
+    multipliers : ndarray
+        Prices: what the objective would fall by, in its units, per unit by which the target
+        could exceed the response.
+    weights : ndarray
+        `w` of the penalty `(w c)^2`, with `c` in the variable's units and that in the objective's.
+    """
+
+    name: str
+    units: str | None
+    description: str
+    holders: list[str]
+    entries: list[str]
+    setters: list[str | None]
+    responders: list[str | None]
+    targets: Matrix = field(repr=False)
+    responses: Matrix = field(repr=False)
+    scaled_inconsistencies: Matrix = field(repr=False)
+    multipliers: Matrix = field(repr=False)
+    weights: Matrix = field(repr=False)
+
+    @property
+    def inconsistencies(self) -> Matrix:
+        return self.targets - self.responses
+
+
+@dataclass(frozen=True, eq=False)
+class ElementHistory(_Record):
+    """One element: its size, and what it has cost.
+
+    Attributes
+    ----------
+    parent : str or None
+        Its parent in the hierarchy, under ATCDriver.
+    components, variables, constraints : int
+        How many it has. Its variables are design variables and copies.
+    evaluations, gradients, solves, seconds : ndarray
+        Per round, its analyses, linearizations, subproblem solves and time since the run began.
+    """
+
+    name: str
+    parent: str | None
+    components: int
+    variables: int
+    constraints: int
+    evaluations: Vector = field(repr=False)
+    gradients: Vector = field(repr=False)
+    solves: Vector = field(repr=False)
+    seconds: Vector = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Course(_Record):
+    """The fields of `History`, which describes them."""
+
+    driver: str
+    method: str
+    status: str
+    message: str
+    tol: float
+    objective_name: str
+    objective_units: str | None
+    rounds: Vector = field(repr=False)
+    objective: Vector = field(repr=False)
+    inconsistency: Vector = field(repr=False)
+    violation: Vector = field(repr=False)
+    seconds: Vector = field(repr=False)
+    links: dict[str, LinkHistory] = field(repr=False)
+    elements: dict[str, ElementHistory] = field(repr=False)

@@ -1,0 +1,1 @@
+"""Is this design optimal? Nothing here knows of elements, links or rounds."""
