@@ -116,7 +116,7 @@ class Analysis:
             self._return_to(x)
             self.effort.gradients += 1
             partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
-            _store(self._jacobians, x.tobytes(), self._totals(partials))
+            _store(self._jacobians, x.tobytes(), self._totals(partials).toarray())
         return partials
 
     def audit(self) -> None:

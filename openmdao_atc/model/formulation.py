@@ -10,8 +10,8 @@ from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure import Rows
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 
-# OpenMDAO has written "no bound" as 1e30 and 1e21, and then scaled it.
-_UNBOUNDED = 1e20
+# How OpenMDAO writes "no bound", before or after scaling. Any other number is a bound.
+_UNBOUNDED = 1e30
 
 
 def read_rows(problem: om.Problem, entries_of: dict[str, Indices]) -> tuple[Rows, Rows, Rows]:
@@ -78,7 +78,9 @@ def _limits(meta: dict[str, Any], native_units: str | None, size: int) -> tuple[
     def bound(key: str, infinity: float) -> Vector:
         stored = full("equals" if meta.get("equals") is not None else key, infinity)
         value = stored / scaler - adder if stored_scaled else stored
-        missing = np.maximum(np.abs(stored), np.abs(value)) >= _UNBOUNDED
+        missing = np.isinf(stored)
+        if meta.get("equals") is None:
+            missing |= np.isclose([stored, value], np.sign(infinity) * _UNBOUNDED, 1e-9).any(axis=0)
         return np.where(missing, infinity, value / factor - offset)
 
     lower, upper = bound("lower", -np.inf), bound("upper", np.inf)

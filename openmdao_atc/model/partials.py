@@ -144,10 +144,17 @@ class Approximated(Leaf):
     """
 
     def __init__(
-        self, wiring: Wiring, system: System, moves: Mask, asker: System | None, black_box: bool
+        self,
+        wiring: Wiring,
+        system: System,
+        moves: Mask,
+        asker: System | None,
+        black_box: bool,
+        sizes: Vector | None = None,
     ) -> None:
+        """`sizes`, a plausible change per entry, sets the steps where nobody has asked for any."""
         super().__init__(wiring, system, moves)
-        self.black_box = black_box
+        self.black_box, self._sizes = black_box, sizes
         asked = asker is not None and asker._owns_approx_jac
         self.settings: dict[str, Any] = dict(asker._owns_approx_jac_meta) if asker and asked else {}
         method = next(iter(asker._approx_schemes), "fd") if asker and asked else "fd"
@@ -195,7 +202,7 @@ class Approximated(Leaf):
         central = self.settings.get("form", "forward" if self.settings else "central") == "central"
         base = None if central or self.complex_step else respond(-1, 0.0)
         for entry in entries[self.moves[entries]]:
-            step = self._step(wiring.outputs[entry])
+            step = self._step(entry)
             if self.complex_step:
                 self.system._set_complex_step_mode(True)
                 try:
@@ -215,8 +222,11 @@ class Approximated(Leaf):
         holders = self.system.system_iter(recurse=True, typ=om.IndepVarComp)
         return join((self.wiring.outputs_of(holder) for holder in holders), int)
 
-    def _step(self, value: float) -> float:
+    def _step(self, entry: int) -> float:
         step: float = self.settings.get("step", 1e-6)
+        if self._sizes is not None:
+            return float(step * self._sizes[entry])
+        value = self.wiring.outputs[entry]
         if self.settings.get("step_calc", "abs") != "abs":
             step = max(step * abs(value), 1e-12)
         elif "step" not in self.settings:

@@ -1,6 +1,7 @@
 """Problems and drivers of our own that live under the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import openmdao.api as om
@@ -8,6 +9,8 @@ from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
 from openmdao.recorders.recording_manager import _get_all_requesters
 from openmdao.utils import reports_system
+
+from openmdao_atc.errors import SetupError
 
 
 def inner_problem(parent: om.Problem, name: str) -> om.Problem:
@@ -28,6 +31,31 @@ def inner_problem(parent: om.Problem, name: str) -> om.Problem:
 
 def has_recorders(problem: om.Problem) -> bool:
     return any(requester._rec_mgr._recorders for requester in _get_all_requesters(problem))
+
+
+@contextmanager
+def unobserved(problem: om.Problem) -> Iterator[None]:
+    """Finish the problem's set-up. Whatever runs meanwhile is neither recorded nor counted."""
+    if problem._metadata is None or problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
+        raise SetupError("the problem is not set up. Call setup on it first.")
+    # A second final_setup would start the driver and its recorders afresh.
+    is_final = problem._metadata["setup_status"] >= _SetupStatus.POST_FINAL_SETUP
+    if not is_final or problem.driver._designvars is None:
+        problem.final_setup()
+    requesters = list(_get_all_requesters(problem))
+    recorders = [requester._rec_mgr._recorders for requester in requesters]
+    systems = list(problem.model.system_iter(include_self=True, recurse=True))
+    counters = ("iter_count", "iter_count_apply", "iter_count_without_approx")
+    counts = [{name: getattr(system, name) for name in counters} for system in systems]
+    for requester in requesters:
+        requester._rec_mgr._recorders = []
+    try:
+        yield
+    finally:
+        for requester, own in zip(requesters, recorders):
+            requester._rec_mgr._recorders = own
+        for system, own_counts in zip(systems, counts):
+            vars(system).update(own_counts)
 
 
 def start_system_recorders(problem: om.Problem) -> None:

@@ -29,6 +29,13 @@ class Sensitivities:
             change[self._computed] = -self._lu.solve(self._direct @ step[self._design])
         return change
 
+    def correction(self, residuals: Vector) -> Vector:
+        """Per entry, the Newton step that removes these residuals with the design held fixed."""
+        correction = np.zeros(self._size)
+        if self._lu:
+            correction[self._computed] = -self._lu.solve(residuals[self._computed])
+        return correction
+
     def swing(self, sizes: Vector) -> Vector:
         """Per entry, its typical change when each design entry moves by about its size."""
         step, squares = np.zeros(self._size), np.zeros(self._size)

@@ -187,6 +187,12 @@ class Structure:
         reads = np.unique(join((self.components[k].reads for k in components), int))
         return np.setdiff1d(reads[self.moves[reads]], self.outputs_of(components))
 
+    def peaks(self, values: Vector) -> Vector:
+        """Per entry, the largest magnitude in its variable."""
+        largest = np.zeros(len(self.variables))
+        np.maximum.at(largest, self.variable_of, np.abs(values))
+        return largest[self.variable_of]
+
     def label(self, entry: int) -> str:
         variable = self.variables[self.variable_of[entry]]
         if len(variable.entries) == 1:

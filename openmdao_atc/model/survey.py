@@ -10,6 +10,7 @@ from openmdao.core.system import System
 
 from openmdao_atc.model.affine import is_affine
 from openmdao_atc.model.formulation import read_rows
+from openmdao_atc.model.sequence import lineage
 from openmdao_atc.model.structure import Component, Node, Solves, Structure, Variable
 from openmdao_atc.model.wiring import Wiring
 from openmdao_atc.numerics.arrays import join
@@ -72,7 +73,11 @@ def survey(problem: om.Problem, wiring: Wiring) -> Structure:
             for path in systems[k]._var_abs2meta["input"]
             if structure.moves[wiring.source[wiring.input_entries[path]]].any()
         }
-        components[k] = replace(components[k], affine=is_affine(systems[k], moving))
+        # Where totals are differenced, declared partials may be placeholders.
+        trusted = isinstance(systems[k], om.ExecComp) or not any(
+            node.approximates for node in lineage(structure, components[k].path)
+        )
+        components[k] = replace(components[k], affine=trusted and is_affine(systems[k], moving))
     return structure
 
 

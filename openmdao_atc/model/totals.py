@@ -1,15 +1,18 @@
-"""Total derivatives from the partials of some components."""
+"""Total derivatives from the partials of some components, as sparse as those allow."""
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components, structural_rank
 from scipy.sparse.linalg import SuperLU, splu
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.partials import Partials
-from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, locate
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, compress, locate
 
 # Up to this many entries, building sparse matrices costs more than a dense solve.
 _SMALL = 100
+# With no more variables or results than this, a solve for each beats sparse products.
+_FEW = 64
 # An element may compute millions of entries on the way, so solves go in batches of this size.
 _BATCH_ENTRIES = 2**23
 
@@ -29,8 +32,13 @@ class Singular(AnalysisFailure):
 def factorize(matrix: Sparse) -> SuperLU:
     if not np.isfinite(matrix.data).all():
         raise AnalysisFailure("a partial derivative is NaN or infinite")
+    matrix = sp.csc_matrix(matrix, copy=True)
+    matrix.eliminate_zeros()
+    # SuperLU can crash the interpreter on a matrix that is singular by its pattern.
+    if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
+        raise Singular
     try:
-        return splu(matrix.tocsc())
+        return splu(matrix)
     except RuntimeError as error:
         raise Singular from error
 
@@ -50,9 +58,12 @@ class Totals:
             else None
         )
 
-    def __call__(self, partials: Partials) -> Matrix:
-        totals = self._dense(partials, *self._places) if self._places else self._sparse(partials)
-        if not np.isfinite(totals).all():
+    def __call__(self, partials: Partials) -> Sparse:
+        if self._places:
+            totals = compress(self._dense(partials, *self._places))
+        else:
+            totals = self._sparse(partials.only(partials.values != 0))
+        if not np.isfinite(totals.data).all():
             raise AnalysisFailure("a derivative is NaN or infinite")
         return totals
 
@@ -74,34 +85,60 @@ class Totals:
         of_states = matrix[states][:, variables] + matrix[states][:, computed] @ changes
         return np.vstack([changes[self._results], of_states])
 
-    def _sparse(self, partials: Partials) -> Matrix:
-        """One LU, then a solve per variable or per result, whichever are fewer."""
-        variables, computed, states, count = (
-            self._variables,
-            self._computed,
-            self._states,
-            self._results.size,
-        )
+    def _sparse(self, partials: Partials) -> Sparse:
+        variables, computed, states = self._variables, self._computed, self._states
+        count = self._results.size
         seeds = sp.csr_matrix(
             (np.ones(count), self._results, np.arange(count + 1)), (count, computed.size)
         )
-        totals = np.zeros((count + states.size, variables.size))
+        totals = sp.csr_matrix((count, variables.size))
         if states.size:
             seeds = sp.vstack([seeds, partials.block(states, computed)], format="csr")
-            totals[count:] = partials.block(states, variables).toarray()
-        if not (computed.size and totals.size):
+            totals = sp.vstack([totals, partials.block(states, variables)], format="csr")
+        if not (computed.size and variables.size and seeds.shape[0]):
             return totals
-        lu, direct = (
-            factorize(partials.block(computed, computed)),
-            partials.block(computed, variables),
-        )
-        batch = max(1, _BATCH_ENTRIES // computed.size)
-        if len(totals) < variables.size:
-            for k in range(0, len(totals), batch):
-                totals[k : k + batch] -= (
-                    direct.T @ lu.solve(seeds[k : k + batch].toarray().T, "T")
-                ).T
+        square, direct = partials.block(computed, computed), partials.block(computed, variables)
+        if min(totals.shape) <= _FEW:
+            totals = totals - _by_solves(seeds, square, direct)
         else:
-            for k in range(0, variables.size, batch):
-                totals[:, k : k + batch] -= seeds @ lu.solve(direct[:, k : k + batch].toarray())
-        return totals
+            hard = abs(seeds) @ _follow_a_loop(square) > 0
+            totals = totals - _by_products(sp.diags(1.0 * ~hard) @ seeds, square, direct)
+            if hard.any():
+                placing = sp.eye(hard.size, format="csc")[:, hard]
+                totals = totals - placing @ _by_solves(seeds[hard], square, direct)
+        return totals.tocsr().sorted_indices()
+
+
+def _by_solves(seeds: Sparse, square: Sparse, direct: Sparse) -> Sparse:
+    """`seeds @ inverse(square) @ direct`, by a solve per row or per column, whichever are fewer."""
+    lu, batch = factorize(square), max(1, _BATCH_ENTRIES // square.shape[0])
+    rows, columns = seeds.shape[0], direct.shape[1]
+    if rows < columns:
+        solved = (lu.solve(seeds[k : k + batch].toarray().T, "T") for k in range(0, rows, batch))
+        return sp.vstack([compress((direct.T @ part).T) for part in solved], format="csr")
+    solved = (lu.solve(direct[:, k : k + batch].toarray()) for k in range(0, columns, batch))
+    return sp.hstack([compress(seeds @ part) for part in solved], format="csr")
+
+
+def _by_products(seeds: Sparse, square: Sparse, direct: Sparse) -> Sparse:
+    """The same for rows that depend on no loop, by the chain rule, one step upstream at a time."""
+    diagonal = square.diagonal()
+    inverse = sp.diags(1 / np.where(diagonal != 0, diagonal, np.inf))
+    upstream, direct = (inverse @ (sp.diags(diagonal) - square)).tocsr(), (inverse @ direct).tocsr()
+    totals = sp.csr_matrix((seeds.shape[0], direct.shape[1]))
+    while seeds.nnz:
+        totals, seeds = totals + seeds @ direct, seeds @ upstream
+    return totals
+
+
+def _follow_a_loop(square: Sparse) -> Mask:
+    """The entries that depend on a loop, or on a residual that doesn't feel its own state."""
+    size, labels = square.shape[0], connected_components(square, connection="strong")[1]
+    looped = (np.bincount(labels)[labels] > 1) | (square.diagonal() == 0)
+    found = np.zeros(size + 1, bool)
+    if looped.any():
+        # One more node, which leads to every loop.
+        graph = sp.vstack([square.T, compress(1.0 * looped[None, :])], format="csr")
+        graph.resize(size + 1, size + 1)
+        found[breadth_first_order(graph, size, return_predecessors=False)] = True
+    return found[:size]

@@ -46,3 +46,12 @@ def locate(entries: Indices, within: Indices) -> Indices:
         return np.full(len(entries), -1)
     at = np.minimum(np.searchsorted(within, entries), within.size - 1)
     return np.where(within[at] == entries, at, -1)
+
+
+def compress(matrix: Matrix) -> Sparse:
+    """A dense matrix in CSR form, at a fraction of the cost of SciPy's own conversion."""
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return sp.csr_matrix(
+        (matrix[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), matrix.shape
+    )

@@ -1,0 +1,110 @@
+"""Find the partials that a component's own values contradict."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.partials import Leaf
+from openmdao_atc.model.view import Model, as_failure
+from openmdao_atc.numerics.arrays import Indices, Vector, excess, largest
+
+# Nudges, relative to a value's size. Curvature spoils the long ones, noise the short ones, and a
+# kink those on one side, so a partial stands if any of them bears it out.
+_NUDGES = (1e-6, -1e-6, 1e-8, 1e-4, -1e-4, 1e-2, -1e-2)
+# A partial that is off by less than this share moves the objective by about its square.
+_CLOSE = 1e-3
+_ROUNDING = 100 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Suspect:
+    leaf: Leaf
+    of: str
+    wrt: str
+
+
+def find_suspects(model: Model, leaves: list[Leaf], sizes: Vector) -> list[Suspect]:
+    """The model must be solved. `sizes` has, per entry, a large but plausible change."""
+    solved, found = model.snapshot(), []
+    try:
+        for leaf in leaves:
+            with suppress(AnalysisFailure), as_failure():
+                found += _cross_examine(model, leaf, sizes)
+            model.restore(solved)
+    finally:
+        model.restore(solved)
+    return found
+
+
+def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[Suspect]:
+    structure, values = model.structure, model.values
+    base, partials = leaf.residuals(), leaf.linearize()
+    rows = np.searchsorted(leaf.outputs, partials.rows)
+    places = {
+        path: np.searchsorted(leaf.outputs, entries)
+        for path, entries in _named(leaf, "output")
+        if leaf.implicit or structure.is_used[entries].any()
+    }
+    lower, upper = structure.bounds
+    random, prefix = np.random.default_rng(0), f"{leaf.system.pathname}."
+    rounding = _ROUNDING * np.abs(values[leaf.outputs])
+    for wrt, entries in _arguments(model, leaf):
+        start, direction = values[entries], np.zeros(values.size)
+        inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
+        direction[entries] = inward * sizes[entries] * random.uniform(0.5, 1.0, entries.size)
+        slopes = np.bincount(rows, partials.values * direction[partials.columns], base.size)
+        doubted, differences = dict(places), {}
+        for nudge in _NUDGES:
+            moved = start + nudge * direction[entries]
+            if doubted and not excess(moved, lower[entries], upper[entries]).any():
+                values[entries] = moved
+                with suppress(AnalysisFailure), as_failure():
+                    if np.isfinite(change := leaf.residuals() - base).all():
+                        differences[nudge] = change / nudge
+                values[entries] = start
+                doubted = {
+                    of: at
+                    for of, at in doubted.items()
+                    if not _stands(
+                        slopes[at], {n: d[at] for n, d in differences.items()}, rounding[at]
+                    )
+                }
+        for of, at in doubted.items():
+            if _agree([difference[at] for difference in differences.values()]):
+                yield Suspect(leaf, of.removeprefix(prefix), wrt.removeprefix(prefix))
+
+
+def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
+    """Whether some difference bears the slopes out. A slope of zero is judged by the steepest."""
+    steepest = max(map(largest, [slopes, *differences.values()]))
+    return any(
+        largest(difference - slopes) <= _CLOSE * steepest + lost
+        # A change that drowns in rounding bears nothing out, unless even the longest one does.
+        for nudge, difference in differences.items()
+        if (lost := largest(rounding / nudge)) < 0.1 * steepest or abs(nudge) == max(_NUDGES)
+    )
+
+
+def _agree(differences: list[Vector]) -> bool:
+    """Differences that contradict each other, or that all vanish, show only noise."""
+    return any(largest(a - b) < 0.1 * largest(a) for a, b in combinations(differences, 2))
+
+
+def _named(leaf: Leaf, io: str) -> Iterator[tuple[str, Indices]]:
+    entries = leaf.wiring.output_entries if io == "output" else leaf.wiring.input_entries
+    return ((path, entries[path]) for path in leaf.system._var_abs2meta[io])
+
+
+def _arguments(model: Model, leaf: Leaf) -> Iterator[tuple[str, Indices]]:
+    """The leaf's inputs and states, each with the moving entries that set it."""
+    moves, computed = model.structure.moves, leaf.outputs[~model.structure.is_design[leaf.outputs]]
+    for path, inputs in _named(leaf, "input"):
+        entries = np.setdiff1d(model.wiring.source[inputs], computed)
+        if moves[entries].any():
+            yield path, entries[moves[entries]]
+    if leaf.implicit and not getattr(leaf, "black_box", False):
+        yield from _named(leaf, "output")

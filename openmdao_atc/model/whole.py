@@ -1,0 +1,135 @@
+"""The undecomposed model, as a differentiable function of its design."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.partials import Approximated, Leaf, Partials
+from openmdao_atc.model.sensitivities import Sensitivities
+from openmdao_atc.model.stages import leaves
+from openmdao_atc.model.totals import Totals
+from openmdao_atc.model.view import Model, Snapshot, as_failure
+from openmdao_atc.numerics.arrays import Sparse, Vector, join, locate
+from openmdao_atc.numerics.triplets import Triplets
+
+
+class Whole:
+    """Its variables are the design entries, sorted. Its functions: the objective, the constraints.
+
+    It solves the model with the user's own solvers, and has no link and no copy.
+    """
+
+    def __init__(self, model: Model, differenced: Iterable[int] = ()) -> None:
+        structure = self.structure = model.structure
+        self.model, design, objectives = model, structure.design, structure.objectives
+        self.variables, rows = np.unique(design.entries, return_index=True)
+        self.names = [design.names[row] for row in rows]
+        self.lower, self.upper = design.lower[rows], design.upper[rows]
+        self.nominal = 1 / np.abs(design.scaler[rows])
+        self.leaves = leaves(model, structure.root, structure.active, set(differenced))
+        self._computed = structure.outputs_of(structure.active)
+        self._inputs = join((leaf.inputs for leaf in self.leaves), int)
+        self._has_states = any(leaf.implicit for leaf in self.leaves) or any(
+            structure.loops[k] for k in structure.active
+        )
+        count = structure.constraints.entries.size
+        self._picker = sp.csr_matrix(
+            (
+                np.r_[objectives.scaler, np.ones(count)],
+                np.r_[objectives.entries, structure.constraints.entries],
+                np.r_[0, objectives.entries.size + np.arange(count + 1)],
+            ),
+            (1 + count, model.values.size),
+        )
+        self._offsets = np.r_[objectives.scaler @ objectives.adder, np.zeros(count)]
+        self._results = np.intersect1d(self._picker.indices, self._computed)
+        self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
+        self._anchor: tuple[Snapshot, Sensitivities] | None = None
+        #: Linearizes all the leaves. Ranks that share the work replace it.
+        self.linearize_leaves: Callable[[list[Leaf]], Partials] = lambda leaves: Partials.merge(
+            leaf.linearize() for leaf in leaves
+        )
+
+    @property
+    def design(self) -> Vector:
+        return self.model.values[self.variables]
+
+    @property
+    def sensitivities(self) -> Sensitivities:
+        assert self._anchor
+        return self._anchor[1]
+
+    def anchor(self) -> Triplets:
+        """Linearize the solved model. Designs that are tried later start from a prediction."""
+        solved, partials = self.model.snapshot(), self._partials()
+        self._anchor = solved, Sensitivities(self.structure, partials)
+        return self._jacobian(partials)
+
+    def return_to_anchor(self) -> None:
+        if self._anchor:
+            self.model.restore(self._anchor[0])
+
+    def evaluate(self, x: Vector) -> Vector:
+        """Solve the model at a design near the anchor."""
+        self.return_to_anchor()
+        values, step = self.model.values, np.zeros(self.model.values.size)
+        if self._has_states:
+            step[self.variables] = x - self.design
+            values += self.sensitivities.change(step)
+        values[self.variables] = x
+        self.model.run()
+        return self.values() + self.effect(self.unconverged())
+
+    def values(self) -> Vector:
+        return self._picker @ self.model.values + self._offsets
+
+    def effect(self, changes: Vector) -> Vector:
+        """On the functions, of these changes of the entries."""
+        return self._picker @ changes
+
+    def linearize(self) -> Triplets:
+        """At the design that was evaluated last."""
+        return self._jacobian(self._partials())
+
+    def unconverged(self) -> Vector:
+        """Per entry, the Newton step that the model's own solvers left untaken."""
+        model, residuals = self.model, np.zeros(self.model.values.size)
+        if not self._has_states and model.wiring.is_fed(self._inputs):
+            return residuals
+        solved = model.snapshot()
+        try:
+            with as_failure():
+                for leaf in self.leaves:
+                    if not (isinstance(leaf, Approximated) and leaf.black_box):
+                        residuals[leaf.outputs] = leaf.residuals()
+        finally:
+            model.restore(solved)
+        if not np.isfinite(residuals[self._computed]).all():
+            raise AnalysisFailure("a residual is NaN or infinite")
+        return self.sensitivities.correction(residuals)
+
+    def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
+        """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
+        for suspect in suspects:
+            black_box = isinstance(suspect, Approximated) and suspect.black_box
+            self.leaves[self.leaves.index(suspect)] = Approximated(
+                suspect.wiring, suspect.system, suspect.moves, None, black_box, sizes
+            )
+
+    def _partials(self) -> Partials:
+        with as_failure():
+            return self.linearize_leaves(self.leaves)
+
+    def _jacobian(self, partials: Partials) -> Triplets:
+        picker = self._picker.tocoo()
+
+        def on(entries: Vector) -> Sparse:
+            at = locate(picker.col, entries)
+            return sp.csr_matrix(
+                (picker.data[at >= 0], (picker.row[at >= 0], at[at >= 0])),
+                (picker.shape[0], entries.size),
+            )
+
+        return Triplets.of(on(self.variables) + on(self._results) @ self._totals(partials))

@@ -1,0 +1,114 @@
+"""A convex quadratic program whose rows give way at a price, solved by piqp."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import piqp
+
+from openmdao_atc.numerics.arrays import Mask, Vector, excess
+from openmdao_atc.numerics.triplets import Triplets
+
+# A bound this many expected steps away is none: piqp would spend its digits on it.
+_FAR = 1e7
+# Up to this many unknowns and rows, dense factors are quicker to set up.
+_DENSE = 100
+
+
+@dataclass(frozen=True)
+class Solution:
+    step: Vector
+    #: Per row: its multiplier, and by how much the step leaves it unmet.
+    multipliers: Vector
+    unmet: Vector
+    #: The rows and the unknowns that a bound holds.
+    active: Mask
+    pinned: Mask
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimize `gradient @ d + d @ hessian @ d / 2`, with `lower <= matrix @ d <= upper`.
+
+    A row may be left unmet at its `ceiling` per unit, so there is always a solution, and no
+    multiplier exceeds the ceiling. The gradient and the rows should be scaled to about 1.
+    """
+
+    gradient: Vector
+    hessian: Triplets
+    matrix: Triplets
+    lower: Vector
+    upper: Vector
+    #: The bounds on `d`.
+    least: Vector
+    most: Vector
+    ceiling: Vector
+
+    def solve(self, length: float = 1.0) -> Solution | None:
+        """`length` is the expected size of the step. None if the solver fails."""
+        far = _FAR * length
+        extent = np.minimum(np.maximum(np.abs(self.least), np.abs(self.most)), far)
+        within = abs(self.matrix) @ extent
+        # A side that no step can reach is left out.
+        lower = np.where((self.lower < -within) & (self.lower < self.upper), -np.inf, self.lower)
+        upper = np.where((self.upper > within) & (self.lower < self.upper), np.inf, self.upper)
+        least, most = np.where(self.least < -far, -np.inf, self.least), self.most.copy()
+        most[most > far] = np.inf
+
+        size, equal = self.gradient.size, lower == upper
+        unequal, gives = ~equal & (np.isfinite(lower) | np.isfinite(upper)), self.ceiling < np.inf
+        over, under = (np.flatnonzero(gives & np.isfinite(side)) for side in (upper, lower))
+        elastic, signs = np.r_[over, under], np.repeat([-1.0, 1.0], [over.size, under.size])
+        width = size + elastic.size
+        give = Triplets(elastic, np.arange(elastic.size), signs, (lower.size, elastic.size))
+        matrix = Triplets.placed([(0, 0, self.matrix), (0, size, give)], (lower.size, width))
+        hessian = Triplets.placed([(0, 0, self.hessian.scaled(length))], (width, width))
+        result = _run(
+            hessian,
+            np.r_[self.gradient, self.ceiling[elastic]],
+            matrix.with_rows(equal),
+            lower[equal] / length,
+            matrix.with_rows(unequal),
+            lower[unequal] / length,
+            upper[unequal] / length,
+            np.r_[least / length, np.zeros(elastic.size)],
+            np.r_[most / length, np.full(elastic.size, np.inf)],
+        )
+        if result is None:
+            return None
+        x, y, z, on_bounds = result
+        multipliers = np.zeros(equal.size)
+        multipliers[equal], multipliers[unequal] = y, z
+        step = np.clip(x[:size] * length, self.least, self.most)
+        rows = self.matrix @ step
+        # An interior-point solver ends with both a slack and a multiplier. The larger one tells.
+        active = equal | (np.abs(multipliers) * length > np.minimum(rows - lower, upper - rows))
+        pinned = np.abs(on_bounds[:size]) * length > np.minimum(step - least, most - step)
+        pinned |= least == most
+        unmet = excess(rows, lower, upper) * (np.abs(multipliers) > 0.99 * self.ceiling)
+        return Solution(step, multipliers * active, unmet, active, pinned)
+
+
+def _run(*parts: Any) -> tuple[Vector, Vector, Vector, Vector] | None:
+    """piqp's arguments in. Out: the solution, and the multipliers of each kind of limit."""
+    is_dense = parts[0].shape[0] + parts[2].shape[0] + parts[4].shape[0] <= _DENSE
+    for solver in [piqp.DenseSolver(), piqp.SparseSolver()][not is_dense :]:
+        settings = solver.settings
+        settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-9, 1e-11, 80
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = 1e-10
+        form = _fortran if isinstance(solver, piqp.DenseSolver) else Triplets.tocsc
+        solver.setup(*(form(part) if isinstance(part, Triplets) else part for part in parts))
+        status, result = solver.solve(), solver.result
+        nearly = max(result.info.primal_res, result.info.dual_res) < 1e-6
+        if status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and nearly):
+            return (
+                result.x.copy(),
+                result.y.copy(),
+                result.z_u - result.z_l,
+                result.z_bu - result.z_bl,
+            )
+    return None
+
+
+def _fortran(matrix: Triplets) -> Vector:
+    return matrix.transposed().toarray().T

@@ -1,0 +1,104 @@
+"""A sparse matrix as three arrays. SciPy's cost more to slice and stack than a small model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Entries at the same place add up."""
+
+    rows: Indices
+    columns: Indices
+    values: Vector
+    shape: tuple[int, int]
+
+    # So that `vector @ triplets` comes here.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, matrix: Sparse | Matrix) -> "Triplets":
+        if isinstance(matrix, np.ndarray):
+            rows, columns = np.nonzero(matrix)
+            return cls(rows, columns, matrix[rows, columns], (matrix.shape[0], matrix.shape[1]))
+        matrix = matrix.tocsr()
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        return cls(rows, matrix.indices.astype(int), matrix.data, matrix.shape)
+
+    @classmethod
+    def diagonal(cls, values: Vector) -> "Triplets":
+        at = np.arange(values.size)
+        return cls(at, at, values, (values.size, values.size))
+
+    @classmethod
+    def placed(
+        cls, parts: Iterable[tuple[int, int, "Triplets"]], shape: tuple[int, int]
+    ) -> "Triplets":
+        """Each part comes with the row and the column of its first corner."""
+        parts = list(parts)
+        return cls(
+            join((part.rows + row for row, _, part in parts), int),
+            join((part.columns + column for _, column, part in parts), int),
+            join(part.values for _, _, part in parts),
+            shape,
+        )
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return _sums(self.rows, self.values * vector[self.columns], self.shape[0])
+
+    def __rmatmul__(self, vector: Vector) -> Vector:
+        return _sums(self.columns, self.values * vector[self.rows], self.shape[1])
+
+    def __abs__(self) -> "Triplets":
+        return self.holding(np.abs(self.values))
+
+    def __add__(self, other: "Triplets") -> "Triplets":
+        return Triplets.placed([(0, 0, self), (0, 0, other)], self.shape)
+
+    def holding(self, values: Vector) -> "Triplets":
+        """The same pattern, with other values."""
+        return Triplets(self.rows, self.columns, values, self.shape)
+
+    def transposed(self) -> "Triplets":
+        return Triplets(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
+
+    def scaled(self, of_rows: Vector | float = 1.0, of_columns: Vector | float = 1.0) -> "Triplets":
+        by_row = of_rows[self.rows] if isinstance(of_rows, np.ndarray) else of_rows
+        by_column = of_columns[self.columns] if isinstance(of_columns, np.ndarray) else of_columns
+        return self.holding(self.values * by_row * by_column)
+
+    def with_rows(self, keep: Mask) -> "Triplets":
+        kept, place = keep[self.rows], np.cumsum(keep) - 1
+        shape = int(np.count_nonzero(keep)), self.shape[1]
+        return Triplets(place[self.rows[kept]], self.columns[kept], self.values[kept], shape)
+
+    def with_columns(self, keep: Mask) -> "Triplets":
+        return self.transposed().with_rows(keep).transposed()
+
+    def row(self, index: int) -> Vector:
+        at = self.rows == index
+        return _sums(self.columns[at], self.values[at], self.shape[1])
+
+    def row_norms(self) -> Vector:
+        return np.sqrt(_sums(self.rows, self.values**2, self.shape[0]))
+
+    def toarray(self) -> Matrix:
+        height, width = self.shape
+        return _sums(self.rows * width + self.columns, self.values, height * width).reshape(
+            self.shape
+        )
+
+    def tocsc(self) -> Sparse:
+        """With sorted indices, without which piqp silently misreads a matrix."""
+        matrix = sp.csc_matrix((self.values, (self.rows, self.columns)), self.shape)
+        matrix.sort_indices()
+        return matrix
+
+
+def _sums(at: Indices, values: Vector, size: int) -> Vector:
+    return np.bincount(at, values, size).astype(float, copy=False)

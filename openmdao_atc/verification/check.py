@@ -1,0 +1,252 @@
+"""Judge the design that a model holds: run it, probe it, and put the outcome in words."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.suspects import find_suspects
+from openmdao_atc.model.whole import Whole
+from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.verification.conflict import find_conflict
+from openmdao_atc.verification.evidence import Evidence, Limits, Point
+from openmdao_atc.verification.inquiry import Budget, Inquiry
+
+#: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
+#: elements' inconsistency as the model amplifies it.
+GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
+# A variable below this share of its `ref` may be a zero with rounding errors.
+_ZERO = 1e-9
+# Most names listed of each kind.
+_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What the undecomposed model says of a design. It is true where `success` is.
+
+    Attributes
+    ----------
+    success : bool
+        Whether the design is feasible, and a local optimum.
+    violation : float
+        The worst violation of a constraint or a bound, relative to what the design's own size
+        changes that constraint by. The limit is `10 * tol`.
+    optimality : float
+        What the objective could still gain, relative to its size. The limit is `3 * tol`.
+        Both figures are infinite where the model has no answer.
+    message : str
+        The figures beside their limits, and after a failure, what is at fault.
+    """
+
+    success: bool
+    violation: float
+    optimality: float
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.success
+
+
+@dataclass(frozen=True)
+class Finding:
+    verification: Verification
+    #: A better design that was seen, per variable of the whole model.
+    better: Vector | None = field(default=None, repr=False)
+    #: The model's derivatives are wrong, so more rounds won't help.
+    blames_partials: bool = False
+    #: The constraints and bounds that no design nearby can meet together.
+    conflict: str = ""
+
+
+class Check:
+    """Leaves the model solved at the design that it held, or else as the failed solve left it."""
+
+    def __init__(self, whole: Whole, tol: float, sizes: Vector | None, budget: Budget) -> None:
+        """`sizes` has a plausible change per variable. It only aims the probes."""
+        self._whole, self._tol, self._sizes, self._budget = whole, tol, sizes, budget
+        rows = whole.structure.constraints
+        self._limits = Limits(
+            whole.lower,
+            whole.upper,
+            np.r_[-np.inf, rows.lower],
+            np.r_[np.inf, rows.upper],
+            whole.nominal,
+        )
+        self.is_solved = False
+
+    def run(self, suspects_conflict: bool = False) -> Finding:
+        whole = self._whole
+        self._budget.spend()
+        try:
+            whole.model.run()
+        except AnalysisFailure as failure:
+            return _unanswered(f"the whole model fails there: {failure}")
+        self.is_solved = True
+        with self._returning():
+            try:
+                evidence = self._evidence(Point(whole.design, whole.values(), whole.anchor()))
+                if loose := self._unconverged(evidence):
+                    return _unanswered(f"the model's own solvers leave '{loose}' unconverged.")
+            except AnalysisFailure as failure:
+                return _unanswered(f"the whole model has no derivatives there: {failure}")
+            if suspects_conflict and self._violation(evidence)[0] > VIOLATION_ALLOWED * self._tol:
+                return self._judge_conflict(evidence)
+            finding = self._judge(evidence)
+            if finding.verification or finding.blames_partials:
+                return finding
+            return self._at_zero(evidence) or finding
+
+    def _evidence(self, base: Point) -> Evidence:
+        return Evidence(self._limits, base, GAIN_ALLOWED * self._tol)
+
+    def _judge(self, evidence: Evidence) -> Finding:
+        inquiry = self._inquire(evidence)
+        if inquiry.doubts_slopes and (blame := self._wrong_partials(evidence)):
+            try:
+                base = replace(evidence.base, jacobian=self._whole.anchor())
+                self._budget = Budget(max(self._budget.left, 2 * base.x.size))  # Differencing.
+                finding = self._describe(self._inquire(self._evidence(base)))
+            except AnalysisFailure:
+                finding = _unanswered("the model can't be differenced there.")
+            if not finding.verification:
+                message = f"{blame} {finding.verification.message}"
+                return Finding(replace(finding.verification, message=message), blames_partials=True)
+            return finding
+        return self._describe(inquiry)
+
+    def _inquire(self, evidence: Evidence) -> Inquiry:
+        inquiry = Inquiry(self._whole, evidence, self._sizes)
+        if self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol:
+            inquiry.run(self._budget)
+        return inquiry
+
+    def _at_zero(self, evidence: Evidence) -> Finding | None:
+        """Near an optimum at the origin nothing has a size, so only the origin itself can pass."""
+        x, whole = evidence.base.x, self._whole
+        zeroed = np.where(
+            np.abs(x) <= _ZERO * whole.nominal, np.clip(0, whole.lower, whole.upper), x
+        )
+        if np.array_equal(zeroed, x) or self._budget.left < 3 or not self._budget.spend():
+            return None
+        try:
+            there = Point(zeroed, whole.evaluate(zeroed), whole.linearize())
+        except AnalysisFailure:
+            return None
+        finding = self._describe(self._inquire(self._evidence(there)))
+        return finding if finding.verification else None
+
+    def _judge_conflict(self, evidence: Evidence) -> Finding:
+        found = find_conflict(self._whole, evidence, self._sizes, self._budget)
+        if found is None:
+            return self._judge(evidence)
+        names = ["", *self._whole.structure.constraints.names]
+        parts = [f"the constraints {_listing([names[row] for row in found[0]])}"]
+        if found[1].size:
+            parts.append(f"the bounds of {_listing([self._whole.names[k] for k in found[1]])}")
+        weights = np.isin(np.arange(len(names)), found[0])
+        moving = (1.0 * weights) @ abs(evidence.base.jacobian) * evidence.magnitudes
+        movers = _listing([self._whole.names[k] for k in np.argsort(-moving) if moving[k] > 0])
+        conflict = " and ".join(parts) + (f", however {movers} may move" if movers else "")
+        return replace(self._describe(self._inquire(evidence)), conflict=conflict)
+
+    def _violation(self, evidence: Evidence) -> tuple[float, str]:
+        whole = self._whole
+        outside = np.abs(excess(evidence.base.x, whole.lower, whole.upper))
+        of_bounds = outside / np.maximum(evidence.magnitudes, np.finfo(float).tiny)
+        if largest(of_bounds) > largest(evidence.violations):
+            return largest(of_bounds), f"'{whole.names[of_bounds.argmax()]}' is out of its bounds"
+        row, names = evidence.violations.argmax(), ["", *whole.structure.constraints.names]
+        beyond = abs(evidence.excesses[row])
+        return largest(evidence.violations), f"'{names[row]}' is violated by {beyond:.3g}"
+
+    def _describe(self, inquiry: Inquiry) -> Finding:
+        (violation, worst), optimality = self._violation(inquiry.evidence), inquiry.optimality
+        limits = VIOLATION_ALLOWED * self._tol, GAIN_ALLOWED * self._tol
+        message = (
+            f"Checked on the whole model: violation {violation:.0e} (limit {limits[0]:.0e}), "
+            f"optimality {optimality:.0e} (limit {limits[1]:.0e})."
+        )
+        if violation > limits[0]:
+            message += f" The design is infeasible: {worst}."
+        elif optimality > limits[1]:
+            message += f" {self._what_could_gain(inquiry)}"
+        success = bool(violation <= limits[0] and optimality <= limits[1])
+        return Finding(Verification(success, violation, optimality, message), inquiry.better)
+
+    def _what_could_gain(self, inquiry: Inquiry) -> str:
+        shares, evidence = inquiry.bound.shares, inquiry.evidence
+        if inquiry.better is not None:
+            shares = np.abs(inquiry.better - evidence.base.x) * np.abs(
+                inquiry.bound.weights @ evidence.base.jacobian
+            )
+        if not shares.any():
+            return "A constraint with a high price is not met closely enough."
+        order = np.argsort(-shares)
+        movers = _listing([self._whole.names[k] for k in order if shares[k] >= 0.01 * shares.max()])
+        if inquiry.better is None:
+            return f"The objective may still fall if {movers} move: go on optimizing from here."
+        return (
+            f"The design is not optimal: moving {movers} lowers the scaled objective by "
+            f"{inquiry.seen_gain:.3g} or more. Go on optimizing from here."
+        )
+
+    def _entry_sizes(self, evidence: Evidence) -> Vector:
+        """Per entry of the model, its value, or how far the design's own size moves it."""
+        values = self._whole.model.values
+        of_design = np.zeros(values.size)
+        of_design[self._whole.variables] = evidence.magnitudes
+        sizes = np.maximum(np.abs(values), self._whole.sensitivities.swing(of_design))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _unconverged(self, evidence: Evidence) -> str:
+        """Names a value that the model's own solvers left inconsistent, if that matters."""
+        whole = self._whole
+        correction = whole.unconverged()
+        if not correction.any():
+            return ""
+        felt, allowed = np.abs(whole.effect(correction)), max(VIOLATION_ALLOWED * self._tol, 1e-8)
+        sizes = np.maximum(evidence.yardsticks, np.abs(evidence.base.values))
+        # Where the objective is stationary in a value, an error shows only by its square.
+        off = np.abs(correction) / whole.structure.peaks(self._entry_sizes(evidence))
+        if (felt <= allowed * sizes)[sizes > 0].all() and largest(off) <= allowed**0.5:
+            return ""
+        return whole.structure.label(int(off.argmax()))
+
+    def _wrong_partials(self, evidence: Evidence) -> str:
+        """Name them, and have them differenced from now on."""
+        whole = self._whole
+        whole.return_to_anchor()
+        sizes = self._entry_sizes(evidence)
+        suspects = find_suspects(whole.model, whole.leaves, sizes)
+        whole.difference(dict.fromkeys(suspect.leaf for suspect in suspects), sizes)
+        if not suspects:
+            return ""
+        pairs = [
+            f"of '{s.of}' with respect to '{s.wrt}' in '{s.leaf.system.pathname or 'the model'}'"
+            for s in suspects[:_LISTED]
+        ]
+        return (
+            f"The model's values contradict the partial {', and that '.join(pairs)}. "
+            "Correct it: check_partials shows the numbers."
+        )
+
+    @contextmanager
+    def _returning(self) -> Iterator[None]:
+        solved = self._whole.model.snapshot()
+        try:
+            yield
+        finally:
+            self._whole.model.restore(solved)
+
+
+def _unanswered(why: str) -> Finding:
+    return Finding(Verification(False, np.inf, np.inf, f"The design can't be checked: {why}"))
+
+
+def _listing(names: list[str]) -> str:
+    names = [f"'{name}'" for name in dict.fromkeys(names)]
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more

@@ -1,0 +1,72 @@
+"""Show that no design nearby lessens every violation: the definition of infeasible."""
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.verification.evidence import Evidence, Limits, Point
+from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
+
+# The share by which the violations may still be able to shrink together.
+_SHRINKABLE = 1e-3
+#: A smaller relative violation may be rounding, or what a solver left.
+LEAST_CONFLICT = 1e-9
+
+
+class _Violation:
+    """Minimize `t`, the share of its present excess that each constraint may keep."""
+
+    def __init__(self, functions: Functions, excesses: Vector) -> None:
+        self._functions, self._excesses = functions, excesses
+
+    def evaluate(self, x: Vector) -> Vector:
+        return self.values(self._functions.evaluate(x[:-1]), x[-1])
+
+    def linearize(self) -> Triplets:
+        return self.jacobian(self._functions.linearize())
+
+    def values(self, values: Vector, share: float) -> Vector:
+        return np.r_[share, (values - share * self._excesses)[1:]]
+
+    def jacobian(self, jacobian: Triplets) -> Triplets:
+        height, width = jacobian.shape
+        on_share = Triplets.of(np.r_[1.0, -self._excesses[1:]][:, None])
+        constraints = jacobian.scaled(1.0 * (np.arange(height) > 0))
+        return Triplets.placed([(0, 0, constraints), (0, width, on_share)], (height, width + 1))
+
+
+def find_conflict(
+    functions: Functions, evidence: Evidence, sizes: Vector | None, budget: Budget
+) -> tuple[Vector, Vector] | None:
+    """The functions and the variables' bounds that conflict, if any are shown to."""
+    base, limits = evidence.base, evidence.limits
+    if largest(evidence.violations) <= LEAST_CONFLICT:
+        return None
+    # A row that is all but met need not improve.
+    excesses = evidence.excesses * (evidence.violations > 1e-3 * largest(evidence.violations))
+    violation, slight = _Violation(functions, excesses), evidence.excesses - excesses
+    relaxed = Evidence(
+        Limits(
+            np.r_[limits.lower, 0.0],
+            np.r_[limits.upper, np.inf],
+            limits.row_lower + np.minimum(slight, 0),
+            limits.row_upper + np.maximum(slight, 0),
+            np.r_[limits.nominal, 1.0],
+        ),
+        Point(
+            np.r_[base.x, 1.0],
+            violation.values(base.values, 1.0),
+            violation.jacobian(base.jacobian),
+        ),
+        _SHRINKABLE,
+    )
+    inquiry = Inquiry(violation, relaxed, None if sizes is None else np.r_[sizes, 1.0])
+    inquiry.run(budget)
+    if inquiry.optimality > _SHRINKABLE or inquiry.doubts_slopes:
+        return None
+    weights = np.r_[0.0, inquiry.bound.weights[1:]]
+    effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))
+    pull, opposed = weights @ base.jacobian, np.abs(weights) @ abs(base.jacobian)
+    room = np.where(pull > 0, base.x - limits.lower, limits.upper - base.x)
+    holding = (np.abs(pull) > 0.01 * opposed) & (room <= 1e-3 * evidence.magnitudes)
+    return np.flatnonzero(effects > 1e-3 * largest(effects)), np.flatnonzero(holding)

@@ -1,0 +1,168 @@
+"""Probe near a design until the gain is shown to be small, or a better design is seen.
+
+The probes follow Wolfe's (1975) conjugate subgradients. On a smooth model those are conjugate
+gradients with measured curvature, and on a kink they gather the slopes of both sides.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.verification.bound import Bound, least_bound, local_step
+from openmdao_atc.verification.evidence import ROUNDING, STRIDE, Evidence, Point
+
+# A probe that needs no slopes is this much shorter, so that curvature doesn't blur it.
+_SHORT = 1e-3
+# Each probe may go this much further than the last, in a variable that has shown no curvature.
+_FURTHER = 30.0
+# Values that miss their slopes by this share of the objective send us after a wrong partial.
+_MISMATCH = 1e-4
+# The most that a walk lengthens its step at once, and how often it does.
+_LONGER, _WALKS = 30.0, 8
+
+
+class Functions(Protocol):
+    """The objective and the constraints. Both methods raise `AnalysisFailure` where they fail."""
+
+    def evaluate(self, x: Vector) -> Vector: ...
+
+    def linearize(self) -> Triplets:
+        """At the point that was evaluated last."""
+
+
+@dataclass
+class Budget:
+    """How many more times the model may be solved."""
+
+    left: int
+
+    def spend(self) -> bool:
+        allowed, self.left = self.left > 0, max(self.left - 1, 0)
+        return allowed
+
+
+class Inquiry:
+    def __init__(self, functions: Functions, evidence: Evidence, sizes: Vector | None) -> None:
+        """`sizes` only aims the probes."""
+        self._functions, self.evidence, self._allowed = functions, evidence, evidence.allowed
+        self._sizes = evidence.magnitudes if sizes is None else sizes
+        self._sizes = np.maximum(np.maximum(self._sizes, evidence.magnitudes), 1e-150)
+        weights = np.eye(1, evidence.base.values.size)[0]
+        self.bound: Bound = least_bound(evidence, weights, self._sizes)
+        #: The best design that was seen, and what it gains.
+        self.better: Vector | None = None
+        self.seen_gain = 0.0
+        #: Whether the model's values have contradicted its derivatives, or not yet confirmed them.
+        self.doubts_slopes = True
+
+    @property
+    def optimality(self) -> float:
+        """The gain that was seen, if that is too much, and otherwise the bound."""
+        seen = self.seen_gain / self.bound.worth
+        return seen if seen > self._allowed else self.bound.optimality
+
+    def run(self, budget: Budget) -> None:
+        if budget.spend():
+            self._probe_everywhere()
+        while self.better is None and self.bound.optimality > self._allowed:
+            if (step := self._aim()) is None or not budget.spend():
+                return
+            try:
+                if self._try(step, linearized=True) is None:
+                    self._walk(step, budget)
+            except AnalysisFailure:
+                self._sizes = np.minimum(self._sizes, largest(step / self._sizes) * self._sizes)
+            else:
+                self._update(step)
+
+    def _probe_everywhere(self) -> None:
+        """Move every variable, which tests every partial and shows each one's curvature."""
+        base, limits = self.evidence.base, self.evidence.limits
+        above, below = limits.upper - base.x, base.x - limits.lower
+        needs_slopes = self.bound.optimality > self._allowed
+        lengths = STRIDE * self._sizes * np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
+        lengths *= 1.0 if needs_slopes else _SHORT
+        # Uphill in the Lagrangian would show nothing of what can be gained.
+        sign = np.where(self.bound.weights @ base.jacobian > 0, -1.0, 1.0)
+        blocked = np.where(sign > 0, above, below) < np.minimum(lengths, np.maximum(above, below))
+        step = self._inside(np.where(blocked, -sign, sign) * lengths)
+        with suppress(AnalysisFailure):
+            change = self._functions.evaluate(base.x + step) - base.values
+            here = there = base.jacobian @ step
+            if needs_slopes:
+                self._keep(step, base.values + change)
+                there = self.evidence.probes[-1].jacobian @ step
+                self._update(0 * step)
+            # Where a slope is monotone, kink or not, the change lies between what the ends predict.
+            missed = excess(change, np.minimum(here, there), np.maximum(here, there))
+            missed = np.maximum(np.abs(missed) - ROUNDING * np.abs(base.values), 0.0)
+            variation = self.evidence.variation(self.evidence.cuts(self.bound.weights))
+            length = STRIDE * (1.0 if needs_slopes else _SHORT)
+            tolerable = _MISMATCH * np.sqrt(self.bound.worth * variation) * length
+            self.doubts_slopes = bool(np.abs(self.bound.weights) @ missed > tolerable)
+
+    def _aim(self) -> Vector | None:
+        """A step that promises more than may be gained, so that its outcome tells either way."""
+        evidence, bound = self.evidence, self.bound
+        cuts, scales = evidence.cuts(bound.weights), np.minimum(bound.reaches, self._sizes)
+        if not (found := local_step(evidence, cuts, bound.worth, scales)):
+            return None
+        step, promised = found[0], -float(evidence.gradient @ found[0])
+        if not (length := largest(step / scales)):
+            return None
+        allowance = self._allowed * bound.worth
+        if length < STRIDE * _SHORT and promised < 0.01 * allowance:
+            # Within these sizes there is nothing to learn.
+            if (self._sizes >= bound.reaches)[bound.shares > 0].all():
+                return None
+            self._sizes = np.where(bound.shares > 0, _FURTHER * self._sizes, self._sizes)
+        share = min(1.0, 1.5 * allowance / max(promised, 1e-300), 0.3 / length)
+        return self._inside(share * step)
+
+    def _try(self, step: Vector, linearized: bool) -> Vector | None:
+        """The functions' values after this step, or None if they refute the design."""
+        evidence, limits, weights = self.evidence, self.evidence.limits, self.bound.weights
+        base = evidence.base
+        values = self._functions.evaluate(base.x + step)
+        # Priced, a constraint's curvature counts as it would once the design was moved back on it.
+        missed = values - base.values - base.jacobian @ step
+        gain = -float(evidence.gradient @ step + weights @ missed)
+        gain -= ROUNDING * float(np.abs(weights) @ np.abs(base.values))
+        beyond = np.abs(excess(values, limits.row_lower, limits.row_upper) - evidence.excesses)
+        near = self._allowed * evidence.yardsticks + 0.01 * (abs(base.jacobian) @ np.abs(step))
+        if gain > max(self._allowed * self.bound.worth, self.seen_gain) and (beyond <= near).all():
+            self.better, self.seen_gain = base.x + step, gain
+            return None
+        if linearized:
+            self._keep(step, values)
+        return values
+
+    def _walk(self, step: Vector, budget: Budget) -> None:
+        """Lengthen a step that has refuted the design, while the objective keeps falling."""
+        with suppress(AnalysisFailure):
+            for _ in range(min(_WALKS, budget.left // 4)):
+                promised = -float(self.evidence.gradient @ step)
+                longer = 0.5 * promised / max(promised - self.seen_gain, 0.5 * promised / _LONGER)
+                step = self._inside(longer * step)
+                if longer < 2 or not budget.spend() or self._try(step, False) is not None:
+                    return
+
+    def _keep(self, step: Vector, values: Vector) -> None:
+        x = self.evidence.base.x + step
+        self.evidence.probes.append(Point(x, values, self._functions.linearize()))
+
+    def _update(self, step: Vector) -> None:
+        if self.better is None:
+            self.bound = least_bound(self.evidence, self.bound.weights, self._sizes)
+            unexplored = self.bound.shares > 0.1 * self._allowed * self.bound.worth / step.size
+            further = np.minimum(self.bound.reaches, _FURTHER * self._sizes)
+            self._sizes = np.where(unexplored, np.maximum(self._sizes, further), self._sizes)
+
+    def _inside(self, step: Vector) -> Vector:
+        x, limits = self.evidence.base.x, self.evidence.limits
+        return np.clip(x + step, np.minimum(limits.lower, x), np.maximum(limits.upper, x)) - x

@@ -1,0 +1,154 @@
+"""`verify` on designs whose standing is known in closed form."""
+
+import numpy as np
+import openmdao.api as om
+import pytest
+
+import problems
+from helpers import model
+from openmdao_atc import verify
+from planted import Planted
+
+FREE = (None, None)
+
+
+def judged(formulas, variables, constraints=None, **solvers):
+    return verify(model(formulas, variables, constraints=constraints, **solvers).setup())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_verdict_is_the_same_in_any_units(seed):
+    planted = Planted(seed)
+    inside = planted.best + 0.05 * (planted.centres[0] - planted.best)
+    outside = planted.best - 0.05 * (planted.centres[0] - planted.best)
+    for units in (None, seed, seed + 100):
+        verdicts = [
+            verify(planted.build(x, units).setup()) for x in (planted.best, inside, outside)
+        ]
+        assert [verdict.success for verdict in verdicts] == [True, False, False]
+        assert "not optimal: moving 'x[" in verdicts[1].message
+        assert "'g[0]' is violated" in verdicts[2].message
+
+
+@pytest.mark.parametrize(
+    ("formula", "optimal", "poor"),
+    [
+        ("f = (x - 1)**2 + 5 * (y - 2)**2", (1 + 1e-9, 2), (1.001, 2)),
+        ("f = (x - 1)**4 + (y - 2)**2", (1 + 1e-5, 2), (1.1, 2)),
+        ("f = x**2 + y**2", (1e-14, -1e-13), (1e-3, 0)),
+        ("f = 1e9 + (x - 1)**2 + (y - 2)**2", (1, 2 + 1e-6), (1.1, 2)),
+        ("f = 1 + 1e6 * (x - y)**2 + 0.01 * (y - 5)**2", (5, 5), (4 + 1e-9, 4)),
+        ("f = 1 + (x - 1)**2 + (y - 1)**2", (1, 1), (1, 1e-12)),
+        ("f = 1 + (x - y)**2 + (x + y - 2)**2 + (1e4 * x - 1e4)**2", (1, 1), (1, 1e-12)),
+        ("f = 1 + (1e12 * x - 1)**2 + (y - 1)**2", (1e-12, 1), (2e-12, 1)),
+        ("f = 1 + abs(x - 1) + 0.3 * x + (y - x)**2", (1, 1), (1, 1.1)),
+    ],
+    ids=["zero", "flat", "origin", "constant", "valley", "tiny", "coupled", "small", "kink"],
+)
+def test_objectives_that_mislead(formula, optimal, poor):
+    for (x, y), expected in ((optimal, True), (poor, False)):
+        found = judged({"a": formula}, {"x": (x, *FREE), "y": (y, *FREE)})
+        assert found.success == expected, found.message
+
+
+@pytest.mark.parametrize(("x", "expected"), [(5.0, True), (4.0, False)])
+def test_a_steep_variable_on_its_bound_hides_no_other(x, expected):
+    formula = "f = 1 + 1e8 * overrun + 0.01 * (x - 5)**2"
+    found = judged({"a": formula}, {"overrun": (0, 0, None), "x": (x, -10, 10)})
+    assert found.success == expected
+    assert expected or "moving 'x' lowers" in found.message
+
+
+@pytest.mark.parametrize(("x", "expected"), [(1.0, True), (0.9, False)])
+def test_constraints_that_repeat_each_other(x, expected):
+    formulas = {"a": ["f = 5 - x - y", "g = x + y", "h = 2*x + 2*y", "k = x**2 + y**2"]}
+    limits = {"g": {"upper": 2}, "h": {"upper": 4}, "k": {"upper": 2}}
+    assert judged(formulas, {"x": (x, *FREE), "y": (1, *FREE)}, limits).success == expected
+
+
+@pytest.mark.parametrize(("x", "expected"), [(1.00001, True), (1.05, False)])
+def test_outputs_with_nine_digits(x, expected):
+    class Printed(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x")
+            self.add_output("f")
+            self.declare_partials("f", "x", method="fd", step=1e-4)
+
+        def compute(self, inputs, outputs):
+            outputs["f"] = float(f"{1 + (inputs['x'][0] - 1) ** 2:.8e}")
+
+    found = judged({"a": Printed()}, {"x": (x, -5, 5)})
+    assert found.success == expected
+    assert "contradict" not in found.message
+
+
+@pytest.mark.parametrize("limit", [{"upper": 3e20}, {"equals": 3e20}])
+def test_a_bound_beyond_1e20_counts(limit):
+    formulas = {"a": "density = 1e20 * x", "b": "f = 20 - density / 1e20"}
+    verdicts = [judged(formulas, {"x": (x, 0, 10)}, {"density": limit}) for x in (3, 10)]
+    assert [verdict.success for verdict in verdicts] == [True, False]
+
+
+def test_a_design_outside_its_bounds_fails():
+    found = judged({"a": "f = 1 + (x - 3)**2"}, {"x": (3, 0, 2)})
+    assert not found
+    assert "'x' is out of its bounds" in found.message
+
+
+def test_a_loop_that_no_solver_closes_is_named():
+    formulas = {"a": "p = x + 0.5 * q", "b": "q = 0.5 * p", "c": "f = 1 + (p - 1)**2"}
+    found = judged(formulas, {"x": (0.5, *FREE)})
+    assert not found
+    assert "unconverged" in found.message
+
+
+@pytest.mark.parametrize("factor", [-1.0, 0.0, 1.5])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_spoiled_partial_is_named_where_slsqp_believes_it(seed, factor):
+    planted = Planted(seed)
+    prob = planted.build(planted.start)
+    part, wrt = [("link", "x"), ("cost", "x"), ("cost", "y")][seed % 3]
+    prob.parts[part].spoiled[wrt] = factor
+    prob.driver = om.ScipyOptimizeDriver(disp=False, tol=1e-12)
+    prob.setup().run_driver()
+    assert np.abs(prob.get_val("x") - planted.best).max() > 1e-3, "the test needs a poor design"
+    found = verify(prob)
+    assert not found
+    assert f"with respect to '{wrt}' in '{part}'" in found.message
+    assert found.message.count("with respect to") == 1
+
+
+def test_a_slightly_inexact_partial_raises_no_alarm():
+    planted = Planted(0)
+    prob = planted.build(planted.best)
+    prob.parts["link"].spoiled["x"] = 1 + 1e-4
+    assert verify(prob.setup()).success
+
+
+def test_under_approx_totals_the_declared_partials_are_ignored():
+    planted = Planted(1)
+    prob = planted.build(planted.best)
+    prob.parts["link"].spoiled["x"] = 0.0
+    prob.model.approx_totals()
+    assert verify(prob.setup()).success
+
+
+def test_the_model_and_its_recording_are_left_as_they_were():
+    prob = problems.sellar().setup(om.ScipyOptimizeDriver(disp=False, tol=1e-9))
+    prob.model.add_recorder(om.SqliteRecorder("./root.sql"))
+    prob.run_driver()
+    before, count = prob.model._outputs.asarray(copy=True), prob.model.iter_count
+    assert verify(prob).success
+    np.testing.assert_array_equal(prob.model._outputs.asarray(), before)
+    prob.cleanup()
+    assert len(om.CaseReader("root.sql").list_cases(out_stream=None)) == count
+
+
+def test_bad_arguments_are_refused():
+    prob = problems.sellar().build()
+    with pytest.raises(ValueError, match="verify: .*Call setup"):
+        verify(prob)
+    with pytest.raises(ValueError, match="tol is -1"):
+        verify(prob.setup(), tol=-1)
+    with pytest.raises(TypeError, match="Problem"):
+        verify(prob.model)
