@@ -16,6 +16,7 @@ ROOT = Path(openmdao_atc.__file__).parent
 LAYERS = [
     "errors",
     "numerics",
+    "scaling",
     "methods",
     "model",
     "verification",

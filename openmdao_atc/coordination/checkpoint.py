@@ -1,6 +1,6 @@
 """A run's state after a round, as plain data, and a run resumed from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,11 @@ import openmdao.api as om
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.base import Method
+from openmdao_atc.methods.coordinator import Coordinator
+from openmdao_atc.methods.second_order import SecondOrder
 from openmdao_atc.numerics.arrays import Vector, split
 from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.triplets import Triplets
 
 
 class Checkpoints:
@@ -32,10 +35,11 @@ class Checkpoints:
                 key: getattr(state, key)
                 for key in ("point", "values", "multipliers", "weights", "moved", "memory")
             },
+            "progress": state.coordinator and state.coordinator.export(),
             "history_lengths": [len(history) for history in state.histories],
             "linearizations": [
                 [
-                    {"x": s.x, "values": s.values, "jacobian": s.jacobian}
+                    {"x": s.x, "values": s.values, "jacobian": vars(s.jacobian)}
                     for s in history
                     if id(s) not in known
                 ]
@@ -44,7 +48,7 @@ class Checkpoints:
         }
         if self._written is None:
             natural = run.start.natural.scales
-            checkpoint["scales"] = {**vars(natural), "steepness": run.start.steepness}
+            checkpoint["scales"] = vars(natural)
         self._written = [list(history) for history in state.histories]
         return checkpoint
 
@@ -60,10 +64,9 @@ class Resume:
         return self.checkpoints[-1]["design"]
 
     @property
-    def scales(self) -> tuple[Scales, float]:
-        stored = dict(self.checkpoints[0]["scales"])
-        steepness = stored.pop("steepness")
-        return Scales(**stored), steepness
+    def scales(self) -> Scales:
+        stored = self.checkpoints[0]["scales"]
+        return Scales(**{field.name: stored[field.name] for field in fields(Scales)})
 
     def apply(self, run: Run, method: Method) -> None:
         state, last, team = run.state, self.checkpoints[-1], run.team
@@ -78,8 +81,6 @@ class Resume:
                 category=om.DriverWarning,
             )
         continues = unchanged and last["method"] == method.name
-        if not continues and method._is_joint:
-            samples = team.require(team.linearize(points))
         state.values[:] = last["values"]
         for e, sample in enumerate(samples):
             if continues:
@@ -88,7 +89,8 @@ class Resume:
                 ]
                 recent = stored[-last["history_lengths"][e] :]
                 state.histories[e] = [
-                    Sample(**s, constraint_count=sample.constraint_count) for s in recent
+                    Sample(s["x"], s["values"], sample.constraint_count, _jacobian(s["jacobian"]))
+                    for s in recent
                 ]
                 # A sample that was linearized must be so again, or the next solve would differ.
                 if np.array_equal(state.histories[e][-1].x, sample.x):
@@ -101,6 +103,17 @@ class Resume:
                 last["moved"],
                 last["memory"],
             )
+            if last.get("progress"):
+                state.coordinator = Coordinator.resumed(state, last["progress"])
+            elif isinstance(method, SecondOrder):  # Format 1 kept a state that is of no use now.
+                method.start(state)
         else:
             method.start(state)
         state.round = last["round"]
+
+
+def _jacobian(stored: Any) -> Triplets:
+    """Format 1 has dense ones."""
+    if isinstance(stored, dict):
+        return Triplets(**{**stored, "shape": tuple(stored["shape"])})
+    return Triplets.of(stored)

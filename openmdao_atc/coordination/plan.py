@@ -22,7 +22,6 @@ from openmdao_atc.numerics.local import Domain
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.ports import legal_name
-from openmdao_atc.subproblem.slsqp import InnerSLSQP
 from openmdao_atc.subproblem.subproblem import Subproblem
 from openmdao_atc.subproblem.terms import Sums, Terms
 
@@ -62,8 +61,7 @@ class Plan:
         self.domains: list[Domain] = []
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
-        given = _make_drivers(subdrivers, self.layout.names)
-        self._drivers = [driver or InnerSLSQP() for driver in given]
+        self._drivers = _make_drivers(subdrivers, self.layout.names)
         self._build()
 
     def revise(self, singular: Set[int] = frozenset(), differenced: Set[int] = frozenset()) -> None:
@@ -94,7 +92,7 @@ class Plan:
         return {
             e
             for e, (element, subproblem) in enumerate(zip(self.layout.elements, self.subproblems))
-            if has_recorders(subproblem.problem)
+            if (subproblem.built and has_recorders(subproblem.built))
             or not observed.isdisjoint(element.sequence.members)
         }
 
@@ -104,10 +102,14 @@ class Plan:
         return any(subproblem.abilities.gradients for subproblem in users)
 
     def rescale(self, units: Units) -> Network:
-        """Begin a run in these units. Returns the network with its slacks' bounds in them."""
+        """Begin a run in these units."""
         for subproblem, functions in zip(self.subproblems, self.functions(units)):
             subproblem.restart(functions)
         self.domains = [subproblem.functions.domain for subproblem in self.subproblems]
+        return self.network(units)
+
+    def network(self, units: Units) -> Network:
+        """With its slacks' bounds in these units."""
         network, constraints = self.linkage.network, self.model.structure.constraints
         rows, sizes = (
             self.linkage.constraints[network.free],
@@ -119,6 +121,13 @@ class Plan:
             lower=np.r_[constraints.lower - constants, -np.inf][rows] / sizes,
             upper=np.r_[constraints.upper - constants, np.inf][rows] / sizes,
         )
+
+    def free_values(self, network: Network, units: Units, values: Vector) -> Vector:
+        """The network's free values, from the model's."""
+        linkage, free = self.linkage, network.free
+        constants = np.r_[units.terms.constants[1:], 0.0][linkage.constraints[free]]
+        scaled = (values[linkage.entries[free]] - constants) / units.of_values(linkage)[free]
+        return np.clip(scaled, network.lower, network.upper)
 
     def prepare(self) -> None:
         """Before any run, make the subproblems fit for a user to run and check."""

@@ -32,7 +32,7 @@ def _solve_in_waves(run: Run, method: Method) -> None:
         for e in wave:
             state.settle(e)
         if state.network.coupler is not None:
-            _update_coupler(run, state.network.coupler, follows=not method._is_joint)
+            _update_coupler(run, state.network.coupler, follows=state.coordinator is None)
     state.settle(COORDINATOR)
 
 

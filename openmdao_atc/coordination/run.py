@@ -4,7 +4,6 @@ from time import perf_counter
 
 import numpy as np
 
-from openmdao_atc.coordination.check import Check
 from openmdao_atc.coordination.outcome import Round
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.start import Start
@@ -13,6 +12,7 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.state import Meaning, State
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.numerics.local import Sample
+from openmdao_atc.scaling.functions import joint_sizes
 
 
 class Run:
@@ -22,11 +22,10 @@ class Run:
         self.team, self.plan, self.start, self.normalize = team, plan, start, normalize
         self.units = natural if normalize else Units(natural.terms, Scales.raw(structure))
         network = plan.rescale(self.units)
-        self.check = Check(team, network, self.units, start)
         self._began = perf_counter()
         self._sizes = [subproblem.functions.sizes for subproblem in plan.subproblems]
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
-        free = self.check.free_values(plan.model.values)
+        free = plan.free_values(network, self.units, plan.model.values)
         self._unread = plan.model.values[structure.design.entries]
 
         samples = team.require(
@@ -44,6 +43,9 @@ class Run:
             histories=[[sample] for sample in samples],
             moved=np.ones(len(samples)),
         )
+        if not normalize:
+            own = self.state.sizes[: self._variables.size]
+            own[:] = np.maximum(natural.scales.entries[self._variables], np.abs(self.state.point))
 
     def design(self, samples: list[Sample]) -> Vector:
         """The agreed design: each variable's mean over the elements that hold it."""
@@ -53,6 +55,25 @@ class Run:
         counts = np.bincount(self._variables, minlength=size)[design.entries]
         means = np.where(counts > 0, totals / np.maximum(counts, 1), self._unread)
         return np.clip(means, design.lower, design.upper)
+
+    def design_sizes(self) -> Vector:
+        """Per entry of the model that an element moves, a large but plausible change."""
+        sizes = np.zeros(self.plan.model.values.size)
+        sizes[self._variables] = self.sizes()[: self._variables.size] * join(self._sizes)
+        return sizes
+
+    def sizes(self) -> Vector:
+        """Per joint unknown."""
+        state = self.state
+        return np.maximum(state.sizes, np.abs(state.joint.point(state.samples, state.free)))
+
+    def samples_at(self, values: Vector) -> tuple[list[Sample], Vector] | None:
+        """The elements and the free values where the model's entries have these values."""
+        parts = zip(self.plan.analyses, self._sizes, self.team.domains)
+        points = [np.clip(values[a.variables] / k, d.lower, d.upper) for a, k, d in parts]
+        samples = [sample for sample in self.team.evaluate(points) if sample]
+        free = self.plan.free_values(self.state.network, self.units, values)
+        return (samples, free) if len(samples) == len(points) else None
 
     def place(self, samples: list[Sample]) -> None:
         self.team.place(samples, self.design(samples))
@@ -74,7 +95,7 @@ class Run:
             number=state.round,
             objective=meaning.objective_size * state.objective + meaning.objective_offset,
             inconsistency=largest(scaled),
-            violation=self._violation(),
+            violation=largest(self.offsets()[state.joint.links.stop :]),
             seconds=perf_counter() - self._began,
             targets=responses + c * meaning.sizes,
             responses=responses,
@@ -88,15 +109,25 @@ class Run:
             element_seconds=np.array([effort.seconds for effort in efforts]),
         )
 
-    def _violation(self) -> float:
-        factor, worst = self.units.scales.constraints / self.check.yardsticks, 0.0
-        for element, domain, sample in zip(
-            self.plan.layout.elements, self.team.domains, self.state.samples
-        ):
-            violation = domain.violation(sample.constraints)
-            violation[: element.constraints.size] *= factor[element.constraints]
-            worst = max(worst, largest(violation))
-        return worst
+    def offsets(self) -> Vector:
+        """Per joint function, its violation, relative to what one size changes it by."""
+        state, joint = self.state, self.state.joint
+        excesses = joint.excess(joint.values(state.samples, state.free))
+        jacobian = joint.jacobian([history[-1] for history in state.histories])
+        return np.abs(excesses) / joint_sizes(joint, jacobian, self.sizes(), excesses)
+
+    def describe(self, function: int) -> str:
+        """A joint function, in the user's words."""
+        joint, plan, structure = self.state.joint, self.plan, self.plan.model.structure
+        if function < joint.links.stop:
+            row = function - joint.links.start
+            kind = "constraint" if joint.network.spans[row] else "link"
+            return f"the {kind} '{joint.network.names[row]}'"
+        e = next(e for e, span in enumerate(joint.constraints) if function < span.stop)
+        element, row = plan.layout.elements[e], function - joint.constraints[e].start
+        names = [f"the constraint '{structure.constraints.names[k]}'" for k in element.constraints]
+        names += [f"the residual of '{structure.label(k)}'" for k in plan.analyses[e].states]
+        return f"{names[row]} in element '{element.name}'"
 
     def _meaning(self, responses: Vector) -> Meaning:
         linkage = self.plan.linkage
@@ -106,4 +137,6 @@ class Run:
             sizes=self.units.of_values(linkage)[responses],
             objective_size=float(self.units.scales.objective / scaler),
             objective_offset=self.users_objective(self.units.objective(0.0)),
+            constant=self.units.objective(0.0) / self.units.scales.objective,
+            level=self.start.natural.scales.objective / self.units.scales.objective,
         )

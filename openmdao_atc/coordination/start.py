@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
-from openmdao_atc.coordination.sizing import natural_scales
+from openmdao_atc.coordination.scales import first_scales
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.analysis import Analysis
-from openmdao_atc.model.partials import Partials
-from openmdao_atc.model.sensitivities import Sensitivities
 from openmdao_atc.model.sequence import sequence
 from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.undeclared import Undeclared
@@ -26,13 +24,12 @@ _ATTEMPTS = 40
 class Start:
     #: Unscaled, per element.
     points: list[Vector]
-    #: The automatic scales, which the check uses even where the run does not.
+    #: The automatic scales, by which a run is judged even where it keeps the raw numbers.
     natural: Units
-    steepness: float
 
 
-def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
-    """`known` are the scales and the steepness of a run that is being resumed."""
+def find_start(team: Team, known: Scales | None = None) -> Start:
+    """`known` are the scales of a run that is being resumed."""
     plan = team.plan
     model, design = plan.model, plan.model.structure.design
     model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
@@ -50,18 +47,15 @@ def find_start(team: Team, known: tuple[Scales, float] | None = None) -> Start:
         terms = plan.sums.terms()
         model.restore(started)
         try:
-            points, partials = _first_answers(team, consistent)
+            points = _first_answers(team, consistent)
             break
         except _Revision as found:
             model.restore(started)
             plan.revise(found.singular, found.differenced)
     model.values[:] = started.outputs
-    try:
-        sensitivities = Sensitivities(model.structure, partials)
-    except AnalysisFailure:
-        sensitivities = None
-    scales, steepness = known or natural_scales(team, terms, points, sensitivities)
-    return Start(points, Units(terms, scales), steepness)
+    scales = known or first_scales(team, terms, points)
+    model.values[:] = started.outputs
+    return Start(points, Units(terms, scales))
 
 
 @dataclass(eq=False)
@@ -91,14 +85,16 @@ def _run_in_turn(plan: Plan) -> None:
             model.values[analysis.computed] = before
 
 
-def _first_answers(team: Team, consistent: bool) -> tuple[list[Vector], Partials]:
+def _first_answers(team: Team, consistent: bool) -> list[Vector]:
     plan, given = team.plan, team.adopt(consistent)
 
-    def answer(e: int) -> tuple[Vector, Partials] | _Revision:
+    def answer(e: int) -> Vector | _Revision:
         analysis, singular = plan.analyses[e], 0
         for attempt, point in enumerate(_candidates(analysis, given[e]), start=1):
             try:
-                return point, team.audited_partials(e, point)
+                analysis.partials(point)
+                analysis.audit()
+                return point
             except Undeclared as missing:
                 if plan.uses_gradients(e):
                     raise
@@ -117,8 +113,7 @@ def _first_answers(team: Team, consistent: bool) -> tuple[list[Vector], Partials
             frozenset().union(*(revision.singular for revision in revisions)),
             frozenset().union(*(revision.differenced for revision in revisions)),
         )
-    pairs = [found for found in answers if isinstance(found, tuple)]
-    return [point for point, _ in pairs], team.merge([partials for _, partials in pairs])
+    return [found for found in answers if isinstance(found, np.ndarray)]
 
 
 def _candidates(analysis: Analysis, point: Vector) -> Iterator[Vector]:

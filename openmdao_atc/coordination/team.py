@@ -10,7 +10,6 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
 from openmdao_atc.model.analysis import Effort
-from openmdao_atc.model.partials import Partials
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.request import Request
@@ -111,29 +110,6 @@ class Team:
     def adopt(self, consistent: bool) -> list[Vector]:
         """Start every element from the values that the model holds. Returns the unscaled points."""
         return [analysis.adopt(consistent) for analysis in self.plan.analyses]
-
-    def partials(self, points: list[Vector]) -> Partials:
-        """The partials of the undecomposed model at these unscaled points."""
-        return self.merge(
-            self.require(self.each(lambda e: self.audited_partials(e, points[e]), self.everyone))
-        )
-
-    def audited_partials(self, element: int, point: Vector) -> Partials:
-        """Raises `Undeclared` if an input moves an output that has no partial for it."""
-        analysis = self.plan.analyses[element]
-        partials = analysis.partials(point)
-        analysis.audit()
-        return partials
-
-    def merge(self, of_elements: list[Partials]) -> Partials:
-        """Take each row once, though several elements may hold its component."""
-        plan = self.plan
-        parts = [*of_elements, plan.sums.constant_partials]
-        seen = np.zeros(plan.model.values.size, bool)
-        for k, part in enumerate(parts):
-            parts[k] = part.only(~seen[part.rows])
-            seen[part.rows] = True
-        return Partials.merge(parts)
 
     def place(self, samples: list[Sample], design: Vector) -> None:
         """Fill the model with what the elements computed, and with the agreed design."""

@@ -24,24 +24,3 @@ class Scales:
         """No scaling but the user's own, of the objective and the constraints."""
         ones = np.ones(structure.producer.size)
         return cls(ones, ones, 1 / np.abs(structure.constraints.scaler), 1.0)
-
-
-def power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.round(np.log2(values)))
-
-
-def peaks(structure: Structure, values: Vector) -> Vector:
-    """Per entry, the largest magnitude among the moving entries of its variable."""
-    largest = np.zeros(len(structure.variables))
-    np.maximum.at(largest, structure.variable_of, np.where(structure.moves, np.abs(values), 0.0))
-    return largest[structure.variable_of]
-
-
-def design_sizes(structure: Structure, values: Vector) -> Vector:
-    """Per design row, the size of a large but plausible change."""
-    design = structure.design
-    magnitude, span = peaks(structure, values)[design.entries], design.upper - design.lower
-    # A start at zero tells nothing. Bounds do, unless they are only nominal.
-    guess = np.where(magnitude > 0, magnitude, np.where(np.isfinite(span), np.minimum(span, 10), 1))
-    sizes = np.where(design.scaled, 1 / np.abs(design.scaler), guess)
-    return np.where(span > 0, np.minimum(sizes, 2 * span), np.maximum(magnitude, 1.0))

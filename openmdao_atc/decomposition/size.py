@@ -9,7 +9,7 @@ from openmdao_atc.model.structure import Structure
 from openmdao_atc.numerics.arrays import Indices, join
 
 #: The most variables, responses and constraints that one element may have in all.
-LIMIT = 10_000
+LIMIT = 200_000
 
 
 def _interfaces(structure: Structure, members: Mapping[str, frozenset[int]]) -> dict[str, Indices]:

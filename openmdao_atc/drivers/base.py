@@ -19,7 +19,7 @@ from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.options import declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
-from openmdao_atc.methods import _BY_NAME, Method
+from openmdao_atc.methods import _BY_NAME, Method, SecondOrder
 from openmdao_atc.model.driver import InPlaceDriver
 from openmdao_atc.model.problems import keep_whole, silence
 from openmdao_atc.model.structure import Structure
@@ -106,7 +106,8 @@ class CoordinationDriver(InPlaceDriver):
             rounds = earlier.rounds if earlier and resume else []
             if self._ranks().rank:
                 for subproblem in plan.subproblems:
-                    silence(subproblem.problem)
+                    if subproblem.built:
+                        silence(subproblem.built)
             team = Team(plan, self._ranks())
             if rounds:
                 team.carry_on(rounds[-1])
@@ -129,7 +130,8 @@ class CoordinationDriver(InPlaceDriver):
         """Close the recorders, those of the subproblems too."""
         super().cleanup()
         for subproblem in self._plan.subproblems if self._plan else ():
-            subproblem.problem.cleanup()
+            if subproblem.built:
+                subproblem.built.cleanup()
         if self._coordination:
             self._coordination.problem.cleanup()
 
@@ -219,7 +221,7 @@ class CoordinationDriver(InPlaceDriver):
         def objection(candidate: Method) -> str | None:
             if self._kind not in candidate.drivers:
                 return f"it is for {' and '.join(candidate.drivers)}"
-            if candidate._is_joint and gradient_free:
+            if isinstance(candidate, SecondOrder) and gradient_free:
                 return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
             return candidate._objection(plan.linkage.network)
 

@@ -2,13 +2,13 @@
 
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.numerics.request import Request
@@ -22,8 +22,6 @@ SHORTEST_REACH = 1e-4
 # In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
 # with a small weight would otherwise run away.
 _MOVE_LIMIT = 10.0
-# Linearizations from which an inner solve's first Hessian is estimated.
-_REMEMBERED = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +42,6 @@ class Method(ABC):
     #: The drivers that take this method, and the schedules that it can follow.
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver", "ALCDriver", "NTCDriver")
     _schedules: ClassVar[tuple[str, ...]] = ONE_PASS
-    #: It models all elements jointly, coupling functions included, from their gradients.
-    _is_joint: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require(self.schedule in self._schedules, "schedule", f"one of {self._schedules}")
@@ -81,21 +77,15 @@ class Method(ABC):
     def _request_against(
         self, state: State, element: int, values: Vector, weights: Vector
     ) -> Request:
-        sample, seen = state.samples[element], replace(state, values=values, weights=weights)
-        pull, hessian, sizes = seen.pull(element), None, np.maximum(1.0, np.abs(sample.x))
-        if sample.is_linearized:
-            of_functions = curvature.lagrangian_weights(
-                sample, state.elements.domains[element], pull
-            )
-            slope = max(1.0, float(np.linalg.norm(sample.jacobian[0])))
-            hessian = curvature.estimate(
-                state.histories[element][-_REMEMBERED:], of_functions, slope, sizes
-            )
+        sample, seen = state.samples[element], copy(state)
+        seen.values, seen.weights = values, weights
+        sizes = np.maximum(1.0, np.abs(sample.x))
         return Request(
             start=sample.x,
-            pull=pull,
+            pull=seen.pull(element),
             coupling=seen.coupling(element),
-            curvature=hessian,
+            history=state.histories[element],
+            sizes=sizes,
             reach=float(np.clip(state.moved[element], SHORTEST_REACH, 1.0)),
             move_limit=_MOVE_LIMIT * sizes,
         )

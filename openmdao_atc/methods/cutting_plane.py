@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from openmdao_atc.methods.state import State
 from openmdao_atc.methods.weighted import Weighted
-from openmdao_atc.numerics import qp
 from openmdao_atc.numerics.arrays import Matrix, Vector
-from openmdao_atc.numerics.curvature import Hessian
+from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.triplets import Triplets
 
 # Keeps a long run's cost per round bounded. Cuts this old are no longer active.
 _CUTS_KEPT = 500
@@ -63,9 +62,16 @@ class CuttingPlane(Weighted):
         return result.x[:-1] if result.success else 0 * v
 
     def _proximal(self, matrix: Matrix, heights: Vector, v: Vector) -> Vector:
-        rows = qp.Rows(sp.csr_matrix(matrix), 0 * heights, heights - np.inf, heights)
         anywhere = np.full(v.size + 1, np.inf)
         # The cuts' multipliers sum to 1, so a ceiling of 2 is never met.
-        program = qp.Program(np.r_[0 * v, -1.0], rows, (-anywhere, anywhere), 2.0)
-        solution = program.solve(Hessian.of(sp.diags(np.r_[np.ones(v.size) / self.proximity, 0.0])))
+        solution = Program(
+            gradient=np.r_[0 * v, -1.0],
+            hessian=Triplets.diagonal(np.r_[np.ones(v.size) / self.proximity, 0.0]),
+            matrix=Triplets.of(matrix),
+            lower=heights - np.inf,
+            upper=heights,
+            least=-anywhere,
+            most=anywhere,
+            ceiling=np.full(heights.size, 2.0),
+        ).solve()
         return solution.step[:-1] if solution else 0 * v

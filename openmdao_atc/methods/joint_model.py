@@ -1,184 +1,155 @@
-"""The elements' quadratic models joined in one QP, and the search along its step."""
+"""The elements' quadratic models, joined by the links and measured in this round's sizes."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from openmdao_atc.methods.base import SHORTEST_REACH
-from openmdao_atc.methods.measure import LEAST_SIZE, Measure
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics import curvature, qp
-from openmdao_atc.numerics.arrays import Vector, excess, join, largest
-from openmdao_atc.numerics.curvature import Hessian
+from openmdao_atc.numerics import curvature
+from openmdao_atc.numerics.arrays import Mask, Vector, join, largest
+from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.kinks import Kinks, find_kinks
 from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.secants import Secants
+from openmdao_atc.numerics.triplets import Triplets
 
-# A multiplier may reach `_GROWTH * previous + _JUMP`. Unbounded, one bad linearization throws it
-# so far that the next subproblems and Hessians are useless.
-_GROWTH, _JUMP, _LARGEST_MULTIPLIER = 3.0, 10.0, 1e6
-# The merit function's penalty. Much stiffer, and good steps along curved constraints are refused.
-_MERIT_STIFFNESS = 10.0
-# Copies may move further than the design variables that drive them.
-_COPY_REACH = 2.0
-# A positive variable loses at most this share of itself in a step, or it lands on its bound,
-# where the model is least like its linearization.
-_SHRINK = 0.6
-# The share of the promised gain below which a step is refused, and below which it is re-aimed.
-_ENOUGH, _DISAPPOINTING = 0.05, 0.7
-_BACKTRACKS = 10
+#: Copies may move this much further than the design variables that drive them.
+COPY_REACH = 3.0
+# What its bounds keep positive, like a thickness, loses at most this share of itself in a step, or
+# it lands on its bound, where the model is least like its linearization.
+_SHRINK, _LAST_STRETCH = 0.7, 0.05
+#: How often a step is aimed anew around elements that fail, and the share of it that they keep.
+FENCES, _BACK_OFF = 3, 0.25
 # An element whose step is shorter stays put, and needs no new analysis.
-_MOTIONLESS = 1e-10
+_MOTIONLESS = 1e-13
 # A response that misses its linear model by this share of its value takes its copies along.
-_ASTRAY, _SWEEPS = 0.3, 3
+_ASTRAY, _SWEEPS = 0.01, 3
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The elements after a step."""
+    """The elements after a step. `values` are the joint functions'."""
 
     samples: list[Sample]
     free: Vector
-    rows: Vector
-    #: By how much the merit function has fallen.
-    gain: float
-
-
-@dataclass(frozen=True)
-class Step:
-    trial: Trial
-    #: The share of the QP's step that was taken, and that step's relative length.
-    share: float
-    full_length: float
-    #: The gain that the model predicted.
-    promised: float
+    values: Vector
+    step: Vector
 
 
 class JointModel:
-    def __init__(self, state: State, measure: Measure, multipliers: Vector, radius: float) -> None:
-        self._state, self._measure = state, measure
-        #: For the network's rows, then the elements' constraints. A search replaces them.
-        self.multipliers = multipliers
-        self._rows = qp.linearize(state.network, state.elements.domains, state.samples, state.free)
-        self._gradient = np.r_[join(s.jacobian[0] for s in state.samples), 0 * state.free]
-        self.row_sizes = measure.of_rows(self._rows, multipliers)
-        self._stiffness = _MERIT_STIFFNESS * measure.level / self.row_sizes**2
-        self._hessian = self._estimate_hessian()
-        unit = measure.level / self.row_sizes
-        ceiling = np.minimum(
-            _GROWTH * np.abs(multipliers) + _JUMP * unit, _LARGEST_MULTIPLIER * unit
+    """Steps are in sizes, and each function is divided by its row size."""
+
+    def __init__(self, state: State, jacobian: Triplets, sizes: Vector, row_sizes: Vector) -> None:
+        self.state, self.joint, self.sizes, self.row_sizes = state, state.joint, sizes, row_sizes
+        self.point = self.joint.point(state.samples, state.free)
+        self.values = self.joint.values(state.samples, state.free)
+        self.excesses = self.joint.excess(self.values)
+        self.matrix = jacobian.scaled(1 / row_sizes, sizes)
+        self.gradient = jacobian.row(0) * sizes
+        self._secants = [Secants(h, sizes[at]) for h, at in zip(state.histories, self.joint.spans)]
+        self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
+        self._last: tuple[Vector, Trial | None] | None = None
+        self._failed: list[int] = []
+        #: The limits on `matrix @ step`.
+        self.lower = (self.joint.row_lower - self.values) / row_sizes
+        self.upper = (self.joint.row_upper - self.values) / row_sizes
+
+    def curvature(self, weights: Vector) -> tuple[Curvature, Kinks]:
+        """Of `weights @ functions`."""
+        bends, kinks, free = [], [], self.state.free
+        for secants, own in zip(self._secants, self.joint.own_weights(weights)):
+            found, crossing = find_kinks(secants, own)
+            bends.append(curvature.estimate(secants, own, crossing))
+            kinks.append(found)
+        bends.append(Curvature.of(Triplets.diagonal(0 * free)))
+        return Curvature.joined(bends), Kinks.joined([*kinks, Kinks.none(free.size)])
+
+    def damping(self, strength: float) -> Triplets:
+        """A curvature that holds back the design. Copies follow it freely."""
+        return Triplets.diagonal(strength * np.where(self.joint.follows, 0.01, 1.0))
+
+    def box(self, radius: float) -> tuple[Vector, Vector]:
+        """The least and the most step."""
+        joint = self.joint
+        reach = radius * np.where(joint.follows, COPY_REACH, 1.0)
+        reach[joint.free] = np.inf
+        wary = np.maximum(_SHRINK * self.point / self.sizes, _LAST_STRETCH)
+        down = np.where(
+            (joint.lower > 0) | ((joint.lower == 0) & bool(0)),
+            np.minimum(reach, wary),
+            reach,
         )
-        length = float(np.clip(state.memory["length"], SHORTEST_REACH, 1.0))
-        self._program = qp.Program(
-            self._gradient, self._rows, self._bounds(radius), ceiling, length, measure.level
-        )
-
-    def search(self) -> Step | None:
-        """None if the QP fails, or no length of its step lowers the merit function."""
-        if (solution := self._program.solve(self._hessian)) is None:
-            return None
-        state, sizes, straight = self._state, self._measure.sizes, solution.step.copy()
-        self.multipliers = solution.multipliers
-        for span in state.variable_spans:
-            straight[span] *= largest(straight[span] / sizes[span]) > _MOTIONLESS
-        noise = 1e-13 * (self._measure.level + abs(state.objective))
-        trial, bend = self._aim(straight)
-        share = 1.0
-        for _ in range(_BACKTRACKS):
-            promised = self._promise(share * straight)
-            if trial and trial.gain >= _ENOUGH * promised - noise:
-                return Step(trial, share, largest(straight[: sizes.size] / sizes), promised)
-            slope = 1e3 * self._promise(1e-3 * share * straight)
-            if trial and slope > max(trial.gain, 0):  # The least of a parabola.
-                share *= float(np.clip(0.5 * slope / (slope - trial.gain), 0.1, 0.5))
-            else:
-                share *= 0.3
-            trial = self._try(share * straight + share**2 * bend)
-        return None
-
-    def _aim(self, straight: Vector) -> tuple[Trial | None, Vector]:
-        """Try the step. Where the rows' curvature spoils it, aim again by what the trial showed."""
-        rows, tol = self._rows, self._state.tol
-        trial, promised = self._try(straight), self._promise(straight)
-        if trial:
-            off = largest(excess(trial.rows, rows.lower, rows.upper) / self.row_sizes)
-            # Close to the end, the correction may be all that agreement still needs.
-            if off > 0.3 * tol and (trial.gain < _DISAPPOINTING * promised or off < 1e3 * tol):
-                missed = trial.rows - rows.values - rows.matrix @ straight
-                if corrected := self._program.solve(self._hessian, missed):
-                    second = self._try(corrected.step)
-                    if second and second.gain > trial.gain - 0.1 * abs(promised):
-                        return second, corrected.step - straight
-        return trial, 0 * straight
-
-    def _bounds(self, radius: float) -> tuple[Vector, Vector]:
-        state, measure, domains = self._state, self._measure, self._state.elements.domains
-        is_design = join((domain.is_design for domain in domains), bool)
-        reach = radius * measure.sizes * np.where(is_design, 1, _COPY_REACH)
-        lower, upper = qp.step_bounds(state.network, domains, state.samples, state.free, reach)
-        at = np.flatnonzero(measure.positive)
-        lower[at] = np.maximum(lower[at], -np.maximum(_SHRINK * state.point[at], LEAST_SIZE))
-        return lower, upper
-
-    def _estimate_hessian(self) -> Hessian:
-        state, measure, free = self._state, self._measure, np.zeros(self._state.free.size)
-        of_links, local = np.split(self.multipliers, [state.network.rows])
-        prices = state.network.matrix.T @ of_links
-        places = zip(state.constraint_spans, state.network.slots)
-        weights = [np.r_[1.0, local[span], prices[slots]] for span, slots in places]
-        parts = zip(state.histories, weights, state.variable_spans)
-        blocks = [curvature.estimate(h, w, measure.level, measure.sizes[at]) for h, w, at in parts]
-        known = [{sample.x.tobytes(): sample for sample in history} for history in state.histories]
-        visited = []
-        for point in state.memory["path"]:
-            samples = [k.get(point[span].tobytes()) for k, span in zip(known, state.variable_spans)]
-            gradients = [w @ sample.jacobian for w, sample in zip(weights, samples) if sample]
-            if len(gradients) == len(samples):
-                visited.append((np.r_[point, free], np.r_[join(gradients), free]))
-        pairs = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(visited)]
-        return Hessian.of(qp.blocks([*blocks, np.diag(free)]), pairs)
-
-    def _merit(self, objective: float, rows: Vector) -> float:
-        """The augmented Lagrangian of all rows, at the QP's multipliers."""
-        shift = self.multipliers / self._stiffness
-        beyond = excess(rows + shift, self._rows.lower, self._rows.upper)
-        return float(objective + 0.5 * self._stiffness @ ((beyond - shift) * (beyond + shift)))
-
-    def _promise(self, step: Vector) -> float:
-        rows, change = self._rows, self._gradient @ step + 0.5 * step @ (self._hessian @ step)
-        return self._merit(0.0, rows.values) - self._merit(change, rows.values + rows.matrix @ step)
-
-    def _try(self, step: Vector) -> Trial | None:
-        state, network, count = self._state, self._state.network, self._measure.sizes.size
-        if (samples := self._evaluate(step[:count])) is None:
-            return None
-        free = np.clip(state.free + step[count:], network.lower, network.upper)
-        rows = qp.row_values(network, samples, free)
-        change = sum(sample.objective for sample in samples) - state.objective
-        return Trial(
-            samples, free, rows, self._merit(0.0, self._rows.values) - self._merit(change, rows)
+        return (
+            np.clip(self._least / self.sizes, -down, 0.0),
+            np.clip(self._most / self.sizes, 0.0, reach),
         )
 
-    def _evaluate(self, step: Vector) -> list[Sample] | None:
+    def fence(self, step: Vector) -> bool:
+        """If elements fail after this step, keep them from going so far that way. Others may."""
+        if self.attempt(step):
+            return False
+        move = np.zeros(step.size)
+        for element in self._failed:
+            span = self.joint.spans[element]
+            move[span] = _BACK_OFF * step[span] * self.sizes[span]
+        self._least = np.where(move < 0, np.maximum(self._least, move), self._least)
+        self._most = np.where(move > 0, np.minimum(self._most, move), self._most)
+        return True
+
+    def length(self, step: Vector) -> float:
+        """As the radius measures it."""
+        own = slice(self.joint.free.start)
+        return largest(step[own] / np.where(self.joint.follows[own], COPY_REACH, 1.0))
+
+    def predict(self, step: Vector) -> Vector:
+        """The functions after this step, as the linear models have them."""
+        return self.values + (self.matrix @ step) * self.row_sizes
+
+    def attempt(self, step: Vector, zeroed: Mask | None = None) -> Trial | None:
         """The elements after this step, with no copy left far from its response."""
-        state, copies, spans = self._state, self._measure.copies, self._state.variable_spans
-        x, precisions = state.point + step, self._measure.precisions(self.multipliers)
-        expected = join(s.predict(step[span]).slots for s, span in zip(state.samples, spans))[
-            copies.sources
-        ]
-        for _ in range(1 + _SWEEPS):
-            points = [
-                np.clip(x[at], d.lower, d.upper) for at, d in zip(spans, state.elements.domains)
-            ]
-            found = state.elements.evaluate(points)
-            slots = (
-                new.slots if new else np.nan * old.slots for new, old in zip(found, state.samples)
-            )
-            responses = join(slots)[copies.sources]
+        if zeroed is None and self._last and np.array_equal(self._last[0], step):
+            return self._last[1]
+        self._last = step, self._attempt(step.copy(), zeroed)
+        return self._last[1]
+
+    def _attempt(self, step: Vector, zeroed: Mask | None) -> Trial | None:
+        state, joint = self.state, self.joint
+        for span in joint.spans:
+            step[span] *= largest(step[span]) > _MOTIONLESS
+        move, copies = step * self.sizes, joint.unknowns[joint.copies]
+        point, pairs = self.point + move, list(zip(state.samples, joint.spans))
+        if zeroed is not None:  # Exactly, which a step may miss by rounding.
+            point[zeroed] = 0.0
+        expected = state.values[joint.sources]
+        noticed = self.row_sizes[joint.copy_links]
+        if copies.size:
+            changes = ((s.jacobian @ move[at])[1 + s.constraint_count :] for s, at in pairs)
+            expected += join(changes)[joint.sources]
+        for sweep in range(_SWEEPS, -1, -1):
+            point = np.clip(point, joint.lower, joint.upper)
+            found = state.elements.evaluate([point[span] for span in joint.spans])
+            slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
+            responses = join(slots)[joint.sources]
             missed = np.nan_to_num(responses - expected)
-            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-3 * precisions, precisions)
-            if not (np.abs(missed) > allowed).any():
+            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            if not (sweep and (np.abs(missed) > allowed).any()):
                 break
-            x[copies.variables] += missed
+            point[copies] += missed
             expected += missed
         samples = [sample for sample in found if sample]
-        return samples if len(samples) == len(found) else None
+        if len(samples) < len(found):
+            self._failed = [element for element, sample in enumerate(found) if not sample]
+            return None
+        free = point[joint.free]
+        return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
+
+
+@dataclass(frozen=True)
+class Found:
+    """A step that a search has taken."""
+
+    trial: Trial
+    #: Its length, the share of the full step that it is, and the share of its promise that it kept.
+    length: float
+    share: float
+    quality: float

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector, join, locate, spans
+from openmdao_atc.numerics.arrays import Vector, join, locate
 from openmdao_atc.numerics.coupling import Coupling
+from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.local import Elements, Sample
 from openmdao_atc.numerics.network import NO_WEIGHT, Network, Pull
+from openmdao_atc.numerics.secants import REMEMBERED
 
-# Linearizations kept per element, for curvature. Fewer where they are large.
-_HISTORY, _HISTORY_ENTRIES = 60, 2**25
+# The most derivatives kept per element. Fewer linearizations are remembered where they are large.
+_HISTORY_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,10 @@ class Meaning:
     #: The user's objective is `objective_size * scaled + objective_offset`.
     objective_size: float
     objective_offset: float
+    #: What the driver's objective has beyond the elements' own, in their scale.
+    constant: float
+    #: What a typical element's objective changed by over one size, at the start.
+    level: float
 
 
 @dataclass
@@ -59,6 +66,17 @@ class State:
     #: Whether the last round reached every level. A nested schedule's inner passes don't.
     swept: bool = True
     memory: dict[str, Vector] = field(default_factory=dict)
+    #: The default method's `Coordinator`, which holds that method's own state.
+    coordinator: Any = None
+    #: Per joint unknown, a large but plausible change. A method may keep them current.
+    sizes: Vector = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.sizes = np.maximum(1.0, np.abs(self.joint.point(self.samples, self.free)))
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self.network, self.elements.domains)
 
     @property
     def inconsistency(self) -> Vector:
@@ -80,15 +98,6 @@ class State:
     @property
     def point(self) -> Vector:
         return join(sample.x for sample in self.samples)
-
-    @cached_property
-    def constraint_spans(self) -> list[slice]:
-        """Per element, its place among all the elements' constraints."""
-        return spans(sample.constraint_count for sample in self.samples)
-
-    @cached_property
-    def variable_spans(self) -> list[slice]:
-        return spans(sample.x.size for sample in self.samples)
 
     def pull(self, element: int) -> Pull:
         """The penalty that this element sees, with all other values held fixed."""
@@ -114,12 +123,38 @@ class State:
 
     def accept(self, element: int, visited: list[Sample]) -> None:
         """Move the element to the last of these samples, and keep their derivatives."""
-        history = self.histories[element]
         for sample in visited:
-            if sample.is_linearized and not (history and np.array_equal(history[-1].x, sample.x)):
-                history.append(sample)
-        del history[
-            : -int(np.clip(_HISTORY_ENTRIES // max(1, history[-1].jacobian.size), 5, _HISTORY))
-        ]
+            if sample.is_linearized:
+                self.remember(element, sample)
         self.samples[element] = visited[-1]
         self.values[self.network.slots[element]] = visited[-1].slots
+
+    def remember(self, element: int, sample: Sample) -> None:
+        """Make this the element's latest linearization."""
+        history = self.histories[element]
+        if history and np.array_equal(history[-1].x, sample.x):
+            return
+        others = [known for known in history if not np.array_equal(known.x, sample.x)]
+        kept = int(np.clip(_HISTORY_ENTRIES // max(1, sample.jacobian.values.size), 5, REMEMBERED))
+        history[:] = [*others, sample][-kept:]
+
+    def move_to(self, samples: list[Sample], free: Vector) -> None:
+        for element, sample in enumerate(samples):
+            self.accept(element, [sample])
+        self.values[self.network.free] = free
+
+    def linearize(self) -> bool:
+        """Give every sample its derivatives. False if some element has none there."""
+        for element, sample in enumerate(self.samples):
+            known = (s for s in self.histories[element] if np.array_equal(s.x, sample.x))
+            self.accept(element, [next(known, sample)])
+        if not all(sample.is_linearized for sample in self.samples):
+            for element, sample in enumerate(self.elements.linearize([s.x for s in self.samples])):
+                if sample:
+                    self.accept(element, [sample])
+        return all(sample.is_linearized for sample in self.samples)
+
+    def retreat(self) -> None:
+        """Take the elements that have no derivatives back to where they last had some."""
+        for element, history in enumerate(self.histories):
+            self.accept(element, history[-1:])

@@ -20,10 +20,10 @@ from openmdao_atc.model.stages import StageRunner, leaves
 from openmdao_atc.model.totals import Totals
 from openmdao_atc.model.undeclared import audit
 from openmdao_atc.model.view import Model, as_failure, gave_up, name_element
-from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, join
+from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, join
 
 # Points remembered. An optimizer returns to a recent point, never to an old one.
-_REMEMBERED = 4
+_REMEMBERED = 6
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Analysis:
     def reset(self) -> None:
         """Forget all results, and start the next run from the values that the model holds."""
         self._values: dict[bytes, tuple[Vector, Vector]] = {}
-        self._jacobians: dict[bytes, Matrix] = {}
+        self._jacobians: dict[bytes, Sparse] = {}
         self._warm_start = self.model.values[self.computed]
         #: The point that the components' inputs and private state belong to.
         self._at: bytes | None = None
@@ -105,7 +105,7 @@ class Analysis:
         self.evaluate(x)
         return self._values[x.tobytes()][1]
 
-    def linearize(self, x: Vector) -> Matrix:
+    def linearize(self, x: Vector) -> Sparse:
         if x.tobytes() not in self._jacobians:
             self.partials(x)
         return self._jacobians[x.tobytes()]
@@ -116,7 +116,7 @@ class Analysis:
             self._return_to(x)
             self.effort.gradients += 1
             partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
-            _store(self._jacobians, x.tobytes(), self._totals(partials).toarray())
+            _store(self._jacobians, x.tobytes(), self._totals(partials))
         return partials
 
     def audit(self) -> None:

@@ -19,6 +19,7 @@ class Sensitivities:
         self._computed = structure.outputs_of(structure.active)
         self._direct = partials.block(self._computed, self._design)
         square = partials.block(self._computed, self._computed)
+        self._square = square
         self._lu = factorize(square) if self._computed.size else None
 
     def change(self, step: Vector) -> Vector:
@@ -36,6 +37,14 @@ class Sensitivities:
             correction[self._computed] = -self._lu.solve(residuals[self._computed])
         return correction
 
+    def terms(self, values: Vector) -> Vector:
+        """Per entry, the size of the terms that make it up, which may cancel."""
+        own, terms = np.abs(self._square.diagonal()), np.zeros(self._size)
+        parts = abs(self._square) @ np.abs(values[self._computed])
+        parts += abs(self._direct) @ np.abs(values[self._design])
+        terms[self._computed] = parts / np.where(own > 0, own, np.inf)
+        return terms
+
     def swing(self, sizes: Vector) -> Vector:
         """Per entry, its typical change when each design entry moves by about its size."""
         step, squares = np.zeros(self._size), np.zeros(self._size)
@@ -43,11 +52,3 @@ class Sensitivities:
             step[self._design] = sizes[self._design] * direction
             squares += self.change(step) ** 2
         return np.sqrt(squares / _DIRECTIONS)
-
-    def gradient(self, weights: Vector) -> Vector:
-        """Per design entry, the derivative of `weights @ entries`. Zero at other entries."""
-        gradient = np.zeros(self._size)
-        gradient[self._design] = weights[self._design]
-        if self._lu:
-            gradient[self._design] -= self._lu.solve(weights[self._computed], "T") @ self._direct
-        return gradient

@@ -47,6 +47,8 @@ class Whole:
         self._results = np.intersect1d(self._picker.indices, self._computed)
         self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
         self._anchor: tuple[Snapshot, Sensitivities] | None = None
+        #: The entries at the best design that was tried.
+        self.kept: Vector | None = None
         #: Linearizes all the leaves. Ranks that share the work replace it.
         self.linearize_leaves: Callable[[list[Leaf]], Partials] = lambda leaves: Partials.merge(
             leaf.linearize() for leaf in leaves
@@ -81,6 +83,9 @@ class Whole:
         values[self.variables] = x
         self.model.run()
         return self.values() + self.effect(self.unconverged())
+
+    def keep(self) -> None:
+        self.kept = self.model.values.copy()
 
     def values(self) -> Vector:
         return self._picker @ self.model.values + self._offsets

@@ -30,6 +30,11 @@ def spans(sizes: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """The runs of whole numbers with these starts and lengths, joined."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
 def largest(values: ArrayLike) -> float:
     """The infinity norm, which is zero for an empty array."""
     return float(np.abs(values).max(initial=0.0))

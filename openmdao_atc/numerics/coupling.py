@@ -34,7 +34,7 @@ class Coupling:
 
     def stiffness(self, slots: Vector) -> Matrix:
         """A Hessian over the slots: the penalty's own part, and unit curvature for the rest."""
-        slopes = self._at(slots, linearized=True).slot_jacobian[:, self.replaced]
+        slopes = self._at(slots, linearized=True).slot_jacobian.toarray()[:, self.replaced]
         hessian = np.zeros((slots.size, slots.size))
         penalty = slopes.T @ (2 * self.pull.weights[:, None] ** 2 * slopes)
         hessian[np.ix_(self.own, self.own)] = penalty + np.eye(self.own.size)

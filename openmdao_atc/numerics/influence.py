@@ -7,6 +7,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # A variable that makes up less than this share of a row tells nothing of its size by its value.
 _MINOR = 0.1
+# An objective near zero counts as this share of what it varies by.
+_NEAR_ZERO = 1e-4
 
 
 def distances(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -27,6 +29,18 @@ def contexts(jacobian: Triplets, x: Vector, magnitudes: Vector) -> Vector:
     with np.errstate(over="ignore"):
         np.minimum.at(found, columns[minor], of_rows[minor] / slopes[minor])
     return found
+
+
+def worth(value: float, swing: float, variation: float, priced: float, allowed: float) -> float:
+    """What a gain is relative to: the objective's `value`, unless that is near 0 or a constant.
+
+    Over the design's own size the objective changes by `swing` through its slope, and by
+    `variation` in all. The constraints, at their prices, change by `priced`.
+    """
+    value, whole = abs(value), variation + priced
+    # Curvature counts only for an objective that is zero within what is then allowed.
+    varying = whole if value <= allowed * _NEAR_ZERO * whole else swing
+    return float(max(min(value, variation), _NEAR_ZERO * varying) or value or 1.0)
 
 
 def least_curvatures(step: Vector, change: Vector) -> Vector:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, excess
 from openmdao_atc.numerics.network import Pull
+from openmdao_atc.numerics.triplets import Triplets
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,17 @@ class Sample:
     x: Vector
     values: Vector
     constraint_count: int
-    #: No rows, where the element was only evaluated.
-    jacobian: Matrix
+    #: None where the element was only evaluated.
+    slopes: Triplets | None = None
 
     @property
     def is_linearized(self) -> bool:
-        return len(self.jacobian) > 0
+        return self.slopes is not None
+
+    @property
+    def jacobian(self) -> Triplets:
+        assert self.slopes is not None
+        return self.slopes
 
     @property
     def objective(self) -> float:
@@ -50,20 +58,11 @@ class Sample:
         return self.values[1 + self.constraint_count :]
 
     @property
-    def constraint_jacobian(self) -> Matrix:
-        return self.jacobian[1 : 1 + self.constraint_count]
-
-    @property
-    def slot_jacobian(self) -> Matrix:
-        return self.jacobian[1 + self.constraint_count :]
+    def slot_jacobian(self) -> Triplets:
+        return self.jacobian.with_rows(np.arange(self.values.size) > self.constraint_count)
 
     def relaxed_gradient(self, pull: Pull) -> Vector:
-        return self.jacobian[0] + pull.gradient(self.slots) @ self.slot_jacobian
-
-    def predict(self, step: Vector) -> "Sample":
-        """The linear model's values after this step."""
-        values = self.values + self.jacobian @ step
-        return Sample(self.x + step, values, self.constraint_count, self.jacobian)
+        return np.r_[1.0, 0 * self.constraints, pull.gradient(self.slots)] @ self.jacobian
 
 
 class Elements(Protocol):

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, ranges
 
 COORDINATOR = -1
 #: Stands in for a weight of zero, which would leave a target undefined.
@@ -103,7 +103,21 @@ class Network:
         return int(max(in_rows.max(initial=1), np.unique(self.responders[self.tied]).size))
 
     def rows_of(self, at: Indices) -> Indices:
-        return self._transposed[at].indices
+        return self._transposed.indices[self._entries_of(at)]
+
+    @cached_property
+    def row_counts(self) -> Indices:
+        """Per position in the values, the number of rows that it is in."""
+        return np.diff(self._transposed.indptr)
+
+    def prices(self, at: Indices, multipliers: Vector) -> Vector:
+        """What the multipliers charge for the values at these positions."""
+        entries = self._entries_of(at)
+        terms = self._transposed.data[entries] * multipliers[self._transposed.indices[entries]]
+        return np.bincount(np.repeat(np.arange(at.size), self.row_counts[at]), terms, at.size)
+
+    def _entries_of(self, at: Indices) -> Indices:
+        return ranges(self._transposed.indptr[at], self.row_counts[at])
 
     def holders(self, rows: Indices) -> list[int]:
         """The elements with a slot in any of these rows."""

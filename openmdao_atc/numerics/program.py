@@ -85,6 +85,9 @@ class Program:
         active = equal | (np.abs(multipliers) * length > np.minimum(rows - lower, upper - rows))
         pinned = np.abs(on_bounds[:size]) * length > np.minimum(step - least, most - step)
         pinned |= least == most
+        # It also stops just short of a bound, where an element at rest would seem to move.
+        bound = np.where(on_bounds[:size] > 0, self.most, self.least)
+        step = np.where(pinned & (np.abs(step - bound) < 1e-7 * length), bound, step)
         unmet = excess(rows, lower, upper) * (np.abs(multipliers) > 0.99 * self.ceiling)
         return Solution(step, multipliers * active, unmet, active, pinned)
 

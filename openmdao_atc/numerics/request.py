@@ -1,12 +1,15 @@
 """What an element is asked to solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Matrix, Vector
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.coupling import Coupling
+from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Pull
+from openmdao_atc.numerics.triplets import Triplets
 
 
 @dataclass(frozen=True)
@@ -16,11 +19,32 @@ class Request:
     start: Vector
     pull: Pull
     coupling: Coupling | None = None
-    #: An estimate of the Hessian of the element's Lagrangian, without the pull.
-    curvature: Matrix | None = None
-    #: How far the solution is likely to lie from `start`, and how far it may.
+    #: Where the element was linearized before, oldest first.
+    history: Sequence[Sample] = ()
+    #: Per variable, a large but plausible change, and what the objective changes by over that.
+    sizes: Vector | float = 1.0
+    level: float = 1.0
+    #: Those of the element's constraints, where the method has an estimate.
+    multipliers: Vector | None = None
+    #: 0 while a method seeks only feasibility.
+    objective_weight: float = 1.0
+    #: How far the solution is likely to lie from `start`, in sizes, and how far it may.
     reach: float = 1.0
     move_limit: Vector | float = np.inf
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
     negligible: float = 0.0
     iterations: int = 100
+
+    def relaxed(self, sample: Sample) -> float:
+        """The objective that is to be minimized."""
+        value = self.objective_weight * sample.objective + self.pull.value(sample.slots)
+        return value + (self.coupling.value(sample.slots) if self.coupling else 0.0)
+
+    def slope(self, slots: Vector) -> Vector:
+        """The penalty's gradient."""
+        return self.pull.gradient(slots) + (self.coupling.gradient(slots) if self.coupling else 0.0)
+
+    def stiffness(self, slots: Vector) -> Triplets:
+        """A convex Hessian of the penalty."""
+        own = Triplets.diagonal(2 * self.pull.weights**2)
+        return own + Triplets.of(self.coupling.stiffness(slots)) if self.coupling else own

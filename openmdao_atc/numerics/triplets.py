@@ -1,12 +1,13 @@
 """A sparse matrix as three arrays. SciPy's cost more to slice and stack than a small model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join, ranges
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,17 @@ class Triplets:
             shape,
         )
 
+    @classmethod
+    def blocks(cls, parts: Sequence["Triplets"]) -> "Triplets":
+        """The parts along the diagonal."""
+        corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0).tolist()
+        return cls.placed(((*at, part) for at, part in zip(corners, parts)), tuple(corners[-1]))
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Triplets"], height: int) -> "Triplets":
+        starts = list(accumulate((part.shape[1] for part in parts), initial=0))
+        return cls.placed(((0, at, part) for at, part in zip(starts, parts)), (height, starts[-1]))
+
     def __matmul__(self, vector: Vector) -> Vector:
         return _sums(self.rows, self.values * vector[self.columns], self.shape[0])
 
@@ -63,6 +75,24 @@ class Triplets:
     def holding(self, values: Vector) -> "Triplets":
         """The same pattern, with other values."""
         return Triplets(self.rows, self.columns, values, self.shape)
+
+    def merged(self) -> "Triplets":
+        """With one entry per place, sorted by row and column."""
+        keys, places = np.unique(self.rows * self.shape[1] + self.columns, return_inverse=True)
+        rows, columns = np.divmod(keys, max(self.shape[1], 1))
+        return Triplets(rows, columns, _sums(places, self.values, keys.size), self.shape)
+
+    def times(self, matrix: Sparse) -> "Triplets":
+        """The product with a CSR matrix."""
+        starts = matrix.indptr[self.columns]
+        counts = matrix.indptr[self.columns + 1] - starts
+        at = ranges(starts, counts)
+        return Triplets(
+            np.repeat(self.rows, counts),
+            matrix.indices[at].astype(int),
+            np.repeat(self.values, counts) * matrix.data[at],
+            (self.shape[0], matrix.shape[1]),
+        )
 
     def transposed(self) -> "Triplets":
         return Triplets(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
@@ -84,6 +114,15 @@ class Triplets:
         at = self.rows == index
         return _sums(self.columns[at], self.values[at], self.shape[1])
 
+    def main_diagonal(self) -> Vector:
+        at = self.rows == self.columns
+        return _sums(self.rows[at], self.values[at], self.shape[0])
+
+    def row_peaks(self) -> Vector:
+        peaks = np.zeros(self.shape[0])
+        np.maximum.at(peaks, self.rows, np.abs(self.values))
+        return peaks
+
     def row_norms(self) -> Vector:
         return np.sqrt(_sums(self.rows, self.values**2, self.shape[0]))
 
@@ -92,6 +131,9 @@ class Triplets:
         return _sums(self.rows * width + self.columns, self.values, height * width).reshape(
             self.shape
         )
+
+    def tocsr(self) -> Sparse:
+        return sp.csr_matrix((self.values, (self.rows, self.columns)), self.shape)
 
     def tocsc(self) -> Sparse:
         """With sorted indices, without which piqp silently misreads a matrix."""

@@ -19,7 +19,7 @@ import numpy as np
 from openmdao_atc.reporting.history import History, assemble
 
 KEY = "openmdao_atc"
-VERSION = 1
+VERSION = 2
 UNFINISHED = {
     "status": "UNFINISHED",
     "message": "The run is still going, or ended without a verdict.",

@@ -75,11 +75,11 @@ class Variables(_Part):
         relaxed = self.shared.relaxed
         x = relaxed.point(inputs["step"])
         follows = self.shared.bounds_as_constraints | np.isclose(x, relaxed.inside(x), 1e-14, 1e-14)
-        jacobian = (follows * relaxed.functions.sizes)[:, None] * relaxed.transform
+        jacobian = relaxed.transform.scaled(follows * relaxed.functions.sizes).toarray()
         for port in self.shared.variables:
             partials[port.name, "step"] = jacobian[port.span]
         if self._bound_count:
-            partials["overshoot", "step"] = relaxed.overshoot_jacobian()
+            partials["overshoot", "step"] = relaxed.overshoot_jacobian().toarray()
 
 
 class ElementAnalysis(_Part):
@@ -100,7 +100,9 @@ class ElementAnalysis(_Part):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         with self.shared.users_code():
-            jacobian = self.shared.relaxed.linearize(gather(inputs, self.shared.variables))
+            jacobian = self.shared.relaxed.linearize(
+                gather(inputs, self.shared.variables)
+            ).toarray()
         for result in self.shared.results:
             for variable in self.shared.variables:
                 partials[result.name, variable.name] = jacobian[result.span, variable.span]

@@ -8,6 +8,7 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, locate
 from openmdao_atc.numerics.local import Domain, Sample
+from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.subproblem.terms import Terms
 
 
@@ -46,8 +47,11 @@ class Functions:
             ],
             format="csr",
         )
-        self._on_variables = self.matrix[:, : variables.size].toarray()
-        self._on_results = self.matrix[:, variables.size :]
+        on_variables, on_results = (
+            self.matrix[:, : variables.size],
+            self.matrix[:, variables.size :],
+        )
+        self._on_variables, self._on_results = Triplets.of(on_variables), Triplets.of(on_results)
 
         # A copy of an output keeps to that output's bounds only where no solver can find it.
         bounded = structure.is_design[variables] | np.isin(variables, states)
@@ -67,9 +71,9 @@ class Functions:
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""
         point = x * self.sizes
-        jacobian = np.zeros((0, x.size))
+        jacobian = None
         if linearized:
-            jacobian = self._on_variables + self._on_results @ self.analysis.linearize(point)
-            jacobian *= self.sizes
-        values = self.matrix @ np.r_[point, self.analysis.evaluate(point)]
+            through = self._on_results.times(self.analysis.linearize(point))
+            jacobian = (self._on_variables + through).merged().scaled(1.0, self.sizes)
+        values = self.matrix @ np.concatenate([point, self.analysis.evaluate(point)])
         return Sample(x, values, self.domain.constraint_lower.size, jacobian)

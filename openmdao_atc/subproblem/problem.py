@@ -15,7 +15,6 @@ RESERVED = frozenset(
 def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     model, relaxed = om.Group(), shared.relaxed
     arrangement, request = relaxed.arrangement, relaxed.request
-    shared.bounds_as_constraints = abilities.mixes_variables
 
     coordinator = model.add_subsystem("coordinator", om.IndepVarComp(), promotes=["*"])
     coordinator.add_output("round", 0.0, desc="The round that this solve belongs to")

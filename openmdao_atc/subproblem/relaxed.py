@@ -6,32 +6,28 @@ So every driver, with its own default settings, starts with the curvature found 
 and its tolerance tightens as coordination converges.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, excess, largest
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.request import Request
+from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.subproblem.functions import Functions
 
 # The objective where an analysis fails: any optimizer backs away from it.
 FAILED = 1e10
 # Weight of a violation when two points are compared. Above any sane scaled multiplier.
 _VIOLATION_COST = 100.0
-# SLSQP can spend a dozen analyses on a last step this much shorter than the way it has come.
-_SETTLED = 1e-3
 # SLSQP's own QP loses digits with the cube of the objective's slope, and fails beyond about 1e5.
 _STEEPEST = 1e3
-# The scaled violation that a full solve may leave.
-FEASIBLE = 1e-9
-
-
-class Settled(Exception):
-    """Ends a solve whose latest point is as good as the solution."""
+# Beyond this many variables a dense change of variables costs more than it gives.
+MOST_MIXED = 300
 
 
 @dataclass(frozen=True)
@@ -65,52 +61,60 @@ class Relaxed:
         self.functions, self.arrangement, self.request = functions, arrangement, request
         self.domain = functions.domain
         self.count = self.domain.constraint_lower.size
-        self.transform, self.unit, self.offset = np.eye(request.start.size), 1.0, 0.0
+        self.transform = Triplets.diagonal(np.ones(request.start.size))
+        self.unit, self.offset = 1.0, 0.0
+        self._shown: Vector | None = None
         #: The driver sees constraints divided by this.
-        self.leeway = self.expected_gain = 1.0
+        self.leeway = 1.0
         self.soft_multipliers = np.zeros(self.count)
         self.soft_stiffness = 20 * max(1.0, float(np.max(request.pull.weights, initial=0)) ** 2)
         #: While a driver runs, points are kept within bounds and failures become `FAILED`.
         self.solving = self.failed = False
-        self.stops_early = False
         self.evaluated: list[Sample] = []
         self.linearized: list[Sample] = []
         self._objectives: dict[bytes, float] = {}
 
-    def precondition(self, first: Sample, mix: bool, reach: float) -> None:
-        """Start from `first`, which is linearized unless the driver takes no gradients."""
+    def precondition(
+        self, first: Sample, hessian: Triplets | None, mix: bool, reach: float
+    ) -> None:
+        """`hessian` is the Lagrangian's at `first`, or None for a driver without gradients."""
         request, size = self.request, first.x.size
-        hessian = np.eye(size) if request.curvature is None else request.curvature.copy()
-        stiffness = np.r_[
-            0.0, self.soft_stiffness * self.arrangement.soft, 2 * request.pull.weights**2
-        ]
-        if first.is_linearized:
-            hessian += first.jacobian.T @ (stiffness[:, None] * first.jacobian)
-            if request.coupling:
-                hessian += (
-                    first.slot_jacobian.T
-                    @ request.coupling.stiffness(first.slots)
-                    @ first.slot_jacobian
-                )
+        stiffness = Triplets.diagonal(np.r_[0.0, self.soft_stiffness * self.arrangement.soft])
+        if hessian is None:
+            mean = np.r_[stiffness.values, 2 * request.pull.weights**2].mean()
+            diagonal = np.full(size, 1 + mean)
         else:
-            hessian *= 1 + stiffness.mean()
-        diagonal = np.maximum(np.diag(hessian), 1e-14 * np.abs(hessian).max())
-        self.transform = np.diag(diagonal**-0.5)
-        if mix:
+            jacobian = first.jacobian.tocsr()
+            weighted = (
+                Triplets.blocks([stiffness, request.stiffness(first.slots)]).tocsr() @ jacobian
+            )
+            diagonal = hessian.main_diagonal() + np.ravel(weighted.multiply(jacobian).sum(axis=0))
+            diagonal = np.maximum(diagonal, 1e-14 * diagonal.max())
+        self.transform = Triplets.diagonal(diagonal**-0.5)
+        if mix and hessian is not None:
+            dense = hessian.toarray() + (jacobian.T @ weighted).toarray()
             with suppress(np.linalg.LinAlgError):  # Rounding can cost an estimate its convexity.
-                factor = cholesky(hessian + np.diag(1e-10 * diagonal))
-                self.transform = solve_triangular(factor, np.eye(size))
+                factor = cholesky(dense + np.diag(1e-10 * diagonal))
+                self.transform = Triplets.of(solve_triangular(factor, np.eye(size)))
         self.leeway = max(reach, 1e-2)  # Any finer, and drivers chase rounding errors.
-        self.unit = reach / np.sqrt(np.mean(self.transform**2) * size)
-        self.expected_gain = (self.unit * request.reach / reach) ** 2
+        self.unit = reach / np.sqrt(np.sum(self.transform.values**2) / size)
         if first.is_linearized:
             slope = self._slope(first.values) @ first.jacobian @ self.transform
             self.unit = max(self.unit, float(np.linalg.norm(slope)) / _STEEPEST)
-        self.transform *= self.unit
+        self.transform = self.transform.scaled(self.unit)
         self.offset, self.solving = self._note(first), True
 
+    @contextmanager
+    def showing(self, x: Vector) -> Iterator[None]:
+        """Meanwhile the step leads to `x` to the last digit, so the analysis there is known."""
+        self._shown = x
+        try:
+            yield
+        finally:
+            self._shown = None
+
     def point(self, step: Vector) -> Vector:
-        return self.request.start + self.transform @ step
+        return self.request.start + self.transform @ step if self._shown is None else self._shown
 
     def inside(self, x: Vector) -> Vector:
         return np.clip(x, self.domain.lower, self.domain.upper) if self.solving else x
@@ -120,9 +124,16 @@ class Relaxed:
         capped, floored, domain = self.arrangement.capped, self.arrangement.floored, self.domain
         return np.r_[(x - domain.upper)[capped], (domain.lower - x)[floored]] / self.leeway
 
-    def overshoot_jacobian(self) -> Matrix:
+    def overshoot_jacobian(self) -> Triplets:
         capped, floored = self.arrangement.capped, self.arrangement.floored
-        return np.vstack([self.transform[capped], -self.transform[floored]]) / self.leeway
+        signs = np.repeat([1.0, -1.0], [capped.size, floored.size]) / self.leeway
+        picker = Triplets(
+            np.arange(signs.size),
+            np.r_[capped, floored],
+            signs,
+            (signs.size, self.transform.shape[0]),
+        )
+        return picker.times(self.transform.tocsr())
 
     def visit(self, point: Vector) -> Vector:
         """The analysis's results at this unscaled point."""
@@ -133,24 +144,18 @@ class Relaxed:
         if not self.failed:
             try:
                 self._note(self.functions.sample(x))
-                if self.stops_early and self._has_settled(self.evaluated[-1]):
-                    raise Settled
                 return analysis.evaluate(point)
             except AnalysisFailure:
                 self.failed = True
         return np.zeros(analysis.results.size + analysis.states.size)
 
-    def linearize(self, point: Vector) -> Matrix:
+    def linearize(self, point: Vector) -> Sparse:
         """The analysis's Jacobian at this unscaled point."""
         if self.solving:
-            self.linearize_latest()
+            if self.failed:
+                raise AnalysisFailure("the inner driver wants derivatives where the analysis fails")
+            self.linearized.append(self.functions.sample(self.evaluated[-1].x, True))
         return self.functions.analysis.linearize(point)
-
-    def linearize_latest(self) -> Sample:
-        if self.failed:
-            raise AnalysisFailure("the inner driver asked for derivatives where the analysis fails")
-        self.linearized.append(self.functions.sample(self.evaluated[-1].x, True))
-        return self.linearized[-1]
 
     def objective(self, values: Vector) -> float:
         """The driver's objective, from the stacked values."""
@@ -160,11 +165,8 @@ class Relaxed:
         return self._slope(values) / self.unit**2
 
     def _slope(self, values: Vector) -> Vector:
-        request, slots = self.request, values[1 + self.count :]
-        on_slots = request.pull.gradient(slots)
-        if request.coupling:
-            on_slots += request.coupling.gradient(slots)
-        return np.r_[1.0, self.soft_estimates(values[1 : 1 + self.count]), on_slots]
+        soft, slots = self.soft_estimates(values[1 : 1 + self.count]), values[1 + self.count :]
+        return np.r_[self.request.objective_weight, soft, self.request.slope(slots)]
 
     def constraint_rows(self) -> tuple[Indices, Vector, Vector]:
         """The driver's equalities, then its inequalities: `factor * (values[rows] - bound)`."""
@@ -184,20 +186,12 @@ class Relaxed:
         violation = np.abs(self.domain.violation(sample.constraints))[~self.arrangement.soft]
         return self._objectives[sample.x.tobytes()] + _VIOLATION_COST * float(violation.sum())
 
-    def _has_settled(self, sample: Sample) -> bool:
-        if not self.linearized or largest(self.domain.violation(sample.constraints)) > FEASIBLE:
-            return False
-        return largest(sample.x - self.linearized[-1].x) < _SETTLED * largest(
-            sample.x - self.request.start
-        )
-
     def _note(self, sample: Sample) -> float:
         objective = self._objectives[sample.x.tobytes()] = self._relaxed(sample.values)
         self.evaluated.append(sample)
         return objective
 
     def _relaxed(self, values: Vector) -> float:
-        request, slots = self.request, values[1 + self.count :]
         soft = self.soft_estimates(values[1 : 1 + self.count])
-        value = values[0] + request.pull.value(slots) + soft @ soft / (2 * self.soft_stiffness)
-        return float(value + (request.coupling.value(slots) if request.coupling else 0.0))
+        plain = self.request.relaxed(Sample(self.request.start, values, self.count))
+        return float(plain + soft @ soft / (2 * self.soft_stiffness))

@@ -21,14 +21,13 @@ from openmdao_atc.numerics.network import Pull
 from openmdao_atc.numerics.request import Request
 from openmdao_atc.subproblem.abilities import Abilities
 from openmdao_atc.subproblem.components import Shared
+from openmdao_atc.subproblem.driver import InnerDriver
 from openmdao_atc.subproblem.functions import Functions
+from openmdao_atc.subproblem.model import convex_hessian
 from openmdao_atc.subproblem.ports import ports
 from openmdao_atc.subproblem.problem import RESERVED, assemble
-from openmdao_atc.subproblem.relaxed import FEASIBLE, Arrangement, Relaxed, Settled
-from openmdao_atc.subproblem.slsqp import InnerSLSQP
+from openmdao_atc.subproblem.relaxed import MOST_MIXED, Arrangement, Relaxed
 
-# SLSQP's tolerance for a full solve, relative to the expected gain.
-_FULL_ACCURACY = 1e-6
 # A driver that searches a box gets this many expected steps each way.
 _BOX = 10.0
 # Most solves per round while the multipliers of soft constraints settle.
@@ -38,14 +37,13 @@ _UNMOVED = 1e-10
 
 
 class Subproblem:
-    def __init__(self, functions: Functions, parent: om.Problem, name: str, driver: Driver) -> None:
-        """`name` is safe in a path. Only the default driver is tuned for each solve."""
+    def __init__(
+        self, functions: Functions, parent: om.Problem, name: str, driver: Driver | None
+    ) -> None:
+        """`name` is safe in a path. Without a `driver`, the problem is built only if asked for."""
         analysis = functions.analysis
         structure, taken = analysis.model.structure, set(RESERVED)
-        self._parent, self._tunes_driver = parent, isinstance(driver, InnerSLSQP)
-        self.problem = inner_problem(parent, name)
-        self.problem.driver = driver
-        driver.recording_options["includes"] = driver.recording_options["includes"] or ["*"]
+        self._parent, self._name = parent, name
         self.functions, self.abilities = functions, Abilities()
         self._arrangement = Arrangement.of(functions.domain, self._unsupported())
         self._shared = Shared(
@@ -54,31 +52,37 @@ class Subproblem:
             ports(structure, analysis.results, taken)
             + ports(structure, analysis.states, taken, ":residual", analysis.results.size),
         )
-        self._set_up()
-        if (abilities := Abilities.of(self.problem.driver)) != self.abilities:
-            self.abilities = abilities
-            self._rearrange(self._unsupported())
+        #: The `problem`, once it has been built.
+        self.built: om.Problem | None = None
+        self._default = InnerDriver(self._shared)
+        if driver is not None:
+            self._build(driver)
+            if (abilities := Abilities.of(driver)) != self.abilities:
+                self.abilities = abilities
+                self._rearrange(self._unsupported())
         self.restart(functions)
+
+    @property
+    def problem(self) -> om.Problem:
+        return self.built or self._build(self._default)
 
     def restart(self, functions: Functions) -> None:
         """Begin a run, with that run's scales."""
         self.functions = functions
-        start_system_recorders(self.problem)
+        if self.built:
+            start_system_recorders(self.built)
         self._soft_multipliers = np.zeros(self._arrangement.soft.size)
         self._solved: tuple[Pull, Sample] | None = None
+        self._default.multipliers = None
         self._pose(self._at_rest())
 
     def export(self) -> tuple[Any, ...]:
         """What this subproblem on another rank needs to go on exactly as this one would."""
-        return (
-            self.functions.analysis.export(),
-            self._soft_multipliers,
-            self._arrangement.soft,
-            self._solved,
-        )
+        own = self._soft_multipliers, self._default.multipliers, self._solved
+        return self.functions.analysis.export(), self._arrangement.soft, *own
 
     def take_over(self, memory: tuple[Any, ...]) -> None:
-        of_analysis, self._soft_multipliers, soft, self._solved = memory
+        of_analysis, soft, self._soft_multipliers, self._default.multipliers, self._solved = memory
         self.functions.analysis.take_over(of_analysis)
         if not np.array_equal(soft, self._arrangement.soft):
             self._rearrange(soft)
@@ -104,14 +108,41 @@ class Subproblem:
 
     def solve(self, request: Request, round_number: int) -> list[Sample]:
         """The points that were linearized on the way, and last the solution."""
+        driver = self.built.driver if self.built else self._default
+        is_own = driver is self._default and self._default.is_own
+        visited, converged = (self._solve if is_own else self._hand_over)(request, round_number)
+        best = visited[-1]
+        self.rest_at(best.x)
+        # An inexact solve leaves more to gain, unless it found nothing at all.
+        exact = not request.negligible or np.array_equal(best.x, request.start)
+        is_final = converged and exact and not self._arrangement.soft.any()
+        self._solved = (request.pull, best) if is_final else None
+        distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
+        return [*distinct.values(), distinct.get(best.x.tobytes(), best)]
+
+    def _solve(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
+        """By the default driver, which needs its problem only to be watched."""
+        driver = self._default
+        self._pose(Relaxed(self.functions, self._arrangement, request))
+        if self.built and (has_recorders(self.built) or driver.options["debug_print"]):
+            converged = self._run_driver(round_number)
+        else:
+            converged = driver.solve()
+        return driver.visited, converged
+
+    def _hand_over(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
+        """By the user's driver, in variables that carry the curvature."""
         gradients = self.abilities.gradients
         best = self.functions.sample(request.start, gradients)
         self._soften_dependent_equalities(best)
         visited = [best]
+        # Magnifying steepens the objective against active constraints, which costs digits.
+        reach = max(request.reach, 1e-3 if gradients else 0.0)
         for _ in range(_SOFT_PASSES):
             relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
-            relaxed.precondition(best, self.abilities.mixes_variables, self._posed_reach(request))
+            hessian = convex_hessian(request, self.functions.domain, best) if gradients else None
+            relaxed.precondition(best, hessian, self._mixes, reach)
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
@@ -119,55 +150,34 @@ class Subproblem:
             unsettled = largest(self._soft_multipliers - relaxed.soft_multipliers)
             if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.reach:
                 break
-        self.rest_at(best.x)
-        # An inexact solve leaves more to gain, unless it found nothing at all.
-        exact = not request.negligible or np.array_equal(best.x, request.start)
-        is_final = converged and exact and not self._arrangement.soft.any()
-        self._solved = (request.pull, best) if is_final else None
-        distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
-        distinct.pop(best.x.tobytes(), None)
-        return [*distinct.values(), best]
+        return [*visited, best], converged
+
+    @property
+    def _mixes(self) -> bool:
+        return self.abilities.mixes_variables and self.functions.sizes.size <= MOST_MIXED
 
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
-        problem, request = self.problem, relaxed.request
+        request = relaxed.request
         self._pose(relaxed)
-        problem.set_val("round", round_number)
-        if self._tunes_driver:
-            self._tune(relaxed)
-        if not self.abilities.mixes_variables:
-            box = np.minimum(request.move_limit, _BOX * request.reach)
-            domain, diagonal = relaxed.domain, np.diag(relaxed.transform)
-            problem.model.set_design_var_options(
+        if not self._mixes:
+            box = np.minimum(request.move_limit, _BOX * request.reach * request.sizes)
+            domain, diagonal = relaxed.domain, relaxed.transform.main_diagonal()
+            self.problem.model.set_design_var_options(
                 "step",
                 lower=np.maximum(domain.lower - request.start, -box) / diagonal,
                 upper=np.minimum(domain.upper - request.start, box) / diagonal,
             )
         try:
             with self._quietly():
-                result = problem.run_driver(
-                    case_prefix=f"round{round_number}", reset_iter_counts=False
-                )
-        except Settled:
-            return True
+                succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
-        return bool(result.success and self.abilities.gradients and not relaxed.failed)
+        return succeeded and self.abilities.gradients and not relaxed.failed
 
-    def _posed_reach(self, request: Request) -> float:
-        """Magnifying steepens the objective against active constraints, which costs digits."""
-        least = 1e-2 if self._tunes_driver else 1e-3 if self.abilities.gradients else 0.0
-        return max(request.reach, least)
-
-    def _tune(self, relaxed: Relaxed) -> None:
-        """Give SLSQP a tolerance that fits this solve. It applies the same one to constraints."""
-        request, driver = relaxed.request, self.problem.driver
-        enough = max(
-            _FULL_ACCURACY * relaxed.expected_gain, 1e-15 * abs(relaxed.offset), request.negligible
-        )
-        tol = driver.options["tol"] = max(enough / relaxed.unit**2, 1e-300)
-        driver.shortcut = None if has_recorders(self.problem) else self._shared
-        driver.opt_settings["maxiter"] = request.iterations
-        relaxed.leeway, relaxed.stops_early = max(relaxed.leeway, FEASIBLE / tol), True
+    def _run_driver(self, round_number: int) -> bool:
+        self.problem.set_val("round", round_number)
+        prefix = f"round{round_number}"
+        return bool(self.problem.run_driver(case_prefix=prefix, reset_iter_counts=False).success)
 
     def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
@@ -184,7 +194,7 @@ class Subproblem:
     def _quietly(self) -> Iterator[None]:
         """Hide the driver's notes on inexact solves: they are routine here."""
         options = self.problem.driver.options
-        talks = "disp" in options and options["disp"]
+        talks = ("disp" in options and options["disp"]) or options["debug_print"]
         self._shared.stdout = sys.stdout
         try:
             with (
@@ -196,8 +206,6 @@ class Subproblem:
                 yield
         finally:
             self._shared.stdout = None
-            if self._tunes_driver:
-                self.problem.driver.shortcut = None
 
     def _unsupported(self) -> Mask:
         domain = self.functions.domain
@@ -207,9 +215,9 @@ class Subproblem:
     def _soften_dependent_equalities(self, sample: Sample) -> None:
         """SQP drivers give up at once on equalities that repeat others or that nothing moves."""
         equal, domain = self._arrangement.equal, self.functions.domain
-        if not equal.size or not sample.is_linearized:
+        if not equal.size or not sample.is_linearized or not self._mixes:
             return
-        jacobian = sample.constraint_jacobian[equal] * (domain.lower < domain.upper)
+        jacobian = sample.jacobian.toarray()[1 + equal] * (domain.lower < domain.upper)
         triangle, order = qr(jacobian.T, mode="r", pivoting=True)
         rank = np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10 * max(1.0, largest(jacobian)))
         if rank < equal.size:
@@ -222,10 +230,20 @@ class Subproblem:
         self._shared.relaxed = self._at_rest()
         self._set_up()
 
+    def _build(self, driver: Driver) -> om.Problem:
+        self.built = inner_problem(self._parent, self._name)
+        self.built.driver = driver
+        driver.recording_options["includes"] = driver.recording_options["includes"] or ["*"]
+        self._set_up()
+        self._pose(self._shared.relaxed)
+        return self.built
+
     def _set_up(self) -> None:
-        self.problem.model = assemble(self._shared, self.abilities, not self._tunes_driver)
-        self.problem.setup(parent=self._parent)
-        self.problem.final_setup()
+        problem = self.problem
+        self._shared.bounds_as_constraints = self._mixes
+        problem.model = assemble(self._shared, self.abilities, problem.driver is not self._default)
+        problem.setup(parent=self._parent)
+        problem.final_setup()
 
     def _at_rest(self) -> Relaxed:
         """Before any round: the model's own point, with unit weights and zero targets."""
@@ -239,6 +257,7 @@ class Subproblem:
 
     def _pose(self, relaxed: Relaxed) -> None:
         self._shared.relaxed, pull = relaxed, relaxed.request.pull
-        self.problem.set_val("step", 0.0)
-        for name in ("targets", "multipliers", "weights") if pull.targets.size else ():
-            self.problem.set_val(name, getattr(pull, name))
+        if self.built:
+            self.built.set_val("step", 0.0)
+            for name in ("targets", "multipliers", "weights") if pull.targets.size else ():
+                self.built.set_val(name, getattr(pull, name))

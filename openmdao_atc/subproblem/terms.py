@@ -35,7 +35,6 @@ class Sums(Analysis):
         """Run the sums for their coefficients, which may depend on the model's constant inputs."""
         self.reset()
         origin = np.zeros(self.variables.size)
-        self.constant_partials = self.partials(origin)
         return self._terms(self.evaluate(origin), sp.coo_matrix(self.linearize(origin)))
 
     def blank_terms(self) -> Terms:

@@ -53,7 +53,7 @@ class Verification:
 @dataclass(frozen=True)
 class Finding:
     verification: Verification
-    #: A better design that was seen, per variable of the whole model.
+    #: The model's entries at a better design that was seen.
     better: Vector | None = field(default=None, repr=False)
     #: The model's derivatives are wrong, so more rounds won't help.
     blames_partials: bool = False
@@ -174,7 +174,7 @@ class Check:
         elif optimality > limits[1]:
             message += f" {self._what_could_gain(inquiry)}"
         success = bool(violation <= limits[0] and optimality <= limits[1])
-        return Finding(Verification(success, violation, optimality, message), inquiry.better)
+        return Finding(Verification(success, violation, optimality, message), self._whole.kept)
 
     def _what_could_gain(self, inquiry: Inquiry) -> str:
         shares, evidence = inquiry.bound.shares, inquiry.evidence
@@ -210,7 +210,9 @@ class Check:
         felt, allowed = np.abs(whole.effect(correction)), max(VIOLATION_ALLOWED * self._tol, 1e-8)
         sizes = np.maximum(evidence.yardsticks, np.abs(evidence.base.values))
         # Where the objective is stationary in a value, an error shows only by its square.
-        off = np.abs(correction) / whole.structure.peaks(self._entry_sizes(evidence))
+        off = np.abs(correction) / whole.structure.peaks(
+            np.maximum(self._entry_sizes(evidence), whole.sensitivities.terms(whole.model.values))
+        )
         if (felt <= allowed * sizes)[sizes > 0].all() and largest(off) <= allowed**0.5:
             return ""
         return whole.structure.label(int(off.argmax()))

@@ -25,6 +25,9 @@ class _Violation:
     def linearize(self) -> Triplets:
         return self.jacobian(self._functions.linearize())
 
+    def keep(self) -> None:
+        self._functions.keep()
+
     def values(self, values: Vector, share: float) -> Vector:
         return np.r_[share, (values - share * self._excesses)[1:]]
 

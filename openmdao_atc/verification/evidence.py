@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from openmdao_atc.numerics import influence
 from openmdao_atc.numerics.arrays import Vector, excess
 from openmdao_atc.numerics.influence import contexts, distances, least_curvatures
 from openmdao_atc.numerics.triplets import Triplets
 
 # A variable near zero counts as this share of the move that would make it matter.
 _NEAR_ZERO = 1e-3
-# An objective near zero counts as this share of what it varies by.
-_NEAR_ZERO_OBJECTIVE = 1e-4
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
 STRIDE = 1e-3
 ROUNDING = 8 * np.finfo(float).eps
@@ -108,12 +107,9 @@ class Evidence:
         return float(self.yardsticks[0] + max(bends))
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
-        """What a gain is relative to: the objective, unless that is near 0 or mostly constant."""
-        value, variation = abs(self.base.values[0]), self.variation(cuts)
-        priced = variation + np.abs(weights[1:]) @ self.yardsticks[1:]
-        # Only an objective that the design's last digits could cancel is taken for zero.
-        varying = priced if value <= self.allowed**2 * priced else self.yardsticks[0]
-        return float(max(min(value, variation), _NEAR_ZERO_OBJECTIVE * varying) or value or 1.0)
+        priced = np.abs(weights[1:]) @ self.yardsticks[1:]
+        value, swing = self.base.values[0], self.yardsticks[0]
+        return influence.worth(value, swing, self.variation(cuts), priced, self.allowed)
 
     def reaches(self, weights: Vector, cuts: list[Cut], worth: float) -> Vector:
         """Per variable, how far it might have to move to show what it is worth.

@@ -34,6 +34,9 @@ class Functions(Protocol):
     def linearize(self) -> Triplets:
         """At the point that was evaluated last."""
 
+    def keep(self) -> None:
+        """That point is better than the design."""
+
 
 @dataclass
 class Budget:
@@ -137,6 +140,7 @@ class Inquiry:
         near = self._allowed * evidence.yardsticks + 0.01 * (abs(base.jacobian) @ np.abs(step))
         if gain > max(self._allowed * self.bound.worth, self.seen_gain) and (beyond <= near).all():
             self.better, self.seen_gain = base.x + step, gain
+            self._functions.keep()
             return None
         if linearized:
             self._keep(step, values)

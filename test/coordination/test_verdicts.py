@@ -31,7 +31,7 @@ class Flaky(om.ExplicitComponent):
         partials["fb", "x"] = 4 * (inputs["x"] - 3) ** 3
 
 
-@pytest.mark.parametrize("maxiter", [2, 4])
+@pytest.mark.parametrize("maxiter", [1, 3])
 @pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
 def test_a_run_cut_short_says_so_and_leaves_a_solved_model(maxiter, method):
     case = problems.geometric(4)

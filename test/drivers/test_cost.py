@@ -65,8 +65,8 @@ def test_no_element_is_evaluated_or_linearized_twice_at_one_point(method):
     assert run(prob, subsystems=["a", "b"], method=method).success
     for calls in (computed, linearized):
         assert len(calls) > 5
-        # Only the check on the whole model may return to a point.
-        assert calls.total() - len(calls) <= 1
+        # Only the whole model may return to a point: for the check, and to be left there.
+        assert calls.total() - len(calls) <= (2 if calls is computed else 1)
 
 
 @pytest.mark.parametrize("method", ["second_order", "alternating_directions"])

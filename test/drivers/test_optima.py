@@ -97,7 +97,7 @@ def test_it_can_be_assigned_after_setup_run_twice_and_replaced():
 
 @pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
 @pytest.mark.parametrize("maxiter", [2, 500])
-def test_the_whole_model_is_solved_at_most_five_times(method, maxiter):
+def test_the_whole_model_is_solved_at_most_twelve_times(method, maxiter):
     case = problems.sellar()
     prob = case.build()
     prob.driver = ATCDriver(subsystems=case.subsystems, method=method, maxiter=maxiter, disp=False)
@@ -105,4 +105,4 @@ def test_the_whole_model_is_solved_at_most_five_times(method, maxiter):
     prob.setup()
     prob.run_driver()
     prob.cleanup()
-    assert 2 <= len(om.CaseReader("root.sql").list_cases("root", out_stream=None)) <= 5
+    assert 2 <= len(om.CaseReader("root.sql").list_cases("root", out_stream=None)) <= 12

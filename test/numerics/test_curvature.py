@@ -1,22 +1,82 @@
+"""Curvature, kinks and steps, against closed forms."""
+
 import numpy as np
-import scipy.sparse as sp
+import pytest
 
-from openmdao_atc.numerics import qp
-from openmdao_atc.numerics.curvature import Hessian
+from openmdao_atc.numerics.curvature import Curvature, estimate
+from openmdao_atc.numerics.kinks import find_kinks
+from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.quadratic import Quadratic
+from openmdao_atc.numerics.secants import Secants
+from openmdao_atc.numerics.triplets import Triplets
 
 
-def test_the_product_form_is_the_bfgs_update_and_the_qp_minimizes_it():
+def secants(values, jacobian, points):
+    history = [Sample(x, values(x), 0, Triplets.of(jacobian(x))) for x in np.array(points, float)]
+    return Secants(history, np.ones(len(points[0])))
+
+
+def dense(curvature, size):
+    return np.array([curvature @ column for column in np.eye(size)])
+
+
+@pytest.mark.parametrize("size", [5, 20])
+def test_a_quadratic_is_recovered_though_it_is_not_convex(size):
     random = np.random.default_rng(0)
-    root = random.normal(size=(5, 5))
-    truth, dense = root @ root.T + 2 * np.eye(5), np.diag(random.uniform(1, 2, 5))
-    pairs = [(step, truth @ step) for step in random.normal(size=(3, 5))]
-    hessian = Hessian.of(sp.csr_matrix(dense), pairs)
-    for s, y in pairs:
-        dense = dense + np.outer(y, y) / (s @ y) - np.outer(dense @ s, dense @ s) / (s @ dense @ s)
-    np.testing.assert_allclose([hessian @ column for column in np.eye(5)], dense)
+    truth = random.normal(size=(size, size))
+    truth += truth.T
+    points = random.normal(size=(size + 2, size))
+    seen = secants(lambda x: np.r_[x @ truth @ x / 2], lambda x: (truth @ x)[None], points)
+    found = estimate(seen, np.ones(1))
+    np.testing.assert_allclose(dense(found, size), truth, atol=1e-6)
+    assert np.linalg.eigvalsh(found.convex.toarray()).min() > -1e-12
 
-    gradient, normal, far = random.normal(size=5), np.ones((1, 5)), np.full(5, np.inf)
-    rows = qp.Rows(sp.csr_matrix(normal), np.zeros(1), np.ones(1), np.ones(1))
-    solution = qp.Program(gradient, rows, (-far, far), 1e3, length=0.1, slope=3.0).solve(hessian)
-    exact = np.linalg.solve(np.block([[dense, normal.T], [normal, 0]]), np.r_[-gradient, 1])
+
+def test_a_few_secants_give_the_curvature_of_a_long_chain():
+    size, random = 300, np.random.default_rng(0)
+    first, second = np.eye(size - 1, size), np.eye(size - 1, size, 1)
+    seen = secants(
+        lambda x: x[:-1] * x[1:],
+        lambda x: first * x[1:, None] + second * x[:-1, None],
+        random.normal(size=(5, size)),
+    )
+    weights = random.normal(size=size - 1)
+    truth = np.diag(weights, 1) + np.diag(weights, -1)
+    np.testing.assert_allclose(dense(estimate(seen, weights), size), truth, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 100])
+def test_a_power_law_gets_its_curvature_at_the_latest_point(size):
+    points = np.random.default_rng(0).uniform(0.5, 3.0, (4, size))
+    seen = secants(lambda x: np.r_[np.sum(x**-3)], lambda x: -3 * x[None] ** -4, points)
+    step, found = points[-1] * np.log(points[1] / points[-1]), estimate(seen, np.ones(1))
+    np.testing.assert_allclose(found @ step, 12 * points[-1] ** -5 * step, atol=1e-5)
+
+
+def test_a_kink_is_told_from_a_sharp_bend():
+    points = [[-0.001], [0.009]]
+    kinks, _ = find_kinks(secants(np.abs, lambda x: np.sign(x)[None], points), np.ones(1))
+    assert kinks.cost(np.array([-0.005])) == 0
+    assert kinks.cost(np.array([-0.02])) == pytest.approx(0.011 - (0.009 - 0.02))
+    smooth, _ = find_kinks(
+        secants(lambda x: 1e3 * x**2, lambda x: 2e3 * x[None], points), np.ones(1)
+    )
+    assert smooth.gaps.size == 0
+
+
+def test_the_step_follows_curvature_that_is_convex_only_along_the_constraints():
+    truth, convex = np.diag([3.0, 2.0, -1.0]), Triplets.diagonal(np.array([3.0, 2.0, 1.0]))
+    gradient, normal, far = (
+        np.array([1.0, -2.0, 0.5]),
+        np.array([[1.0, 1.0, 2.0]]),
+        np.full(3, 99.0),
+    )
+    program = Program(
+        gradient, convex, Triplets.of(normal), np.ones(1), np.ones(1), -far, far, far[:1]
+    )
+    none = Curvature.of(convex).left
+    quadratic = Quadratic(program, Curvature(Triplets.of(truth), none, none, convex))
+    solution, _ = quadratic.refine(program.solve())
+    exact = np.linalg.solve(np.block([[truth, normal.T], [normal, 0]]), np.r_[-gradient, 1])
     np.testing.assert_allclose(np.r_[solution.step, solution.multipliers], exact, atol=1e-6)

@@ -1,0 +1,49 @@
+"""The filter of Fletcher and Leyffer (2002): no point may return to where an earlier one stood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Matrix, Vector
+
+# A point must beat each entry by this share of that entry's violation.
+_MARGIN = 1e-4
+# Each entry holds every function's violation, so only the latest are kept.
+_KEPT = 40
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """How one round measures violations and the objective."""
+
+    row_sizes: Vector
+    level: float
+    tol: float
+
+    def violation(self, excesses: Vector) -> Vector:
+        """Of one set of excesses, or of each of several. Far within `tol` there is none."""
+        beyond = np.abs(excesses) / self.row_sizes - 1e-14
+        return np.maximum(beyond, 0.0).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """An entry keeps each row's excess, so that it can be measured in any round's sizes."""
+
+    objectives: Vector
+    excesses: Matrix
+
+    @classmethod
+    def empty(cls, rows: int) -> "Filter":
+        return cls(np.zeros(0), np.zeros((0, rows)))
+
+    def adding(self, objective: float, excesses: Vector) -> "Filter":
+        return Filter(
+            np.r_[self.objectives, objective][-_KEPT:],
+            np.vstack([self.excesses, np.abs(excesses)])[-_KEPT:],
+        )
+
+    def admits(self, objective: float, excesses: Vector, gauge: Gauge) -> bool:
+        theirs = gauge.violation(self.excesses)
+        lower = objective <= self.objectives - _MARGIN * gauge.level * theirs
+        return bool((lower | (gauge.violation(excesses) < (1 - _MARGIN) * theirs)).all())

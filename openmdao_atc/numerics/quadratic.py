@@ -1,0 +1,151 @@
+"""A step of a quadratic model that need not be convex.
+
+A convex QP finds the constraints that hold the step. Conjugate gradients then follow the true
+curvature along those (Morales, Nocedal and Wu, 2012), which no QP solver would take.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
+
+from openmdao_atc.numerics.arrays import Mask, Vector, largest
+from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.program import Program, Solution
+from openmdao_atc.numerics.triplets import Triplets
+
+# Up to this size, a dense factorization is quicker.
+_DENSE = 200
+# Keeps the equations solvable where constraints repeat each other.
+_GIVE = 1e-11
+# Conjugate gradients stop when they have cut their residual by this much, or after so many steps.
+_ACCURACY, _ITERATIONS = 1e-3, 30
+# How often a limit that blocks them is added to those held.
+_BLOCKERS = 4
+
+
+class Face:
+    """The steps that keep some rows and unknowns where they are."""
+
+    def __init__(self, program: Program, active: Mask, pinned: Mask) -> None:
+        self.active, self.pinned, self._free = active, pinned, ~pinned
+        rows = program.matrix.with_rows(active).with_columns(self._free)
+        count, size = rows.shape
+        hessian = program.hessian.with_rows(self._free).with_columns(self._free)
+        parts = [(0, 0, hessian), (size, 0, rows), (0, size, rows.transposed())]
+        self._matrix = Triplets.placed(parts, (size + count, size + count))
+        give = Triplets.diagonal(np.repeat([_GIVE, -_GIVE], [size, count]))
+        self._solve = _factorize(self._matrix + give)
+
+    def step(self, gradient: Vector, shift: Vector | None = None) -> tuple[Vector, Vector]:
+        """The convex model's best step that moves the rows by `shift`, and their multipliers."""
+        size = np.count_nonzero(self._free)
+        step, multipliers = np.zeros(self._free.size), np.zeros(self.active.size)
+        wanted = np.r_[
+            -gradient[self._free], (multipliers if shift is None else shift)[self.active]
+        ]
+        if wanted.size:
+            found = self._solve(wanted)
+            found += self._solve(wanted - self._matrix @ found)
+            if np.isfinite(found).all():
+                step[self._free], multipliers[self.active] = found[:size], found[size:]
+        return step, multipliers
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """`program` has the convex stand-in of `curvature` for its Hessian."""
+
+    program: Program
+    curvature: Curvature
+
+    def change(self, step: Vector) -> float:
+        """In the objective."""
+        return float(step @ (self.program.gradient + 0.5 * (self.curvature @ step)))
+
+    def face(self, solution: Solution) -> Face:
+        return Face(self.program, solution.active & (solution.unmet == 0), solution.pinned)
+
+    def refine(self, solution: Solution) -> tuple[Solution, Face | None]:
+        """Go on from the convex QP's solution. Also returns the face, if it was factorized."""
+        program, step, multipliers = self.program, solution.step, solution.multipliers
+        ignored = self.curvature @ step - program.hessian @ step
+        if largest(ignored) <= _ACCURACY * largest(program.hessian @ step):
+            return solution, None
+        face = self.face(solution)
+        gradient = program.gradient + multipliers @ program.matrix
+        for attempt in range(_BLOCKERS + 1):
+            step, blocked = self._descend(face, gradient, step, solution.unmet != 0)
+            if blocked is None or attempt == _BLOCKERS:
+                break
+            face = Face(program, face.active | blocked[0], face.pinned | blocked[1])
+        multipliers = multipliers + face.step(gradient + self.curvature @ step)[1]
+        rows = program.matrix @ step
+        presses_up = program.upper - rows <= rows - program.lower
+        is_allowed = (program.lower == program.upper) | ((multipliers > 0) == presses_up)
+        multipliers = np.clip(multipliers * is_allowed, -program.ceiling, program.ceiling)
+        active = face.active | solution.active
+        return replace(
+            solution, step=step, multipliers=multipliers, active=active, pinned=face.pinned
+        ), face
+
+    def _descend(
+        self, face: Face, gradient: Vector, step: Vector, unmet: Mask
+    ) -> tuple[Vector, tuple[Mask, Mask] | None]:
+        """Conjugate gradients on the face. Also returns the rows and unknowns that block them."""
+        residual = gradient + self.curvature @ step
+        direction, last, enough = 0 * step, np.inf, None
+        for _ in range(_ITERATIONS):
+            downhill, prices = face.step(residual)
+            residual = residual + prices @ self.program.matrix
+            slope = -residual @ downhill
+            enough = _ACCURACY**2 * slope if enough is None else enough
+            if slope <= enough or largest(downhill) <= 1e-6 * largest(step):
+                break
+            direction, last = downhill + slope / last * direction, slope
+            bending = self.curvature @ direction
+            bend = direction @ bending
+            # Curvature that is negative may be an error of the fit, so it only doubles the step.
+            length = slope / bend if bend > 0 else 1.0 * largest(step) / largest(direction)
+            room, blockers = self._room(face, step, direction, unmet)
+            step = step + min(length, room) * direction
+            if room < length:
+                return step, blockers
+            if bend <= 0:
+                break
+            residual = residual + length * bending
+        return step, None
+
+    def _room(
+        self, face: Face, step: Vector, direction: Vector, unmet: Mask
+    ) -> tuple[float, tuple[Mask, Mask]]:
+        program = self.program
+        at = np.r_[program.matrix @ step, step]
+        rate = np.r_[(program.matrix @ direction) * ~face.active, direction]
+        lower, upper = np.r_[program.lower, program.least], np.r_[program.upper, program.most]
+        # An unmet row is priced as unmet, which holds until it meets its limit.
+        above, below = np.r_[unmet, 0 * face.pinned] * np.array([at > upper, at < lower]) > 0
+        lower, upper = (
+            np.where(above, upper, np.where(below, -np.inf, lower)),
+            np.where(below, lower, np.where(above, np.inf, upper)),
+        )
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            rooms = np.where(rate != 0, (np.where(rate > 0, upper, lower) - at) / rate, np.inf)
+        room = max(float(rooms.min(initial=np.inf)), 0.0)
+        blocks = rooms <= 1.001 * room
+        return room, (blocks[: unmet.size], blocks[unmet.size :])
+
+
+def _factorize(matrix: Triplets) -> Callable[[Vector], Vector]:
+    if not matrix.shape[0]:
+        return np.copy
+    if matrix.shape[0] <= _DENSE:
+        lu, pivots, _ = dgetrf(matrix.toarray())
+        return lambda wanted: dgetrs(lu, pivots, wanted)[0]
+    try:
+        solve: Callable[[Vector], Vector] = splu(matrix.tocsc(), diag_pivot_thresh=0.01).solve
+    except RuntimeError:
+        return np.zeros_like
+    return solve

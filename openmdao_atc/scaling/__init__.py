@@ -1,0 +1,1 @@
+"""Every decision about how large a variable, a function or the objective is."""

@@ -1,0 +1,90 @@
+"""A function's size is what it changes by when the design moves by its own size.
+
+Copies count as the design would move them. Taken one by one they can overstate that a thousandfold,
+as where a stress is the small difference of two displacements. A link is then as small as the error
+that its readers would notice.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from openmdao_atc.numerics.arrays import Matrix, Vector
+from openmdao_atc.numerics.joint import Joint
+from openmdao_atc.numerics.triplets import Triplets
+
+# Random moves of the design, from which a change through the links is estimated.
+_MOVES = 6
+# Terms never count as cancelling to less than this share of themselves.
+_CANCELLED = 1e-6
+
+
+def function_sizes(jacobian: Triplets, sizes: Vector, excesses: Vector) -> Vector:
+    """Per function of independent variables. One that is violated by more is that large."""
+    return _positive(np.maximum(jacobian.scaled(1.0, sizes).row_norms(), np.abs(excesses)))
+
+
+def joint_sizes(joint: Joint, jacobian: Triplets, sizes: Vector, excesses: Vector) -> Vector:
+    """Per function of the joint problem."""
+    plain = function_sizes(jacobian, sizes, 0 * excesses)
+    is_copy = np.zeros(sizes.size, bool)
+    is_copy[joint.unknowns[joint.copies]] = True
+    is_link = np.isin(joint.row_kin, joint.kin[is_copy])
+    readings = jacobian.scaled(1.0 * ~is_link, sizes * is_copy)
+    reads = readings.row_norms() > 0
+    if (
+        reads[1:].any()
+        and (moves := _moves(joint, jacobian.scaled(1.0, sizes), is_copy, is_link)) is not None
+    ):
+        changes = np.array([jacobian @ (sizes * move) for move in moves])
+        through = np.clip(np.sqrt(np.mean(changes**2, axis=0)), _CANCELLED * plain, plain)
+        plain = np.where(reads, through, plain)
+        felt = np.zeros(sizes.size)
+        own = readings.rows > 0
+        np.maximum.at(
+            felt,
+            joint.kin[readings.columns[own]],
+            np.abs(readings.values / np.maximum(plain, np.abs(excesses))[readings.rows])[own],
+        )
+        plain[is_link] /= np.maximum(felt[joint.row_kin[is_link]], 1.0)
+    return _positive(np.maximum(plain, np.abs(excesses)))
+
+
+def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -> Matrix | None:
+    """Random steps of the unknowns, in sizes, that keep the links. None if those are singular."""
+    count = joint.kin.max() + 1
+    copied = np.bincount(joint.kin, is_copy) > 0
+    by_kin = Triplets(
+        jacobian.rows,
+        joint.kin[jacobian.columns],
+        jacobian.values * is_link[jacobian.rows],
+        (is_link.size, count),
+    )
+    # Of a kin's links, only the one that has the response is left once the copies are one.
+    signs = np.sign(
+        by_kin.scaled(1.0, 1.0).holding(
+            by_kin.values * (joint.row_kin[by_kin.rows] == by_kin.columns)
+        )
+        @ np.ones(count)
+    )
+    links = Triplets(
+        np.maximum(joint.row_kin[by_kin.rows], 0),
+        by_kin.columns,
+        by_kin.values * signs[by_kin.rows],
+        (count, count),
+    )
+    moves = np.random.default_rng(0).choice([-1.0, 1.0], (count, _MOVES))
+    moves[np.bincount(joint.kin, joint.follows) > 0] = 0.0
+    try:
+        square = links.with_rows(copied).with_columns(copied).tocsc()
+        moves[copied] = (
+            -splu(square).solve(links.with_rows(copied).tocsr() @ moves)
+            if square.diagonal().all()
+            else np.nan
+        )
+    except RuntimeError:
+        return None
+    return moves[joint.kin].T if np.isfinite(moves).all() else None
+
+
+def _positive(sizes: Vector) -> Vector:
+    return np.where(sizes > 1e-150, sizes, 1.0)

@@ -1,0 +1,128 @@
+"""A variable's size is a large but plausible change of it. Three rules set it, none with a unit.
+
+1. A variable is at least as large as its value, and no larger than its bounds allow.
+2. Its *context* is the move that would make it the largest term of some function. A variable far
+   smaller than its context is raised toward it, and none stays larger than it.
+3. A copy of an output is as large as that output, or as what the design moves it by.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.influence import contexts, distances
+from openmdao_atc.numerics.joint import Joint
+from openmdao_atc.numerics.triplets import Triplets
+
+# No variable stays below this share of its context.
+_OF_CONTEXT = 0.03
+# A copy counts as this share of its output's swing, and as zero far below its readers' notice.
+_OF_SWING, _UNNOTICED = 0.3, 1e-6
+# In one round a size follows its variable down, or its context up, by no more than these factors.
+_SHRINK, _GROW = 0.1, 10.0
+# Sizes spread from the variables that have one to those that start at zero, in so many sweeps.
+_SWEEPS = 6
+# A start below this share of its context is a zero, and so is such a constant beside the terms.
+_NOISE, _HOMOGENEOUS = 1e-10, 1e-6
+
+
+class Sizing:
+    """The joint problem at one point, with all the unknowns of a kin taken as one."""
+
+    def __init__(self, joint: Joint, point: Vector, values: Vector, jacobian: Triplets) -> None:
+        self._kin, self._count = joint.kin, int(joint.kin.max(initial=-1)) + 1
+        shape = values.size, self._count
+        slopes = abs(
+            Triplets(jacobian.rows, joint.kin[jacobian.columns], jacobian.values, shape).merged()
+        )
+        # A link says how large its copy is, but nothing of how much that matters.
+        self._slopes = slopes.holding(
+            slopes.values * (joint.row_kin[slopes.rows] != slopes.columns)
+        )
+        self._row_kin, self._links = joint.row_kin[joint.links], joint.links
+        self._own, span = self._most(np.abs(point)), self._most(joint.upper - joint.lower)
+        self._span = np.where(span > 0, span, np.inf)
+        self._follows = self._most(1.0 * joint.follows) > 0
+        # What each function's tangent is off its limit by, where all the unknowns are zero.
+        self._constants = distances(values - jacobian @ point, joint.row_lower, joint.row_upper)
+
+    def first(self, hints: Vector, fallbacks: Vector, objective: float) -> Vector:
+        """At the start. `hints` are the user's sizes, or 0. `fallbacks` serve where all is zero."""
+        self._constants[0] = abs(objective)
+        context = np.nan_to_num(self._context(self._own), posinf=0.0)
+        sizes = np.maximum(self._own * (self._own > _NOISE * context), self._most(hints))
+        fallbacks = np.minimum(self._most(fallbacks), self._span)
+        for sweep in range(_SWEEPS):
+            reach, unknown = self._context(sizes), (sizes == 0) & ~self._follows
+            found = unknown & np.isfinite(reach)
+            sizes[found] = np.minimum(1.0 * reach, self._span)[found]
+            if not found.any() or sweep == _SWEEPS - 2:
+                sizes[unknown & ~found] = fallbacks[unknown & ~found]
+            sizes = self._follow(
+                sizes, sizes if sweep < 3 else np.where(self._follows, self._own, sizes)
+            )
+        # A copy that its readers would never notice is a zero with rounding errors.
+        sizes = np.maximum(sizes, np.where(self._follows, _UNNOTICED, _OF_CONTEXT) * context)
+        sizes = np.minimum(sizes, self._span)
+        sizes = self._follow(sizes, np.where(self._follows, self._own, sizes))
+        return np.where(sizes > 0, sizes, np.where(fallbacks > 0, fallbacks, 1.0))[self._kin]
+
+    def next(self, sizes: Vector, weights: Vector, curvatures: Vector) -> Vector:
+        """From the last round's `sizes`, and the Lagrangian's weights and diagonal curvature."""
+        own, sizes = self._own, self._most(sizes)
+        slopes, bends = np.abs(weights) @ self._slopes, np.bincount(self._kin, curvatures)
+        largest_term = np.max((slopes + bends * own) * own, initial=0.0)
+        effects = slopes + np.sqrt(largest_term * bends)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            priced = np.where(effects * largest_term > 0, largest_term / effects, np.inf)
+        context = np.minimum(priced, self._context(own, without_objective=True))
+        least = _OF_CONTEXT * np.nan_to_num(context, posinf=0.0) * ~self._follows
+        least = np.minimum(self._follow(least, np.where(self._follows, own, sizes)), _GROW * sizes)
+        settled = np.minimum(
+            np.maximum(sizes, least),
+            np.maximum(np.minimum(1.0 * priced, 30.0 * context), _SHRINK * sizes),
+        )
+        return np.minimum(np.maximum(settled, own), self._span)[self._kin]
+
+    def _context(self, sizes: Vector, without_objective: bool = False) -> Vector:
+        slopes = self._slopes
+        terms = slopes.scaled(1.0, sizes)
+        magnitudes = np.maximum(terms.row_peaks(), self._constants)
+        magnitudes[0] *= not without_objective
+        # In a function with no constant, like x - y, the main terms could all be any size.
+        is_free = (self._constants < _HOMOGENEOUS * magnitudes)[slopes.rows]
+        is_free &= terms.values >= 0.1 * magnitudes[slopes.rows]
+        return contexts(slopes.holding(slopes.values * ~is_free), 0 * sizes, magnitudes)
+
+    def _follow(self, least: Vector, sizes: Vector) -> Vector:
+        swings = np.zeros(sizes.size)
+        of_rows = self._slopes.scaled(1.0, sizes).row_peaks()
+        np.maximum.at(swings, self._row_kin, of_rows[self._links])
+        return np.where(self._follows, np.maximum(least, _OF_SWING * swings), least)
+
+    def _most(self, values: Vector) -> Vector:
+        """Per kin, the largest of these values of the unknowns."""
+        most = np.zeros(self._count)
+        np.maximum.at(most, self._kin, values)
+        return most
+
+
+def objective_size(
+    slopes: list[Vector], value: float, curvatures: Callable[[], list[float]]
+) -> float:
+    """What a typical element's objective changes by over one size, given each one's `slopes`."""
+    size = _rms([np.linalg.norm(own) for own in slopes])
+    if size <= 0.01 * abs(value):  # The start may be near a stationary point.
+        size = max(size, _rms(curvatures()))
+    return size or abs(value) or 1.0
+
+
+def power_of_two(sizes: Vector) -> Vector:
+    """A scale that changes no digit of what it scales."""
+    return np.exp2(np.round(np.log2(sizes)))
+
+
+def _rms(values: ArrayLike) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
