@@ -10,6 +10,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.coordinator import Coordinator
+from openmdao_atc.methods.progress import Progress
 from openmdao_atc.methods.second_order import SecondOrder
 from openmdao_atc.numerics.arrays import Vector, split
 from openmdao_atc.numerics.local import Sample
@@ -35,7 +36,7 @@ class Checkpoints:
                 key: getattr(state, key)
                 for key in ("point", "values", "multipliers", "weights", "moved", "memory")
             },
-            "progress": state.coordinator and state.coordinator.export(),
+            "progress": state.coordinator and state.coordinator.progress.plain(),
             "history_lengths": [len(history) for history in state.histories],
             "linearizations": [
                 [
@@ -104,7 +105,7 @@ class Resume:
                 last["memory"],
             )
             if last.get("progress"):
-                state.coordinator = Coordinator.resumed(state, last["progress"])
+                state.coordinator = Coordinator(state, Progress.of(last["progress"]))
             elif isinstance(method, SecondOrder):  # Format 1 kept a state that is of no use now.
                 method.start(state)
         else:

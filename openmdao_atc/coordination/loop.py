@@ -87,8 +87,9 @@ class Loop:
         while verdict is None:
             with watcher.during(run.state.round + 1):
                 solve_round(run, method)
-                summary = run.summarize()
-                verdict = judge.after_round(summary)
+                offsets = run.offsets()
+                summary = run.summarize(offsets)
+                verdict = judge.after_round(summary, offsets)
                 watcher.round_ended(run, summary, verdict)
         for subproblem, sample in zip(run.plan.subproblems, run.state.samples):
             subproblem.rest_at(sample.x)
@@ -97,7 +98,7 @@ class Loop:
         self._model.restore(self._given)
         if self._judge:
             with suppress(KeyboardInterrupt), self._team.ranks.together():
-                self._judge.leave_at()
+                self._judge.leave_at_best()
         self._watcher.stopped(verdict)
 
 

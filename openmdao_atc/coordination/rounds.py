@@ -26,6 +26,8 @@ def _solve_in_waves(run: Run, method: Method) -> None:
         replies = team.each(
             lambda e: team.solve_here(e, method._request(state, e), state.round), wave
         )
+        if state.coordinator:  # It takes an element back from a start that has no derivatives.
+            replies = [visited or [state.samples[e]] for e, visited in zip(wave, replies)]
         for e, visited in zip(wave, team.require(replies, wave)):
             state.moved[e] = largest(visited[-1].x - state.samples[e].x)
             state.accept(e, visited)

@@ -85,7 +85,7 @@ class Run:
             return drivers
         return float(drivers / objectives.scaler[0] - objectives.adder[0])
 
-    def summarize(self) -> Round:
+    def summarize(self, offsets: Vector) -> Round:
         state, meaning, efforts = self.state, self.state.meaning, self.team.efforts
         c, responses = state.inconsistency, state.values[state.network.responses]
         scaled = c / np.maximum(1.0, np.abs(responses)) if self.normalize else c
@@ -95,7 +95,7 @@ class Run:
             number=state.round,
             objective=meaning.objective_size * state.objective + meaning.objective_offset,
             inconsistency=largest(scaled),
-            violation=largest(self.offsets()[state.joint.links.stop :]),
+            violation=largest(offsets[state.joint.links.stop :]),
             seconds=perf_counter() - self._began,
             targets=responses + c * meaning.sizes,
             responses=responses,

@@ -21,7 +21,6 @@ class Observation(NamedTuple):
     objective: float
     #: Summed over all links and constraints.
     infeasibility: float
-    agreed: bool
 
 
 class Trend:
@@ -30,18 +29,21 @@ class Trend:
         self.rounds: deque[Observation] = deque(maxlen=_LONG)
 
     def gets_nowhere(self, caution: float) -> bool:
-        """Whether a long stretch has brought no new low in the objective or the infeasibility."""
+        """Whether a long stretch has brought no round that beats those before it."""
         if not (recent := self._last(_LONG)):
             return False
         earlier, later = recent[:_PATIENCE], recent[_PATIENCE:]
-        least = min(seen.infeasibility for seen in earlier)
-        if least > self._tol and min(seen.infeasibility for seen in later) < 0.9 * least:
-            return False
-        # A lower objective counts only where it wasn't bought with infeasibility.
-        fair = max(2 * max(seen.infeasibility for seen in earlier), self._tol)
-        lowest = min(seen.objective for seen in earlier)
-        now = min((seen.objective for seen in later if seen.infeasibility <= fair), default=lowest)
-        return now >= lowest - caution * self._tol * abs(lowest)
+        # A lower objective counts only where it wasn't bought with more infeasibility.
+        fair = max(self._tol, *(seen.infeasibility for seen in earlier))
+
+        def beats(new: Observation, old: Observation) -> bool:
+            is_lower = new.objective < old.objective - caution * self._tol * abs(old.objective)
+            is_nearer = (
+                old.infeasibility > self._tol and new.infeasibility < 0.9 * old.infeasibility
+            )
+            return is_nearer or (is_lower and new.infeasibility <= fair)
+
+        return not any(all(beats(new, old) for old in earlier) for new in later)
 
     def stays_infeasible(self) -> bool:
         recent = [seen.infeasibility for seen in self._last(_PATIENCE + 1)]

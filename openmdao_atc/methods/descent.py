@@ -8,6 +8,7 @@ from openmdao_atc.methods.filter import Filter, Gauge
 from openmdao_atc.methods.joint_model import Found, JointModel, Trial
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.influence import worth
 from openmdao_atc.numerics.kinks import Kinks
 from openmdao_atc.numerics.program import Program, Solution
 from openmdao_atc.numerics.quadratic import Face, Quadratic
@@ -23,13 +24,15 @@ _ENOUGH = 0.01
 # No step may leave a function further off than this many of its sizes, unless it was already.
 _FURTHEST = 0.5
 _CORRECTIONS = 3
+# What a step leaves of the slope that it sets out to remove, as the check weighs its square.
+_SLOPE_LEFT = 1e-5
 _ROUNDING = 10 * np.finfo(float).eps
 
 
 class Descent:
     """Gains and prices are in levels."""
 
-    def __init__(self, model: JointModel, weights: Vector, level: float, tol: float) -> None:
+    def __init__(self, model: JointModel, weights: Vector, level: float) -> None:
         """`weights` are the Lagrangian's, and `level` is the last round's."""
         self.model, self._weights, (bends, kinks) = model, weights, model.curvature(weights)
         #: The Lagrangian's curvature in each variable, and the objective's change over one size.
@@ -39,7 +42,7 @@ class Descent:
         )
         self.gradient, self._bends = model.gradient / self.level, bends.scaled(1 / self.level)
         self._kinks = Kinks(kinks.slopes.scaled(1 / self.level), kinks.gaps / self.level)
-        self.gauge = Gauge(model.row_sizes, self.level, tol)
+        self.gauge = Gauge(model.row_sizes, self.level)
         self.violation = float(self.gauge.violation(model.excesses))
         self._furthest = max(_FURTHEST, largest(model.excesses / model.row_sizes))
         #: The nearest trial that was refused.
@@ -91,6 +94,26 @@ class Descent:
     def weights(self) -> Vector:
         """The Lagrangian's, by the step's prices."""
         return np.r_[1.0, (self.prices * self.level / self.model.row_sizes)[1:]]
+
+    @property
+    def gain(self) -> float:
+        """What the step promises for the Lagrangian."""
+        model = self.model
+        return abs(self.expected(self.step) + self.prices @ (model.excesses / model.row_sizes))
+
+    def forecast(self, found: Found | None, radius: float) -> float:
+        """What the check would make of the gain and the slope that the step set out to remove."""
+        model, weights = self.model, np.abs(self.weights)
+        values, tol = found.trial.values if found else model.values, model.state.tol
+        own = np.abs(model.point) / model.sizes
+        swings = (abs(model.matrix) @ np.maximum(own, 1e-3)) * model.row_sizes
+        variation, priced = swings[0] + self.diagonal @ own**2, weights[1:] @ swings[1:]
+        size = worth(values[0] + model.state.meaning.constant, swings[0], variation, priced, tol)
+        is_held = model.length(self.step) > 0.99 * radius
+        gain = self.gain * self.level / size / (min(radius, 1.0) if is_held else 1.0)
+        slopes = np.bincount(model.joint.kin, self.curvature @ self.step) * self.level / size
+        left = _SLOPE_LEFT * (slopes @ slopes) / tol if found and found.share == 1 else 0.0
+        return float(max(gain, left, weights @ np.abs(model.joint.excess(values)) / size))
 
     def expected(self, step: Vector) -> float:
         """The gain in the objective."""
@@ -147,7 +170,7 @@ class Descent:
         self, trial: Trial, quality: float | None, step: Vector, barred: Filter
     ) -> tuple[Trial, float | None]:
         """Second-order corrections: they cost no gradient, and often save a round."""
-        tol, length, (least, most) = self.gauge.tol, largest(step), self._box
+        tol, length, (least, most) = self.model.state.tol, largest(step), self._box
         for _ in range(_CORRECTIONS):
             missed = self._missed(trial, step)
             wanted = max(0.01 * tol, 0.01 * min(length, 1.0) ** 2)
@@ -156,7 +179,7 @@ class Descent:
             self._face = self._face or self._quadratic.face(self._solution)
             bend = self._face.step(0 * self._solution.step, -np.r_[missed, 0 * self._kinks.gaps])[0]
             second = self.model.attempt(
-                np.clip(trial.step + bend[: step.size], 1.2 * least, 1.2 * most)
+                np.clip(trial.step + bend[: step.size], 1.0 * least, 1.2 * most)
             )
             if not second or largest(self._missed(second, step)) > 0.7 * largest(missed):
                 break
@@ -181,7 +204,7 @@ class Descent:
         stakes = abs(expected) + abs(self.gradient @ step) + mendable * 1.0
         if (
             self._merit_gain(trial.values) + noise / self.level
-            < -5.0 * stakes - 1e-3 * self.gauge.tol
+            < -5.0 * stakes - 1e-3 * self.model.state.tol
         ):
             return None
         if self.descends(step):

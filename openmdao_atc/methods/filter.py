@@ -18,10 +18,9 @@ class Gauge:
 
     row_sizes: Vector
     level: float
-    tol: float
 
     def violation(self, excesses: Vector) -> Vector:
-        """Of one set of excesses, or of each of several. Far within `tol` there is none."""
+        """Of one set of excesses, or of each of several. Rounding errors count as none."""
         beyond = np.abs(excesses) / self.row_sizes - 1e-14
         return np.maximum(beyond, 0.0).sum(axis=-1)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from openmdao_atc.methods.joint_model import FENCES, Found, JointModel
+from openmdao_atc.methods.joint_model import FENCES, Found, JointModel, Trial
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.program import Program
@@ -13,7 +13,9 @@ from openmdao_atc.numerics.triplets import Triplets
 _AT_REST = 1e-5
 _ENOUGH, _BACKTRACKS = 0.01, 10
 # The distances, in sizes, at which a point of rest is tested for being a saddle or a shallow dip.
-_LEAPS = (0.03, 0.3, 1.0, 3.0)
+_DISTANCES = (0.03, 0.3, 1.0, 3.0)
+#: How often that is done. After one more rest, in sizes that fit there, the search is over.
+LEAPS = len(_DISTANCES) - 1
 
 
 class Restoration:
@@ -37,8 +39,9 @@ class Restoration:
             if not (promised and model.fence(step)):
                 break
             step, promised = self._aim(radius)
-        is_held = model.length(step) > 0.99 * radius
-        if promised <= _AT_REST * now * (min(radius, 1.0) * 1e-4 if is_held else 1.0):
+        # A long step that only the radius holds may be the first of many toward a distant answer.
+        is_held = model.length(step) > max(0.99 * radius, 0.1)
+        if promised <= _AT_REST * now * (1e-7 if is_held else 1.0):
             return None
         for _ in range(_BACKTRACKS):
             trial = model.attempt(share * step)
@@ -75,14 +78,18 @@ class Restoration:
         step = quadratic.refine(solution)[0].step
         return step[:size], now / 2 - quadratic.change(step)
 
-    def leap(self, seed: int) -> Found | None:
-        """The least violated of a few random points around. `seed` also sets how far it must be."""
-        model, random, trials = self.model, np.random.default_rng(seed), []
-        for length in _LEAPS:
+    def leap(self, count: int, start: Vector) -> Found:
+        """First back to the start, which the objective has led away from. Then to the least
+        violated of a few random points, further off each time."""
+        model, random, trials = self.model, np.random.default_rng(count), []
+        if count == 1 and (trial := model.attempt((start - model.point) / model.sizes)):
+            return Found(trial, 1.0, 1.0, 0.0)
+        for distance in _DISTANCES if count <= LEAPS else ():
             direction = random.standard_normal(model.sizes.size)[model.joint.kin]
             for sign in (1, -1):
-                if trial := model.attempt(sign * length * direction * ~model.joint.follows):
+                if trial := model.attempt(sign * distance * direction * ~model.joint.follows):
                     left = self.violation_of(trial.values)
-                    if left < self.violation or length >= _LEAPS[min(seed, len(_LEAPS) - 1)]:
+                    if left < self.violation or distance >= _DISTANCES[count]:
                         trials.append((left, trial))
-        return Found(min(trials, key=lambda pair: pair[0])[1], 1.0, 1.0, 1.0) if trials else None
+        here = Trial(list(model.state.samples), model.state.free, model.values, 0 * model.sizes)
+        return Found(min(trials, key=lambda pair: pair[0], default=(0, here))[1], 1.0, 1.0, 0.0)

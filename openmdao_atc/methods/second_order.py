@@ -33,4 +33,4 @@ class SecondOrder(Method):
 
     def _request(self, state: State, element: int) -> Request:
         coordinator: Coordinator = state.coordinator
-        return coordinator.request(element)
+        return coordinator.targets.request(element)

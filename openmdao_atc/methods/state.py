@@ -153,8 +153,3 @@ class State:
                 if sample:
                     self.accept(element, [sample])
         return all(sample.is_linearized for sample in self.samples)
-
-    def retreat(self) -> None:
-        """Take the elements that have no derivatives back to where they last had some."""
-        for element, history in enumerate(self.histories):
-            self.accept(element, history[-1:])

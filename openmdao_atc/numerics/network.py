@@ -110,12 +110,6 @@ class Network:
         """Per position in the values, the number of rows that it is in."""
         return np.diff(self._transposed.indptr)
 
-    def prices(self, at: Indices, multipliers: Vector) -> Vector:
-        """What the multipliers charge for the values at these positions."""
-        entries = self._entries_of(at)
-        terms = self._transposed.data[entries] * multipliers[self._transposed.indices[entries]]
-        return np.bincount(np.repeat(np.arange(at.size), self.row_counts[at]), terms, at.size)
-
     def _entries_of(self, at: Indices) -> Indices:
         return ranges(self._transposed.indptr[at], self.row_counts[at])
 

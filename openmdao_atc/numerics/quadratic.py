@@ -18,8 +18,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # Up to this size, a dense factorization is quicker.
 _DENSE = 200
-# Keeps the equations solvable where constraints repeat each other.
-_GIVE = 1e-11
+# Keeps the equations solvable where constraints repeat each other: with pivots, and without.
+_GIVE = 1e-11, 1e-9
 # Conjugate gradients stop when they have cut their residual by this much, or after so many steps.
 _ACCURACY, _ITERATIONS = 1e-3, 30
 # How often a limit that blocks them is added to those held.
@@ -36,7 +36,9 @@ class Face:
         hessian = program.hessian.with_rows(self._free).with_columns(self._free)
         parts = [(0, 0, hessian), (size, 0, rows), (0, size, rows.transposed())]
         self._matrix = Triplets.placed(parts, (size + count, size + count))
-        give = Triplets.diagonal(np.repeat([_GIVE, -_GIVE], [size, count]))
+        give = Triplets.diagonal(
+            np.repeat([1.0, -1.0], [size, count]) * _GIVE[size + count > _DENSE]
+        )
         self._solve = _factorize(self._matrix + give)
 
     def step(self, gradient: Vector, shift: Vector | None = None) -> tuple[Vector, Vector]:
@@ -145,7 +147,10 @@ def _factorize(matrix: Triplets) -> Callable[[Vector], Vector]:
         lu, pivots, _ = dgetrf(matrix.toarray())
         return lambda wanted: dgetrs(lu, pivots, wanted)[0]
     try:
-        solve: Callable[[Vector], Vector] = splu(matrix.tocsc(), diag_pivot_thresh=0.01).solve
+        # Pivoting would fill the factors in. The matrix is quasi-definite, so it needs none.
+        options = {"SymmetricMode": True}
+        solve: Callable[[Vector], Vector]
+        solve = splu(matrix.tocsc(), diag_pivot_thresh=0.0, options=options).solve
     except RuntimeError:
         return np.zeros_like
     return solve

@@ -45,6 +45,7 @@ class Sizing:
         self._own, span = self._most(np.abs(point)), self._most(joint.upper - joint.lower)
         self._span = np.where(span > 0, span, np.inf)
         self._follows = self._most(1.0 * joint.follows) > 0
+        self._is_positive = self._most(1.0 * (joint.lower > 0)) > 0
         # What each function's tangent is off its limit by, where all the unknowns are zero.
         self._constants = distances(values - jacobian @ point, joint.row_lower, joint.row_upper)
 
@@ -78,12 +79,20 @@ class Sizing:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             priced = np.where(effects * largest_term > 0, largest_term / effects, np.inf)
         context = np.minimum(priced, self._context(own, without_objective=True))
-        least = _OF_CONTEXT * np.nan_to_num(context, posinf=0.0) * ~self._follows
-        least = np.minimum(self._follow(least, np.where(self._follows, own, sizes)), _GROW * sizes)
-        settled = np.minimum(
-            np.maximum(sizes, least),
-            np.maximum(np.minimum(1.0 * priced, 30.0 * context), _SHRINK * sizes),
-        )
+        # Prices can run away, so they raise no size far beyond what the objective bears out.
+        borne = _GROW**2 * np.max(self._slopes.row(0) * own, initial=0.0)
+        if weights[0] and borne < largest_term:
+            priced_low = np.where(np.isfinite(priced), priced, 0.0) * borne / largest_term
+            least = np.where(np.isfinite(priced), np.minimum(context, priced_low), context)
+        else:
+            least = context
+        least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
+        least = self._follow(least, np.where(self._follows, own, sizes))
+        most = np.minimum(priced, context / _OF_CONTEXT)
+        # What its bounds keep positive, like a thickness, acts through its ratio to itself.
+        most = np.where(self._is_positive, np.minimum(most, np.maximum(2.0 * own, least)), most)
+        settled = np.minimum(np.maximum(sizes, least), most)
+        settled = np.clip(settled, _SHRINK * sizes, _GROW * sizes)
         return np.minimum(np.maximum(settled, own), self._span)[self._kin]
 
     def _context(self, sizes: Vector, without_objective: bool = False) -> Vector:

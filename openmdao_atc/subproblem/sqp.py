@@ -46,7 +46,8 @@ class SQP:
             guess = float(np.clip(length, 1e-4, 1.0))
             if not (solution := quadratic.program.solve(guess) or quadratic.program.solve(1.0)):
                 break
-            solution = quadratic.refine(solution)[0]
+            if not request.negligible:
+                solution = quadratic.refine(solution)[0]
             multipliers, length = (
                 model.multipliers(solution.multipliers),
                 largest(solution.step[: model.sizes.size]),

@@ -12,6 +12,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # A variable near zero counts as this share of the move that would make it matter.
 _NEAR_ZERO = 1e-3
+# Curvature ends a reach where it has changed the objective by one part in this many.
+_TAKEN_BACK = 100.0
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
 STRIDE = 1e-3
 ROUNDING = 8 * np.finfo(float).eps
@@ -115,10 +117,11 @@ class Evidence:
         """Per variable, how far it might have to move to show what it is worth.
 
         That is its magnitude, or for one that has hardly any effect yet, the distance over which
-        its slopes or its curvature would change the objective wholly.
+        its slopes would change the objective wholly, or its curvature take back what they gain.
         """
         slopes = np.abs(weights) @ abs(self.base.jacobian)
         for cut in cuts:
-            slopes = np.maximum(slopes, np.sqrt(worth * least_curvatures(cut.step, cut.change)))
+            curvatures = _TAKEN_BACK * least_curvatures(cut.step, cut.change)
+            slopes = np.maximum(slopes, np.sqrt(worth * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(self.magnitudes, worth / slopes)
