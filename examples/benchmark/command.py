@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import growth, parallel, small
+from . import growth, parallel, robustness, small, sparse
 from .measure import DRIVERS
 from .settings import Settings
 from .tables import LEGEND
@@ -16,6 +16,8 @@ from .tools import section as tools
 SECTIONS = {
     "papers": small.papers,
     "models": small.models,
+    "robustness": robustness.report,
+    "sparse": sparse.report,
     "growth": growth.report,
     "parallel": parallel.report,
     "tools": tools.report,
@@ -30,7 +32,7 @@ def _file(text: str) -> Path:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="benchmark", description="Measure our drivers beside all-in-one SLSQP."
+        prog="benchmark", description="Measure our drivers beside all-in-one SLSQP and IPOPT."
     )
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(SECTIONS)}")
@@ -38,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--drivers", nargs="+", choices=list(DRIVERS), help="default: all, or NTC with --quick")
     add("--sizes", nargs="+", type=int, metavar="N", help="elements; default: 8 32 64 320")
     add("--points", nargs="*", type=int, metavar="N", help="of the wing; default: 2 4 8")
-    add("--seed", type=int, default=0, help="of the family's coefficients")
+    add("--seed", type=int, default=0, help="of the family's coefficients, and of other units")
     add(
         "--model",
         nargs="+",
@@ -55,6 +57,15 @@ def _parser() -> argparse.ArgumentParser:
         help="in place of our network: a file with build(elements, size, seed, delay) and "
         "subsystems(elements)",
     )
+    add(
+        "--chain",
+        type=_file,
+        metavar="FILE",
+        help="in place of our chain: a file with build(phases, segments), init(prob, phases), "
+        "subsystems(phases) and OPTIMUM",
+    )
+    add("--every", type=int, default=1, metavar="N", help="take every Nth problem of CUTEst")
+    add("--plots", type=Path, metavar="FOLDER", help="draw the manual's plots there")
     return parser
 
 
@@ -69,6 +80,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         points = [] if options.quick else [2, 4, 8]
     if min(sizes + points) < 2:
         parser.error("--sizes and --points must be at least 2.")
+    if options.every < 1:
+        parser.error("--every must be at least 1.")
     settings = Settings(
         options.drivers or (["NTC"] if options.quick else list(DRIVERS)),
         sorted(set(sizes)),
@@ -77,6 +90,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.model,
         options.family,
         options.quick,
+        options.chain,
+        options.every,
+        options.plots,
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

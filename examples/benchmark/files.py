@@ -39,3 +39,11 @@ def family_member(path: Path, elements: int, size: int, seed: int, delay: float)
     file = _load(path, "build", "subsystems")
     build = partial(file.build, elements, size, seed, delay)
     return Case(f"{path.stem}_{elements}x{size}", build, file.subsystems(elements), None)
+
+
+def chain_member(path: Path, phases: int, segments: int) -> Case:
+    file = _load(path, "build", "init", "subsystems", "OPTIMUM")
+    build, init = partial(file.build, phases, segments), partial(file.init, phases=phases)
+    return Case(
+        f"{path.stem}_{phases}x{segments}", build, file.subsystems(phases), file.OPTIMUM, init
+    )

@@ -16,8 +16,9 @@ from problems.case import _SummingDriver
 
 from . import memory
 from .counting import Tally
+from .ipopt import IpoptDriver
 
-ALL_IN_ONE = "SLSQP"
+ALL_IN_ONE, SPARSE = "SLSQP", "IPOPT"
 DRIVERS = {"ATC": ATCDriver, "ALC": ALCDriver, "NTC": NTCDriver}
 
 # It must pickle, since the case is made in the process that measures it.
@@ -41,8 +42,12 @@ class Measurement:
     evaluations: Counter[str] = field(default_factory=Counter)
     gradients: Counter[str] = field(default_factory=Counter)
     seconds: float = math.nan
+    #: The part of that time which went into colouring the totals.
+    colouring: float = 0.0
     peak: float = math.nan
     rise: float = math.nan
+    #: The peak less what was resident just before `run_driver`.
+    added: float = math.nan
     objective: float = math.nan
     violation: float = math.nan
     design: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
@@ -55,6 +60,8 @@ class Measurement:
 def _driver(job: Job, case: problems.Case) -> Driver:
     if job.solver == ALL_IN_ONE:
         return _SummingDriver(case.objective_size, tol=1e-8, maxiter=500, disp=False)
+    if job.solver == SPARSE:
+        return IpoptDriver(colours=True)
     return DRIVERS[job.solver](subsystems=case.subsystems, disp=False, **job.options)
 
 
@@ -65,6 +72,7 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
     prob = case.setup(_driver(job, case))
     tally = Tally(prob.model, job.delays)
     line_up()
+    ready = memory.resident()
     start = time.perf_counter()
     try:
         result = prob.run_driver()
@@ -72,7 +80,7 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
         return Measurement(f"{type(error).__name__}: {' '.join(str(error).split())[:80]}")
     seconds, peak = time.perf_counter() - start, memory.peak()
     evaluations, gradients = tally.evaluations.copy(), tally.gradients.copy()
-    if job.solver == ALL_IN_ONE:
+    if job.solver in (ALL_IN_ONE, SPARSE):
         status, rounds = "SUCCESS" if result.success else "FAIL", math.nan
     else:
         status, rounds = result.exit_status, prob.driver.iter_count
@@ -86,7 +94,9 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
         evaluations=evaluations,
         gradients=gradients,
         seconds=seconds,
+        colouring=getattr(prob.driver, "colouring_seconds", 0.0),
         peak=peak,
+        added=peak - ready,
         rise=peak - before,
         objective=prob.get_val(named).item() if named else problems.objective(prob),
         violation=problems.violation(prob),

@@ -21,7 +21,7 @@ from .measure import Job, Measurement
 T = TypeVar("T")
 
 
-def _quietly(work: Callable[[], T]) -> T:
+def quietly(work: Callable[[], T]) -> T:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, chdir(folder), redirect_stdout(StringIO()):
         return work()
@@ -31,7 +31,7 @@ def isolated(work: Callable[[], T], fork: bool = False) -> T:
     """Do the work in a new interpreter. A fork starts sooner, but distorts time and memory."""
     context = multiprocessing.get_context("fork" if fork and sys.platform == "linux" else "spawn")
     with ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_quietly, work).result()
+        return pool.submit(quietly, work).result()
 
 
 def find_mpiexec() -> str | None:

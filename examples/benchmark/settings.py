@@ -6,7 +6,7 @@ from pathlib import Path
 
 import problems
 
-from .files import family_member
+from .files import chain_member, family_member
 from .measure import ALL_IN_ONE, Job, Measurement, Source, measure
 from .processes import isolated
 
@@ -20,6 +20,18 @@ class Settings:
     models: list[Path]
     family: Path | None
     quick: bool
+    chain_file: Path | None
+    every: int
+    plots: Path | None
+
+    def chain(self, phases: int, segments: int) -> Source:
+        make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain
+        return partial(make, phases, segments)
+
+    def plot(self, name: str) -> Path:
+        assert self.plots
+        self.plots.mkdir(parents=True, exist_ok=True)
+        return self.plots / f"{name}.png"
 
     def member(self, elements: int, delay: float = 0.0) -> Source:
         """One model of the growing family."""

@@ -6,6 +6,7 @@ imported only when a case that needs them is built.
 
 from .accelerometer import accelerometer
 from .case import Case, objective, violation
+from .chains import chain
 from .geometric_programs import geometric, geometric_small, geometric_three_level
 from .machine_design import beams_and_rods, speed_reducer
 from .michalek import michalek_three_level, michalek_toy, michalek_two_level
@@ -23,6 +24,7 @@ __all__ = [
     "beams_and_rods",
     "beams_scaled",
     "beams_two_level",
+    "chain",
     "geometric",
     "geometric_small",
     "geometric_three_level",

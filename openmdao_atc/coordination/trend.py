@@ -38,9 +38,7 @@ class Trend:
 
         def beats(new: Observation, old: Observation) -> bool:
             is_lower = new.objective < old.objective - caution * self._tol * abs(old.objective)
-            is_nearer = (
-                old.infeasibility > self._tol and new.infeasibility < 0.9 * old.infeasibility
-            )
+            is_nearer = max(new.infeasibility, self._tol) < 0.9 * old.infeasibility
             return is_nearer or (is_lower and new.infeasibility <= fair)
 
         return not any(all(beats(new, old) for old in earlier) for new in later)

@@ -23,6 +23,8 @@ _MENDED = 0.8
 _ENOUGH = 0.01
 # No step may leave a function further off than this many of its sizes, unless it was already.
 _FURTHEST = 0.5
+# Nor may it lose this many times what it set out to gain.
+_WILD = 5.0
 _CORRECTIONS = 3
 # What a step leaves of the slope that it sets out to remove, as the check weighs its square.
 _SLOPE_LEFT = 1e-5
@@ -156,11 +158,6 @@ class Descent:
         grown = (np.abs(model.joint.excess(values)) - np.abs(model.excesses)) / model.row_sizes
         return float((model.values[0] - values[0]) / self.level - np.abs(self.prices) @ grown)
 
-    def _priced_gain(self, trial: Trial, step: Vector) -> float:
-        """What the objective would gain once the rows were put where the step aimed them."""
-        gain = (self.model.values[0] - trial.values[0]) / self.level
-        return float(gain - self.prices @ self._missed(trial, step))
-
     def _missed(self, trial: Trial, step: Vector) -> Vector:
         """By how much the rows that hold the step are off what it aimed them at."""
         off = (trial.values - self.model.predict(step)) / self.model.row_sizes
@@ -178,9 +175,7 @@ class Descent:
                 break
             self._face = self._face or self._quadratic.face(self._solution)
             bend = self._face.step(0 * self._solution.step, -np.r_[missed, 0 * self._kinks.gaps])[0]
-            second = self.model.attempt(
-                np.clip(trial.step + bend[: step.size], 1.0 * least, 1.2 * most)
-            )
+            second = self.model.attempt(np.clip(trial.step + bend[: step.size], least, 1.2 * most))
             if not second or largest(self._missed(second, step)) > 0.7 * largest(missed):
                 break
             judged = self._judge(second, step, barred)
@@ -201,23 +196,16 @@ class Descent:
             return None
         expected, mendable = self.expected(step), self.mendable(step)
         # The filter takes any gain in one respect, however much is lost in the other.
-        stakes = abs(expected) + abs(self.gradient @ step) + mendable * 1.0
-        if (
-            self._merit_gain(trial.values) + noise / self.level
-            < -5.0 * stakes - 1e-3 * self.model.state.tol
-        ):
+        stakes, noise = abs(expected) + abs(self.gradient @ step) + mendable, noise / self.level
+        if self._merit_gain(trial.values) + noise < -_WILD * stakes - 1e-3 * model.state.tol:
             return None
         if self.descends(step):
-            quality = (model.values[0] - trial.values[0] + noise) / self.level / expected
-            if 1:
-                quality = min(
-                    quality,
-                    self._priced_gain(trial, step) / expected + noise / self.level / expected,
-                )
-            return quality if quality >= _ENOUGH else None
-        return (
-            (self.violation - self._violation_of(trial.values)) / mendable if mendable > 0 else 1.0
-        )
+            gain = (model.values[0] - trial.values[0]) / self.level
+            # A gain that only the rows' curvature brought is gone once they are mended.
+            gain -= max(self.prices @ self._missed(trial, step), 0.0)
+            return (gain + noise) / expected if gain + noise >= _ENOUGH * expected else None
+        mended = self.violation - self._violation_of(trial.values)
+        return mended / mendable if mendable > 0 else 1.0
 
     def _shortening(self, trial: Trial | None, step: Vector) -> float:
         """Where a parabola through the merit, or through the rows, would put the next trial."""

@@ -74,11 +74,7 @@ class JointModel:
         reach = radius * np.where(joint.follows, COPY_REACH, 1.0)
         reach[joint.free] = np.inf
         wary = np.maximum(_SHRINK * self.point / self.sizes, _LAST_STRETCH)
-        down = np.where(
-            (joint.lower > 0) | ((joint.lower == 0) & bool(0)),
-            np.minimum(reach, wary),
-            reach,
-        )
+        down = np.where(joint.lower > 0, np.minimum(reach, wary), reach)
         return (
             np.clip(self._least / self.sizes, -down, 0.0),
             np.clip(self._most / self.sizes, 0.0, reach),

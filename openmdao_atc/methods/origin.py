@@ -1,4 +1,4 @@
-"""Near an optimum at the origin every round looks like the last, only smaller. So try the origin."""
+"""Near an optimum at the origin each round is like the last, only smaller. So try the origin."""
 
 import numpy as np
 

@@ -7,10 +7,12 @@ from pathlib import Path
 import openmdao.api as om
 from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
+from openmdao.core.driver import Driver
 from openmdao.recorders.recording_manager import _get_all_requesters
 from openmdao.utils import reports_system
 
 from openmdao_atc.errors import SetupError
+from openmdao_atc.numerics.triplets import Triplets
 
 
 def inner_problem(parent: om.Problem, name: str) -> om.Problem:
@@ -27,6 +29,13 @@ def inner_problem(parent: om.Problem, name: str) -> om.Problem:
         names[:] = known
     problem.options["group_by_pre_opt_post"] = False
     return problem
+
+
+def declare_sparsity(driver: Driver, variable: str, patterns: dict[str, Triplets]) -> None:
+    """Per constraint, for the next run. pyOptSparse uses it, and other drivers ignore it."""
+    driver._total_jac_sparsity = {
+        name: {variable: (own.rows, own.columns, own.shape)} for name, own in patterns.items()
+    }
 
 
 def has_recorders(problem: om.Problem) -> bool:

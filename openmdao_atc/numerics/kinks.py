@@ -43,7 +43,7 @@ class Kinks:
 
 
 def find_kinks(secants: Secants, weights: Vector) -> tuple[Kinks, Mask | None]:
-    """The nearest upward kink of each weighted function, and per entry, the secants that cross any."""
+    """Each weighted function's nearest upward kink, and per entry, the secants that cross any."""
     steps, rows, size = secants.steps, secants.rows, secants.sizes.size
     lengths = np.abs(steps).max(axis=0, initial=0.0)
     near = np.flatnonzero((lengths < _NEAR) & (lengths > 0))

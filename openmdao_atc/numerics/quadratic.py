@@ -110,7 +110,7 @@ class Quadratic:
             bending = self.curvature @ direction
             bend = direction @ bending
             # Curvature that is negative may be an error of the fit, so it only doubles the step.
-            length = slope / bend if bend > 0 else 1.0 * largest(step) / largest(direction)
+            length = slope / bend if bend > 0 else largest(step) / largest(direction)
             room, blockers = self._room(face, step, direction, unmet)
             step = step + min(length, room) * direction
             if room < length:

@@ -1,8 +1,8 @@
 """A variable's size is a large but plausible change of it. Three rules set it, none with a unit.
 
 1. A variable is at least as large as its value, and no larger than its bounds allow.
-2. Its *context* is the move that would make it the largest term of some function. A variable far
-   smaller than its context is raised toward it, and none stays larger than it.
+2. Its *context* is the move that would make it the largest term of some function, or of the
+   Lagrangian. A size far below its context is raised toward it, and one far above is lowered.
 3. A copy of an output is as large as that output, or as what the design moves it by.
 """
 

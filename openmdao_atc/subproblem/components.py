@@ -1,16 +1,18 @@
 """A subproblem's model: the driver's step, the user's variables, the analysis, the relaxation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TextIO
 
 import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.subproblem.ports import Port, gather
-from openmdao_atc.subproblem.relaxed import Relaxed
+from openmdao_atc.subproblem.relaxed import MOST_MIXED, Relaxed
 
 
 @dataclass
@@ -25,6 +27,11 @@ class Shared:
     #: Where the user's code prints while the inner driver is silenced.
     stdout: TextIO | None = None
 
+    @property
+    def is_large(self) -> bool:
+        """Whether dense derivatives would cost more than they save."""
+        return bool(self.relaxed.request.start.size > MOST_MIXED)
+
     @contextmanager
     def users_code(self) -> Iterator[None]:
         if self.stdout:
@@ -38,13 +45,54 @@ class Shared:
 
 
 class _Part(om.ExplicitComponent):
+    """Its derivatives are one sparse matrix. OpenMDAO gets them dense, or if large, as products."""
+
     def __init__(self, shared: Shared) -> None:
         super().__init__()
-        self.shared = shared
+        self.shared, self.matrix_free = shared, shared.is_large
+        self._reads: dict[str, slice] = {}
+        self._writes: dict[str, slice] = {}
+        self._known: tuple[Relaxed, bytes, Triplets] | None = None
 
-    def _add(self, add: Any, ports: list[Port]) -> None:
+    def slopes(self, inputs: Any) -> Triplets:
+        """Of what it writes with respect to what it reads, in the order of their declaration."""
+        raise NotImplementedError
+
+    def setup_partials(self) -> None:
+        if self._writes and not self.matrix_free:
+            self.declare_partials(list(self._writes), list(self._reads))
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        if not self.matrix_free:
+            slopes = self.slopes(inputs).toarray()
+            for (of, rows), (wrt, columns) in product(self._writes.items(), self._reads.items()):
+                partials[of, wrt] = slopes[rows, columns]
+
+    def compute_jacvec_product(self, inputs: Any, d_inputs: Any, d_outputs: Any, mode: str) -> None:
+        relaxed, at = self.shared.relaxed, inputs.asarray().tobytes()
+        if not (self._known and self._known[0] is relaxed and self._known[1] == at):
+            self._known = relaxed, at, self.slopes(inputs)
+        slopes = self._known[2] if mode == "fwd" else self._known[2].transposed()
+        sides = [(self._reads, d_inputs), (self._writes, d_outputs)][:: 1 if mode == "fwd" else -1]
+        (given, seeds), (wanted, results) = sides
+        seed = np.zeros(slopes.shape[1])
+        for name in (name for name in given if name in seeds):
+            seed[given[name]] = seeds[name]
+        result = slopes @ seed
+        for name in (name for name in wanted if name in results):
+            results[name] += result[wanted[name]]
+
+    def _read(self, name: str, size: int, **meta: Any) -> None:
+        self.add_input(name, shape=size, **meta)
+        _place(self._reads, name, size)
+
+    def _write(self, name: str, size: int, **meta: Any) -> None:
+        self.add_output(name, shape=size, **meta)
+        _place(self._writes, name, size)
+
+    def _add(self, add: Callable[..., None], ports: list[Port]) -> None:
         for port in ports:
-            add(port.name, shape=port.size, units=port.units, desc=port.description)
+            add(port.name, port.size, units=port.units, desc=port.description)
 
     @property
     def _bound_count(self) -> int:
@@ -52,15 +100,19 @@ class _Part(om.ExplicitComponent):
         return arrangement.capped.size + arrangement.floored.size
 
 
+def _place(spans: dict[str, slice], name: str, size: int) -> None:
+    start = max((span.stop for other, span in spans.items() if other != name), default=0)
+    spans.setdefault(name, slice(start, start + size))
+
+
 class Variables(_Part):
     """The element's design variables and copies, from the inner driver's step."""
 
     def setup(self) -> None:
-        self.add_input("step", shape=self.shared.relaxed.request.start.size)
-        self._add(self.add_output, self.shared.variables)
+        self._read("step", self.shared.relaxed.request.start.size)
+        self._add(self._write, self.shared.variables)
         if self._bound_count:
-            self.add_output("overshoot", shape=self._bound_count, desc="Positive beyond a bound")
-        self.declare_partials("*", "step")
+            self._write("overshoot", self._bound_count, desc="Positive beyond a bound")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed = self.shared.relaxed
@@ -71,26 +123,23 @@ class Variables(_Part):
         if self._bound_count:
             outputs["overshoot"] = relaxed.overshoot(x)
 
-    def compute_partials(self, inputs: Any, partials: Any) -> None:
+    def slopes(self, inputs: Any) -> Triplets:
         relaxed = self.shared.relaxed
         x = relaxed.point(inputs["step"])
         follows = self.shared.bounds_as_constraints | np.isclose(x, relaxed.inside(x), 1e-14, 1e-14)
-        jacobian = relaxed.transform.scaled(follows * relaxed.functions.sizes).toarray()
-        for port in self.shared.variables:
-            partials[port.name, "step"] = jacobian[port.span]
-        if self._bound_count:
-            partials["overshoot", "step"] = relaxed.overshoot_jacobian().toarray()
+        own = relaxed.transform.scaled(follows * relaxed.functions.sizes)
+        parts = [(0, 0, own), (x.size, 0, relaxed.overshoot_jacobian())]
+        return Triplets.placed(parts, (x.size + self._bound_count, x.size))
 
 
 class ElementAnalysis(_Part):
     """The user's own components, run where they stand in the user's model."""
 
     def setup(self) -> None:
-        self._add(self.add_input, self.shared.variables)
-        self._add(self.add_output, self.shared.results)
+        self._add(self._read, self.shared.variables)
+        self._add(self._write, self.shared.results)
         if not self.shared.results:  # OpenMDAO wants an output. Another element has this one's.
             self.add_output("idle")
-        self.declare_partials("*", "*")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         with self.shared.users_code():
@@ -98,14 +147,9 @@ class ElementAnalysis(_Part):
         for port in self.shared.results:
             outputs[port.name] = results[port.span]
 
-    def compute_partials(self, inputs: Any, partials: Any) -> None:
+    def slopes(self, inputs: Any) -> Triplets:
         with self.shared.users_code():
-            jacobian = self.shared.relaxed.linearize(
-                gather(inputs, self.shared.variables)
-            ).toarray()
-        for result in self.shared.results:
-            for variable in self.shared.variables:
-                partials[result.name, variable.name] = jacobian[result.span, variable.span]
+            return Triplets.of(self.shared.relaxed.linearize(gather(inputs, self.shared.variables)))
 
 
 class Relaxation(_Part):
@@ -113,21 +157,14 @@ class Relaxation(_Part):
 
     def setup(self) -> None:
         shared, arrangement = self.shared, self.shared.relaxed.arrangement
-        self._add(self.add_input, shared.variables + shared.results)
-        self.add_output("objective", desc="The relaxed objective, less its value at the start")
-        equal, unequal = (
-            arrangement.equal.size,
-            arrangement.below_upper.size + arrangement.above_lower.size,
-        )
-        spans = {"equalities": slice(0, equal), "inequalities": slice(equal, equal + unequal)}
-        self._spans = {name: span for name, span in spans.items() if span.stop > span.start}
-        for name, span in self._spans.items():
-            self.add_output(name, shape=span.stop - span.start)
-        self.declare_partials("*", [port.name for port in shared.variables + shared.results])
+        self._add(self._read, shared.variables + shared.results)
+        self._write("objective", 1, desc="The relaxed objective, less its value at the start")
+        for name, size in arrangement.counts.items():
+            if size:
+                self._write(name, size)
         self._penalizes_overshoot = self._bound_count and not shared.bounds_as_constraints
         if self._penalizes_overshoot:
-            self.add_input("overshoot", shape=self._bound_count)
-            self.declare_partials("objective", "overshoot")
+            self._read("overshoot", self._bound_count)
         if slots := shared.relaxed.request.pull.targets.size:
             # For recorders and the N2: the relaxation has these values already.
             for name in ("targets", "multipliers", "weights"):
@@ -139,23 +176,18 @@ class Relaxation(_Part):
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed, values = self.shared.relaxed, self._values(inputs)
-        outputs["objective"] = relaxed.objective(values)
-        if self._penalizes_overshoot:
-            outputs["objective"] += np.sum(np.maximum(inputs["overshoot"], 0) ** 2)
         rows, factor, bound = relaxed.constraint_rows()
-        for name, span in self._spans.items():
-            outputs[name] = (factor * (values[rows] - bound))[span]
+        stacked = np.r_[relaxed.objective(values), factor * (values[rows] - bound)]
+        if self._penalizes_overshoot:
+            stacked[0] += np.sum(np.maximum(inputs["overshoot"], 0) ** 2)
+        for name, span in self._writes.items():
+            outputs[name] = stacked[span]
 
-    def compute_partials(self, inputs: Any, partials: Any) -> None:
+    def slopes(self, inputs: Any) -> Triplets:
         relaxed, matrix = self.shared.relaxed, self.shared.relaxed.functions.matrix
         slope = relaxed.objective_slope(self._values(inputs)) @ matrix
-        rows, factor, _ = relaxed.constraint_rows()
-        constraints = factor[:, None] * matrix[rows].toarray()
-        start = 0
-        for port in self.shared.variables + self.shared.results:
-            columns, start = slice(start, start + port.size), start + port.size
-            partials["objective", port.name] = slope[columns]
-            for name, span in self._spans.items():
-                partials[name, port.name] = constraints[span, columns]
         if self._penalizes_overshoot:
-            partials["objective", "overshoot"] = 2 * np.maximum(inputs["overshoot"], 0)
+            slope = np.r_[slope, 2 * np.maximum(inputs["overshoot"], 0)]
+        rows, factor, _ = relaxed.constraint_rows()
+        parts = [(0, 0, Triplets.of(slope[None])), (1, 0, Triplets.of(matrix[rows]).scaled(factor))]
+        return Triplets.placed(parts, (1 + rows.size, slope.size))

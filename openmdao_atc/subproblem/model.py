@@ -78,7 +78,7 @@ class LocalModel:
 
 
 def convex_hessian(request: Request, domain: Domain, sample: Sample) -> Triplets:
-    """The Lagrangian's at `sample`, without the penalty's, for a driver that has none of its own."""
+    """The Lagrangian's at `sample`, without the penalty's, for a user's driver."""
     history = [*(known for known in request.history if known is not sample), sample]
     damping = 1.0 if len(history) < 3 else 0.03
     multipliers = request.multipliers

@@ -26,7 +26,7 @@ def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     model.add_subsystem("variables", Variables(shared), promotes=["*"])
     model.add_subsystem("analysis", ElementAnalysis(shared), promotes=["*"])
     model.add_subsystem("relaxation", Relaxation(shared), promotes=["*"])
-    if abilities.gradients:
+    if abilities.gradients and not shared.is_large:
         model.linear_solver = om.DirectSolver()
 
     def constrain(name: str, size: int, **bound: float) -> None:
@@ -39,10 +39,8 @@ def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     # Some drivers refuse to be set up without bounds. The real ones come with each solve.
     model.add_design_var("step", **({"lower": -1e6, "upper": 1e6} if bounded else {}))
     model.add_objective("objective")
-    constrain("equalities", arrangement.equal.size, equals=0.0)
-    constrain(
-        "inequalities", arrangement.below_upper.size + arrangement.above_lower.size, upper=0.0
-    )
+    constrain("equalities", arrangement.counts["equalities"], equals=0.0)
+    constrain("inequalities", arrangement.counts["inequalities"], upper=0.0)
     if shared.bounds_as_constraints:
         constrain("overshoot", arrangement.capped.size + arrangement.floored.size, upper=0.0)
     return model

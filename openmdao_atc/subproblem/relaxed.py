@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess, split
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.request import Request
 from openmdao_atc.numerics.triplets import Triplets
@@ -54,6 +54,12 @@ class Arrangement:
             np.flatnonzero(np.isfinite(domain.upper)),
             np.flatnonzero(np.isfinite(domain.lower)),
         )
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of the driver's constraints, in the order of `Relaxed.constraint_rows`."""
+        unequal = self.below_upper.size + self.above_lower.size
+        return {"equalities": self.equal.size, "inequalities": unequal}
 
 
 class Relaxed:
@@ -175,6 +181,14 @@ class Relaxed:
         bound = np.r_[domain.constraint_upper[from_above], domain.constraint_lower[a.above_lower]]
         sign = np.r_[np.ones(from_above.size), -np.ones(a.above_lower.size)]
         return 1 + np.r_[from_above, a.above_lower], sign / self.leeway, bound
+
+    def sparsity(self, first: Sample) -> dict[str, Triplets]:
+        """Per constraint of the driver, the entries that have had a slope. Unmixed steps only."""
+        seen = [abs(sample.jacobian) for sample in (*self.request.history, first)]
+        pattern = Triplets.placed(((0, 0, own) for own in seen), seen[0].shape).tocsr()
+        counts = self.arrangement.counts
+        rows = split(self.constraint_rows()[0], counts.values())
+        return {name: Triplets.of(pattern[own]) for name, own in zip(counts, rows) if own.size}
 
     def soft_estimates(self, constraints: Vector) -> Vector:
         """The soft constraints' next multipliers."""

@@ -14,7 +14,12 @@ from openmdao.core.driver import Driver
 from scipy.linalg import qr
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.problems import has_recorders, inner_problem, start_system_recorders
+from openmdao_atc.model.problems import (
+    declare_sparsity,
+    has_recorders,
+    inner_problem,
+    start_system_recorders,
+)
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Pull
@@ -26,7 +31,7 @@ from openmdao_atc.subproblem.functions import Functions
 from openmdao_atc.subproblem.model import convex_hessian
 from openmdao_atc.subproblem.ports import ports
 from openmdao_atc.subproblem.problem import RESERVED, assemble
-from openmdao_atc.subproblem.relaxed import MOST_MIXED, Arrangement, Relaxed
+from openmdao_atc.subproblem.relaxed import Arrangement, Relaxed
 
 # A driver that searches a box gets this many expected steps each way.
 _BOX = 10.0
@@ -143,6 +148,8 @@ class Subproblem:
             relaxed.soft_multipliers = self._soft_multipliers
             hessian = convex_hessian(request, self.functions.domain, best) if gradients else None
             relaxed.precondition(best, hessian, self._mixes, reach)
+            if gradients and self._shared.is_large:
+                declare_sparsity(self.problem.driver, "step", relaxed.sparsity(best))
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
@@ -154,7 +161,7 @@ class Subproblem:
 
     @property
     def _mixes(self) -> bool:
-        return self.abilities.mixes_variables and self.functions.sizes.size <= MOST_MIXED
+        return self.abilities.mixes_variables and not self._shared.is_large
 
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
         request = relaxed.request
