@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import problems
-from reproduce import command, michalek
+from reproduce import command, michalek, wang
 from reproduce.runs import trace
 
 
@@ -45,3 +45,9 @@ def test_unit_weights_leave_the_inconsistencies_of_michaleks_table_1():
 
     for name, (published, _) in michalek.TWO_LEVELS.items():
         assert michalek.inconsistency(result, name) == pytest.approx(published, abs=2e-3), name
+
+
+def test_consensus_on_the_reducer_meets_the_last_tolerance_of_wangs_table_6_2():
+    [run] = wang.EXPERIMENTS["wang-ntc-reducer"].series["NTC"]
+
+    assert (wang._unsettled(trace(run))[:70] < 1e-6).any()

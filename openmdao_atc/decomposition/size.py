@@ -1,4 +1,4 @@
-"""The size limit. An element's derivatives are dense, so its memory grows with the square."""
+"""The limit on an element's width, which is known before anything runs."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -8,8 +8,9 @@ import numpy as np
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.numerics.arrays import Indices, join
 
-#: The most variables, responses and constraints that one element may have in all.
-LIMIT = 200_000
+#: The most variables, responses and constraints that one element may have in all. Each takes
+#: about 7 kB during a run.
+LIMIT = 500_000
 
 
 def _interfaces(structure: Structure, members: Mapping[str, frozenset[int]]) -> dict[str, Indices]:

@@ -42,7 +42,8 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         check_valid=_check_subdriver,
         recordable=False,
         desc="A function that returns a new OpenMDAO driver for an element, or a dict of element "
-        "name to such a function. `None`, or an element left out of the dict, means SLSQP.",
+        "name to such a function. `None`, or an element left out of the dict, means the built-in "
+        "sparse SQP.",
     )
     options.declare(
         "normalize",

@@ -17,13 +17,15 @@ from openmdao_atc.model.guesses import Guesser
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.sequence import Sequence
 from openmdao_atc.model.stages import StageRunner, leaves
-from openmdao_atc.model.totals import Totals
+from openmdao_atc.model.totals import TooDense, Totals
 from openmdao_atc.model.undeclared import audit
 from openmdao_atc.model.view import Model, as_failure, gave_up, name_element
 from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, join
 
 # Points remembered. An optimizer returns to a recent point, never to an old one.
 _REMEMBERED = 6
+# A Jacobian this large takes 0.4 GB, and curvature needs several.
+_MOST_DERIVATIVES = 25_000_000
 
 
 @dataclass
@@ -66,7 +68,7 @@ class Analysis:
         self._paths = [structure.components[k].path for k in members]
         self._with_partials = members - differenced
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
-        self._totals = Totals(variables, self.computed, results, self.states)
+        self._totals = Totals(variables, self.computed, results, self.states, _MOST_DERIVATIVES)
         self.effort = effort or Effort()
         self.reset()
 
@@ -182,6 +184,12 @@ class Analysis:
             self.effort.failures += 1
             self.effort.last_failure = _describe(failure)
             raise
+        except TooDense:
+            raise SetupError(
+                f"element '{self.name}' has more than {_MOST_DERIVATIVES:,} nonzero derivatives, "
+                f"among {self.results.size:,} responses and {self.variables.size:,} variables. "
+                "Declare sparse partials, cut it further, or aggregate its constraints."
+            ) from None
         except SetupError:
             raise
         except Exception as error:

@@ -1,5 +1,7 @@
 """Total derivatives from the partials of some components, as sparse as those allow."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, structural_rank
@@ -15,6 +17,10 @@ _SMALL = 100
 _FEW = 64
 # An element may compute millions of entries on the way, so solves go in batches of this size.
 _BATCH_ENTRIES = 2**23
+
+
+class TooDense(Exception):
+    """The totals have more nonzero entries than they may."""
 
 
 class Singular(AnalysisFailure):
@@ -47,8 +53,14 @@ class Totals:
     """Of the entries `results`, then the residuals of `states`, with respect to `variables`."""
 
     def __init__(
-        self, variables: Indices, computed: Indices, results: Indices, states: Indices
+        self,
+        variables: Indices,
+        computed: Indices,
+        results: Indices,
+        states: Indices,
+        most_entries: float = np.inf,
     ) -> None:
+        self._most = most_entries
         self._variables, self._computed, self._states = variables, computed, states
         self._results = locate(results, computed)
         self._all = np.union1d(variables, computed)
@@ -99,36 +111,56 @@ class Totals:
             return totals
         square, direct = partials.block(computed, computed), partials.block(computed, variables)
         if min(totals.shape) <= _FEW:
-            totals = totals - _by_solves(seeds, square, direct)
+            totals = totals - _by_solves(seeds, square, direct, self._most)
         else:
             hard = abs(seeds) @ _follow_a_loop(square) > 0
-            totals = totals - _by_products(sp.diags(1.0 * ~hard) @ seeds, square, direct)
+            totals = totals - _by_products(
+                sp.diags(1.0 * ~hard) @ seeds, square, direct, self._most
+            )
             if hard.any():
                 placing = sp.eye(hard.size, format="csc")[:, hard]
-                totals = totals - placing @ _by_solves(seeds[hard], square, direct)
+                totals = totals - placing @ _by_solves(seeds[hard], square, direct, self._most)
         return totals.tocsr().sorted_indices()
 
 
-def _by_solves(seeds: Sparse, square: Sparse, direct: Sparse) -> Sparse:
+def _by_solves(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> Sparse:
     """`seeds @ inverse(square) @ direct`, by a solve per row or per column, whichever are fewer."""
     lu, batch = factorize(square), max(1, _BATCH_ENTRIES // square.shape[0])
     rows, columns = seeds.shape[0], direct.shape[1]
     if rows < columns:
         solved = (lu.solve(seeds[k : k + batch].toarray().T, "T") for k in range(0, rows, batch))
-        return sp.vstack([compress((direct.T @ part).T) for part in solved], format="csr")
+        return sp.vstack(_within(most, ((direct.T @ part).T for part in solved)), format="csr")
     solved = (lu.solve(direct[:, k : k + batch].toarray()) for k in range(0, columns, batch))
-    return sp.hstack([compress(seeds @ part) for part in solved], format="csr")
+    return sp.hstack(_within(most, (seeds @ part for part in solved)), format="csr")
 
 
-def _by_products(seeds: Sparse, square: Sparse, direct: Sparse) -> Sparse:
+def _within(most: float, parts: Iterable[Matrix]) -> list[Sparse]:
+    kept = []
+    for part in parts:
+        kept.append(compress(part))
+        if (most := most - kept[-1].nnz) < 0:
+            raise TooDense
+    return kept
+
+
+def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> Sparse:
     """The same for rows that depend on no loop, by the chain rule, one step upstream at a time."""
-    diagonal = square.diagonal()
+    first, given, diagonal = seeds, direct, square.diagonal()
     inverse = sp.diags(1 / np.where(diagonal != 0, diagonal, np.inf))
     upstream, direct = (inverse @ (sp.diags(diagonal) - square)).tocsr(), (inverse @ direct).tocsr()
     totals = sp.csr_matrix((seeds.shape[0], direct.shape[1]))
     while seeds.nnz:
+        if totals.nnz + _most_entries(seeds, direct) + _most_entries(seeds, upstream) > most:
+            return _by_solves(first, square, given, most)  # Those count before they allocate.
         totals, seeds = totals + seeds @ direct, seeds @ upstream
     return totals
+
+
+def _most_entries(left: Sparse, right: Sparse) -> float:
+    """That their product can have."""
+    rows = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
+    paths = np.bincount(rows, np.diff(right.indptr)[left.indices])
+    return float(np.minimum(paths, right.shape[1]).sum())
 
 
 def _follow_a_loop(square: Sparse) -> Mask:

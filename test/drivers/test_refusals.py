@@ -1,5 +1,6 @@
 """Bad input is refused before any analysis runs, by name, with what to do."""
 
+import numpy as np
 import openmdao.api as om
 import pytest
 
@@ -89,7 +90,7 @@ def test_a_listed_subsystem_with_nothing_to_do_is_dropped_with_a_warning():
     assert prob.get_val("shown") == pytest.approx(2.0, rel=1e-3)
 
 
-def wide(size=100_000):
+def wide(size=600_000):
     class Field(om.ExplicitComponent):
         def setup(self):
             self.add_input("x")
@@ -116,7 +117,7 @@ def wide(size=100_000):
 
 
 def test_a_cut_past_the_size_limit_names_the_widest_link_and_a_better_cut():
-    message = r"limit is 10,000.*'field' \(100,000\).*keeps 'source' and 'sink' in one element"
+    message = r"limit is 500,000.*'field' \(600,000\).*keeps 'source' and 'sink' in one element"
     assert_refused(wide(), message, subsystems=["source", "sink", "other"])
     prob = wide()
     assert run(prob, subsystems={"field": ["source", "sink"], "other": "other"}).success
@@ -127,3 +128,17 @@ def test_not_even_a_sum_runs_before_a_method_is_refused():
     formulas = {"a": "fa = (x - 1)**2", "b": "fb = (x - 3)**2", "total": "f = fa + fb"}
     prob = model(formulas, {"x": (0, -9, 9)})
     assert_refused(prob, "is for NTCDriver", subsystems=["a", "b"], method="consensus")
+
+
+def test_an_element_whose_totals_fill_in_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr("openmdao_atc.model.analysis._MOST_DERIVATIVES", 10_000)
+    wide = {"shape": 200}
+    formulas = {
+        "total": om.ExecComp("s = sum(x**2)", x=wide),
+        "spread": om.ExecComp("g = s * ones(200)", g=wide),
+        "other": om.ExecComp("f = sum(x)", x=wide),
+    }
+    prob = model(formulas, {"x": (np.ones(200), -9, 9)}, constraints={"g": {"upper": 900.0}})
+    with pytest.raises(ValueError, match=r"'dense' has more than 10,000 nonzero derivatives"):
+        run(prob, subsystems={"dense": ["total", "spread"], "other": "other"})
+    np.testing.assert_equal(prob.get_val("x"), 1.0)

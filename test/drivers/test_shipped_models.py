@@ -31,3 +31,11 @@ def test_decomposition_reaches_it(case, driver, cut):
     prob, result = solve(case, driver, subsystems=case.subsystems if cut == "given" else None)
     assert_optimal(prob, result, case.optimum)
     assert len(prob.driver.history.elements) >= 2
+    assert result.iter_count <= 15
+
+
+def test_a_cut_through_stiffness_matrices_converges():
+    pytest.importorskip("openaerostruct")
+    [case] = [case for case in shipped.ALL if case.name == "tube_spar"]
+    parts = ["wing.struct_setup", "wing.struct_states", "wing.struct_funcs"]
+    assert_optimal(*solve(case, subsystems=parts, maxiter=60), case.optimum)
