@@ -113,7 +113,7 @@ def _network(
     """ATC runs from its estimated first weight, and as a control from each of `weights`."""
     admm = AlternatingDirections(weight="estimate", weight_growth=1.1, required_decrease=0.9)
     series = {
-        "NTC": [Run(case, Consensus(weight=(rho / 2) ** 0.5), 200, 3e-7, NTCDriver)],
+        "NTC": [Run(case, Consensus(weight=(rho / 2) ** 0.5), 200, 3e-8, NTCDriver)],
         "ATC": [Run(case, admm, 200, 3e-7)],
         **{f"ATC, w = {w:g}": [Run(case, replace(admm, weight=w), 200, 3e-7)] for w in weights},
         "second_order": [Run(case)],

@@ -24,6 +24,9 @@ FENCES, _BACK_OFF = 3, 0.25
 _MOTIONLESS = 1e-13
 # A response that misses its linear model by this share of its value takes its copies along.
 _ASTRAY, _SWEEPS = 0.01, 3
+# Where readers notice an error of this share of a copy, as of a stiffness matrix, only consistent
+# values are fit to be read, and all copies follow their responses exactly.
+_DELICATE, _EXACTLY = 0.01, 1e-9
 
 
 @dataclass(frozen=True)
@@ -121,13 +124,16 @@ class JointModel:
         if copies.size:
             changes = ((s.jacobian @ move[at])[1 + s.constraint_count :] for s, at in pairs)
             expected += join(changes)[joint.sources]
+        astray = _ASTRAY
+        if (noticed < _DELICATE * self.sizes[copies]).any():
+            expected, astray = point[copies], _EXACTLY
         for sweep in range(_SWEEPS, -1, -1):
             point = np.clip(point, joint.lower, joint.upper)
             found = state.elements.evaluate([point[span] for span in joint.spans])
             slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
             responses = join(slots)[joint.sources]
             missed = np.nan_to_num(responses - expected)
-            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            allowed = astray * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
             if not (sweep and (np.abs(missed) > allowed).any()):
                 break
             point[copies] += missed

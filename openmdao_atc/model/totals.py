@@ -114,9 +114,8 @@ class Totals:
             totals = totals - _by_solves(seeds, square, direct, self._most)
         else:
             hard = abs(seeds) @ _follow_a_loop(square) > 0
-            totals = totals - _by_products(
-                sp.diags(1.0 * ~hard) @ seeds, square, direct, self._most
-            )
+            easy = sp.diags(1.0 * ~hard) @ seeds
+            totals = totals - _by_products(easy, square, direct, self._most)
             if hard.any():
                 placing = sp.eye(hard.size, format="csc")[:, hard]
                 totals = totals - placing @ _by_solves(seeds[hard], square, direct, self._most)

@@ -12,12 +12,12 @@ from functools import cache
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
-from openmdao_atc.numerics.fitting import NOISE, both_ways, fit, flip
+from openmdao_atc.numerics.fitting import NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
 # Functions are fitted in batches up to these widths. A wider one is a diagonal plus low rank.
-_WIDTHS = (4, 12, 48)
+_WIDTHS = (4, 12, WIDE)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
     sparse, convex, left, right = [], [], [], []
     for places, own in _batches(rows, columns, changes, size):
         diagonal, basis, mix = fit(steps[places], own, lengths)
-        if places.shape[1] > _WIDTHS[-1]:
+        if places.shape[1] > WIDE:
             sparse.append(Triplets(places[0], places[0], diagonal[0], (size, size)))
             convex.append(abs(sparse[-1]))
             left.append(_spread(basis[0], places[0], size))
@@ -94,10 +94,10 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
         blocks = basis @ flip(mix)
         blocks += flip(blocks) + diagonal[:, :, None] * np.eye(places.shape[1])
         sparse.append(_scatter(blocks, places, size))
-        if size > _WIDTHS[-1]:
+        if size > WIDE:
             convex.append(_scatter(_positive_part(blocks), places, size))
     total = Triplets.placed(((0, 0, part) for part in sparse), (size, size))
-    if size <= _WIDTHS[-1]:  # Summed first, the functions' curvatures may cancel.
+    if size <= WIDE:  # Summed first, the functions' curvatures may cancel.
         dense = total.toarray()
         total, convex = Triplets.of(dense), [Triplets.of(_positive_part(dense))]
     return Curvature(

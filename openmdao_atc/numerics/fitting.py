@@ -10,6 +10,8 @@ from openmdao_atc.numerics.arrays import Matrix, Vector
 
 #: The relative error of a gradient, below which its change is noise.
 NOISE = 1e-10
+#: A function of more variables has far fewer secants than those, and stays diagonal plus low rank.
+WIDE = 48
 # How far a secant one size long is believed, against the matrix that the fit starts from.
 _TRUST = 10.0
 # A variable that has moved less than this share of the others takes on their curvature.
@@ -77,6 +79,10 @@ def fit(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[Matrix, Matrix
     unexplained = 1 - explained / ((changes**2).sum(axis=(1, 2))[:, None] + 1e-300)
     ridge = (_EXPLORED + 3.0 * np.maximum(unexplained, 0)) * mean
     diagonal = (products + ridge * typical) / (squares + ridge)
+    if steps.shape[1] > WIDE:
+        # Where the variables' terms nearly cancel, each is no curvature of its own.
+        kept = np.abs(typical * total) / (np.abs(products).sum(axis=1, keepdims=True) + 1e-300)
+        diagonal = typical + (diagonal - typical) * np.minimum(1, 10 * kept) ** 2
     basis, singular, mixing = np.linalg.svd(steps, full_matrices=False)
     steps, changes = basis * singular[:, None, :], changes @ flip(mixing)
     left = right = steps[:, :, :0]

@@ -14,6 +14,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # Random moves of the design, from which a change through the links is estimated.
 _MOVES = 6
+# The longest chain of links along which an error is followed.
+_RELAYS = 2
 # Terms never count as cancelling to less than this share of themselves.
 _CANCELLED = 1e-6
 
@@ -38,15 +40,22 @@ def joint_sizes(joint: Joint, jacobian: Triplets, sizes: Vector, excesses: Vecto
         changes = np.array([jacobian @ (sizes * move) for move in moves])
         through = np.clip(np.sqrt(np.mean(changes**2, axis=0)), _CANCELLED * plain, plain)
         plain = np.where(reads, through, plain)
-        felt = np.zeros(sizes.size)
-        own = readings.rows > 0
-        np.maximum.at(
-            felt,
-            joint.kin[readings.columns[own]],
-            np.abs(readings.values / np.maximum(plain, np.abs(excesses))[readings.rows])[own],
-        )
-        plain[is_link] /= np.maximum(felt[joint.row_kin[is_link]], 1.0)
+        plain = _as_noticed(joint, jacobian.scaled(1.0, sizes * is_copy), plain, excesses, is_link)
     return _positive(np.maximum(plain, np.abs(excesses)))
+
+
+def _as_noticed(
+    joint: Joint, on_copies: Triplets, plain: Vector, excesses: Vector, is_link: Vector
+) -> Vector:
+    """Shrink each link to the error that a function would notice, also by way of other links."""
+    rows, kin = on_copies.rows, joint.kin[on_copies.columns]
+    is_read, sizes = (rows > 0) & (joint.row_kin[rows] != kin), plain.copy()
+    for _ in range(_RELAYS):
+        felt = np.ones(joint.kin.size)
+        shares = np.abs(on_copies.values) / np.maximum(sizes, np.abs(excesses))[rows]
+        np.maximum.at(felt, kin[is_read], shares[is_read])
+        sizes[is_link] = plain[is_link] / np.minimum(felt[joint.row_kin[is_link]], 1 / _CANCELLED)
+    return sizes
 
 
 def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -> Matrix | None:
