@@ -101,7 +101,8 @@ class Descent:
     def gain(self) -> float:
         """What the step promises for the Lagrangian."""
         model = self.model
-        return abs(self.expected(self.step) + self.prices @ (model.excesses / model.row_sizes))
+        priced = float(self.prices @ (model.excesses / model.row_sizes))
+        return abs(self.expected(self.step) + priced)
 
     def forecast(self, found: Found | None, radius: float) -> float:
         """What the check would make of the gain and the slope that the step set out to remove."""
@@ -130,6 +131,13 @@ class Descent:
     def descends(self, step: Vector) -> bool:
         """Whether the step must lower the objective. Any other puts its origin into the filter."""
         return bool(self.expected(step) > self.violation**2 and self.gradient @ step < 0)
+
+    def is_blocked(self, barred: Filter) -> bool:
+        """Whether only an earlier point bars a step that would halve the violation."""
+        trial = self.model.attempt(self.step)
+        if not trial or self._violation_of(trial.values) >= 0.5 * self.violation:
+            return False
+        return not barred.admits(trial.values[0], self.model.joint.excess(trial.values), self.gauge)
 
     def search(self, step: Vector, barred: Filter, backtracks: int) -> Found | None:
         model, share, bend = self.model, 1.0, 0 * step

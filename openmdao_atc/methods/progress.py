@@ -42,6 +42,8 @@ class Progress:
     has_rested: bool = False
     #: Steps running in which it has hardly gained.
     creeps: int = 0
+    #: How often the filter has been emptied because it stood in the way.
+    resets: int = 0
     #: Rounds running in which no step was found.
     failures: int = 0
 

@@ -149,7 +149,7 @@ class State:
             known = (s for s in self.histories[element] if np.array_equal(s.x, sample.x))
             self.accept(element, [next(known, sample)])
         if not all(sample.is_linearized for sample in self.samples):
-            for element, sample in enumerate(self.elements.linearize([s.x for s in self.samples])):
-                if sample:
-                    self.accept(element, [sample])
+            for element, found in enumerate(self.elements.linearize([s.x for s in self.samples])):
+                if found:
+                    self.accept(element, [found])
         return all(sample.is_linearized for sample in self.samples)

@@ -29,7 +29,8 @@ class Suspect:
 
 def find_suspects(model: Model, leaves: list[Leaf], sizes: Vector) -> list[Suspect]:
     """The model must be solved. `sizes` has, per entry, a large but plausible change."""
-    solved, found = model.snapshot(), []
+    solved = model.snapshot()
+    found: list[Suspect] = []
     try:
         for leaf in leaves:
             with suppress(AnalysisFailure), as_failure():

@@ -109,7 +109,7 @@ class Evidence:
         return float(self.yardsticks[0] + max(bends))
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
-        priced = np.abs(weights[1:]) @ self.yardsticks[1:]
+        priced = float(np.abs(weights[1:]) @ self.yardsticks[1:])
         value, swing = self.base.values[0], self.yardsticks[0]
         return influence.worth(value, swing, self.variation(cuts), priced, self.allowed)
 
