@@ -22,11 +22,9 @@ _SHRINK, _LAST_STRETCH = 0.7, 0.05
 FENCES, _BACK_OFF = 3, 0.25
 # An element whose step is shorter stays put, and needs no new analysis.
 _MOTIONLESS = 1e-13
-# A response that misses its linear model by this share of its value takes its copies along.
-_ASTRAY, _SWEEPS = 0.01, 3
-# Where readers notice an error of this share of a copy, as of a stiffness matrix, only consistent
-# values are fit to be read, and all copies follow their responses exactly.
-_DELICATE, _EXACTLY = 0.01, 1e-9
+# Copies follow their responses until they are this near. Some, like a stiffness matrix, are fit to
+# be read only as a design gave them.
+_ASTRAY, _SWEEPS = 1e-5, 3
 
 
 @dataclass(frozen=True)
@@ -112,38 +110,37 @@ class JointModel:
         return self._last[1]
 
     def _attempt(self, step: Vector, zeroed: Mask | None) -> Trial | None:
-        state, joint = self.state, self.joint
+        joint = self.joint
         for span in joint.spans:
             step[span] *= largest(step[span]) > _MOTIONLESS
-        move, copies = step * self.sizes, joint.unknowns[joint.copies]
-        point, pairs = self.point + move, list(zip(state.samples, joint.spans))
+        point = self.point + step * self.sizes
         if zeroed is not None:  # Exactly, which a step may miss by rounding.
             point[zeroed] = 0.0
-        expected = state.values[joint.sources]
-        noticed = self.row_sizes[joint.copy_links]
-        if copies.size:
-            changes = ((s.jacobian @ move[at])[1 + s.constraint_count :] for s, at in pairs)
-            expected += join(changes)[joint.sources]
-        astray = _ASTRAY
-        if (noticed < _DELICATE * self.sizes[copies]).any():
-            expected, astray = point[copies], _EXACTLY
-        for sweep in range(_SWEEPS, -1, -1):
-            point = np.clip(point, joint.lower, joint.upper)
-            found = state.elements.evaluate([point[span] for span in joint.spans])
-            slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
-            responses = join(slots)[joint.sources]
-            missed = np.nan_to_num(responses - expected)
-            allowed = astray * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
-            if not (sweep and (np.abs(missed) > allowed).any()):
-                break
-            point[copies] += missed
-            expected += missed
+        point, found = self._follow(point)
         samples = [sample for sample in found if sample]
         if len(samples) < len(found):
             self._failed = [element for element, sample in enumerate(found) if not sample]
             return None
         free = point[joint.free]
         return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
+
+    def _follow(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
+        """Hand each response to its copies a few times, unless a loop only amplifies the gaps."""
+        state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
+        copies, tried = joint.unknowns[joint.copies], []
+        for _ in range(1 + _SWEEPS):
+            point = np.clip(point, joint.lower, joint.upper)
+            found = state.elements.evaluate([point[span] for span in joint.spans])
+            slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
+            responses = join(slots)[joint.sources]
+            gaps = np.nan_to_num(responses - point[copies])
+            tried.append((None in found, largest(gaps / noticed), point.copy(), found))
+            if (
+                np.abs(gaps) <= _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            ).all():
+                break
+            point[copies] += gaps
+        return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,9 @@ class Triplets:
     def blocks(cls, parts: Sequence["Triplets"]) -> "Triplets":
         """The parts along the diagonal."""
         corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0).tolist()
-        return cls.placed(((i, j, part) for (i, j), part in zip(corners, parts)), tuple(corners[-1]))
+        return cls.placed(
+            ((i, j, part) for (i, j), part in zip(corners, parts)), tuple(corners[-1])
+        )
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Triplets"], height: int) -> "Triplets":
