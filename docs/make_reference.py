@@ -7,8 +7,9 @@ from pathlib import Path
 
 from openmdao.core.driver import Driver
 
-from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, methods
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, methods, verify
 from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
+from openmdao_atc.verification.check import Verification
 
 PAGE = Path(__file__).with_name("reference.md")
 DRIVERS = (ATCDriver, ALCDriver, NTCDriver)
@@ -20,11 +21,11 @@ def table(heads: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
-def summary(kind: type) -> str:
+def summary(kind: object) -> str:
     return re.split(r"\n\n\w+\n-+\n", inspect.cleandoc(kind.__doc__ or ""))[0]
 
 
-def entries(kind: type) -> list[tuple[str, str]]:
+def entries(kind: object) -> list[tuple[str, str]]:
     """The parameters or attributes that a class's own docstring describes."""
     found = re.findall(
         r"^(\w[\w, ]*) : .*((?:\n {4}.*)*)", inspect.cleandoc(kind.__doc__ or ""), re.M
@@ -32,7 +33,7 @@ def entries(kind: type) -> list[tuple[str, str]]:
     return [(names, " ".join(text.split())) for names, text in found]
 
 
-def described(kind: type, head: str) -> str:
+def described(kind: object, head: str) -> str:
     rows = [[", ".join(f"`{n}`" for n in names.split(", ")), text] for names, text in entries(kind)]
     return table([head, "meaning"], rows) if rows else ""
 
@@ -74,6 +75,13 @@ def render() -> str:
         "### State",
         summary(methods.State),
         described(methods.State, "attribute"),
+        "## verify",
+        "`verify(prob, tol=1e-6)`",
+        summary(verify),
+        described(verify, "parameter"),
+        "### Verification",
+        summary(Verification),
+        described(Verification, "attribute"),
         "## History",
     ]
     for kind in (History, LinkHistory, ElementHistory):
