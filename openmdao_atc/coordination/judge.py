@@ -109,7 +109,10 @@ class Judge:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
             return self._give_up(Status.NOT_OPTIMAL, cause, finding)
         over = max(found.violation / VIOLATION_ALLOWED, found.optimality / GAIN_ALLOWED) / state.tol
-        self._caution *= float(np.clip(0.1 / over**2, 3e-3, 0.03))
+        # Where no better design was seen, the slopes are all that is wrong, and must fall by `over`.
+        self._caution *= float(
+            np.clip(0.1 / over**2, 1e-5 if finding.better is None else 3e-3, 0.03)
+        )
         if state.coordinator and finding.better is not None:
             if there := self.run.samples_at(finding.better):
                 state.coordinator.go_on_from(*there)

@@ -14,7 +14,7 @@ from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.sequence import sequence
 from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.undeclared import Undeclared
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Vector, join
 
 # Points tried for an element that has no answer at the user's start.
 _ATTEMPTS = 40
@@ -39,6 +39,7 @@ def find_start(team: Team, known: Scales | None = None) -> Start:
         consistent = True
     except AnalysisFailure:
         model.restore(given)
+        _require_numbers(plan)
         _run_in_turn(plan)
         consistent = False
 
@@ -64,6 +65,15 @@ class _Revision(Exception):
 
     singular: frozenset[int] = frozenset()
     differenced: frozenset[int] = frozenset()
+
+
+def _require_numbers(plan: Plan) -> None:
+    """No other start mends an input that was left as NaN."""
+    structure = plan.model.structure
+    reads = join((structure.components[k].reads for k in structure.needed), int)
+    is_given = structure.producer[reads] < 0
+    if (unset := reads[is_given & np.isnan(plan.model.values[reads])]).size:
+        raise SetupError(f"'{structure.label(unset[0])}' is NaN. Give it a value with set_val.")
 
 
 def _run_in_turn(plan: Plan) -> None:

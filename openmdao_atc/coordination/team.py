@@ -83,6 +83,17 @@ class Team:
     def linearize(self, points: list[Vector]) -> list[Sample | None]:
         return self._sample(points, linearized=True)
 
+    def insist(self, element: int, x: Vector) -> None:
+        """The element has failed although its copies equal their responses. A bug surfaces now."""
+        analysis = self.plan.analyses[element]
+        # In a loop, its own missing outputs leave the others' responses in doubt.
+        if self.efforts[element].may_be_bug and not analysis.is_in_loop:
+            analysis.is_strict = True
+            try:
+                self.each(lambda e: self.sample(e, x, False), [element])
+            finally:
+                analysis.is_strict = False
+
     def solve_here(self, element: int, request: Request, round_number: int) -> list[Sample]:
         """The points linearized on the way, and last the solution."""
         subproblem = self.plan.subproblems[element]

@@ -19,12 +19,12 @@ class Cut:
 
 
 def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: bool) -> Cut:
-    if not structure.moves[structure.objectives.entries].any():
-        raise SetupError(
-            f"no design variable reaches the objective '{structure.objectives.names[0]}'. "
-            "Check the model's connections."
-        )
     warnings = []
+    if not structure.moves[structure.objectives.entries].any():
+        fault = f"no design variable reaches the objective '{structure.objectives.names[0]}'"
+        if not structure.moves[structure.constraints.entries].any():
+            raise SetupError(f"{fault}. Check the model's connections.")
+        warnings.append(f"{fault}, so the run only seeks a design that meets the constraints.")
     subsystems = choose_cut(structure) if given is None else given
     if subsystems is None:
         subsystems = {"model": [child.path for child in structure.root.children]}

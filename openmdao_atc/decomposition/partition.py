@@ -84,8 +84,8 @@ def _refuse_discrete_links(structure: Structure, members: dict[str, set[int]]) -
             for variable, source in reader.discrete_sources.items():
                 if source in structure.active and source not in components:
                     raise SetupError(
-                        f"the discrete variable '{variable}' changes with the design and crosses "
-                        f"the cut into element '{name}', but only continuous values can be "
+                        f"the discrete variable '{variable}' may change with the design and "
+                        f"crosses the cut into element '{name}', but only continuous values can be "
                         f"coordinated. Put '{structure.components[source].path}' and "
                         f"'{reader.path}' in one element."
                     )

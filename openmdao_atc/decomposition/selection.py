@@ -81,6 +81,8 @@ def _match(structure: Structure, pattern: object) -> list[str]:
             f"subsystems names '{pattern}', which is a variable. Name the Group or component that "
             f"computes or reads it. The model's top level has {tops}."
         )
+    if len(names := pattern.replace(",", " ").split()) > 1:
+        raise SetupError(f"subsystems holds '{pattern}' as one string. Give a list: {names!r}.")
     advice = suggestion(pattern, paths) or f" Its top level has {tops}."
     raise SetupError(f"subsystems names '{pattern}', which is not in the model.{advice}")
 

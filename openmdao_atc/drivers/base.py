@@ -55,6 +55,7 @@ class CoordinationDriver(InPlaceDriver):
         super().__init__(**kwargs)
         for feature in _SUPPORTED:
             self.supports[feature] = True
+        self.supports["integer_design_vars"] = self.supports["distributed_design_vars"] = False
         self._model: Model | None = None
         self._plan: Plan | None = None
         self._planned_with = ""
@@ -94,11 +95,15 @@ class CoordinationDriver(InPlaceDriver):
             False if the result is a verified optimum, as OpenMDAO's drivers do.
         """
         self.result.reset()
-        self.result.message, self.iter_count, self._status = "", 0, "NOT_RUN"
+        self._forget_verdict()
+        self.iter_count = 0
         options, plan = self.options, self._current_plan()
         with self._named_errors():
             settings = Settings(
-                self._choose_method(plan), options["tol"], options["maxiter"], options["normalize"]
+                self._choose_method(plan),
+                float(options["tol"]),
+                options["maxiter"],
+                options["normalize"],
             )
             self._check_for_invalid_desvar_values()
             earlier, self._restart = self._restart and self._restart.recording, None
@@ -119,6 +124,8 @@ class CoordinationDriver(InPlaceDriver):
             finally:
                 self._fill_result(reporter, team)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
+            if not self._ranks().rank:
+                self._write_scaling_report()
             self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 
@@ -134,6 +141,9 @@ class CoordinationDriver(InPlaceDriver):
                 subproblem.built.cleanup()
         if self._coordination:
             self._coordination.problem.cleanup()
+
+    def _forget_verdict(self) -> None:
+        self.result.message, self._status = "", "NOT_RUN"
 
     def _link(self, structure: Structure, layout: Layout) -> Linkage:
         raise NotImplementedError
@@ -176,7 +186,8 @@ class CoordinationDriver(InPlaceDriver):
                 self._restart.withdraw()
                 self._restart = None
                 raise
-        super()._setup_recording()
+        with self._ranks().together():
+            super()._setup_recording()
         if self._restart:
             self._restart.carry_over()
 
@@ -238,6 +249,8 @@ class CoordinationDriver(InPlaceDriver):
         self._last_round = reporter.rounds[-1] if reporter.rounds else None
         self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
         self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
+        self.result.model_time = sum(effort.evaluating for effort in team.efforts)
+        self.result.deriv_time = sum(effort.linearizing for effort in team.efforts)
         if reporter.verdict:
             self._status = str(reporter.verdict.status)
             self.result.message = reporter.verdict.message

@@ -1,7 +1,7 @@
 """The options that all three drivers have."""
 
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any
 
@@ -81,7 +81,12 @@ def _check_method(name: str, value: Any) -> None:
 
 
 def _check_tol(name: str, value: Any) -> None:
-    if not isinstance(value, int | float) or not 0 < value < float("inf"):
+    if isinstance(value, str):
+        raise ValueError(
+            f"Option '{name}' is the text {value!r}, but must be a positive number, like 1e-6. "
+            "Convert it with float()."
+        )
+    if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"Option '{name}' is {value!r}, but must be a positive number, like 1e-6.")
 
 

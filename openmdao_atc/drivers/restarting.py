@@ -17,7 +17,7 @@ class Restart:
         self.given, self._replacers, self._backup, found = given, [], None, None
         with ranks.together():
             if ranks.rank == 0:
-                path = restart.locate(Path(given), problem.get_outputs_dir())
+                path = restart.locate(Path(given).expanduser(), problem.get_outputs_dir())
                 found = recording.read(path, with_checkpoints=True)
                 self._replacers = unopened_recorders(problem, path)
                 self._backup = restart.back_up(path) if self._replacers else None

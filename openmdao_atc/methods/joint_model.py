@@ -138,6 +138,8 @@ class JointModel:
             if (
                 np.abs(gaps) <= _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
             ).all():
+                if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
+                    state.elements.insist(failed[0], point[joint.spans[failed[0]]])
                 break
             point[copies] += gaps
         return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]

@@ -6,6 +6,7 @@ A set-up Group can't be copied or set up again on its own, so the components run
 from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
+from time import perf_counter
 from traceback import format_exception
 from typing import Any
 
@@ -36,9 +37,14 @@ class Effort:
     gradients: int = 0
     solves: int = 0
     seconds: float = 0.0
+    #: Of those, what the user's model took for values and for derivatives.
+    evaluating: float = 0.0
+    linearizing: float = 0.0
     successes: int = 0
     failures: int = 0
     last_failure: str = ""
+    #: That failure was an exception of a kind that usually means a bug.
+    may_be_bug: bool = False
 
 
 class Analysis:
@@ -56,6 +62,10 @@ class Analysis:
     ) -> None:
         structure, members = model.structure, sequence.members
         self.model, self.name, self.variables, self.results = model, name, variables, results
+        self._reads_copies = bool((~structure.is_design[variables]).any())
+        #: Such an exception surfaces, since the point is known to be consistent.
+        self.is_strict = False
+        self.is_in_loop = any(structure.loops[k] for k in set(structure.producer[variables]) - {-1})
         self.states = structure.outputs_of(sequence.handed_over)
         self.computed = structure.outputs_of(members - sequence.handed_over)
         self.stages = [StageRunner(model, s, members, differenced) for s in sequence.stages]
@@ -116,9 +126,10 @@ class Analysis:
         """Linearize every component at `x`, and remember the totals that follow."""
         with self._running():
             self._return_to(x)
-            self.effort.gradients += 1
+            self.effort.gradients, began = self.effort.gradients + 1, perf_counter()
             partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
             _store(self._jacobians, x.tobytes(), self._totals(partials))
+            self.effort.linearizing += perf_counter() - began
         return partials
 
     def audit(self) -> None:
@@ -151,7 +162,7 @@ class Analysis:
 
     def _run(self, x: Vector) -> None:
         self.effort.evaluations += 1
-        self._at = None
+        self._at, began = None, perf_counter()
         self.model.last_user.update(dict.fromkeys(self._paths, self))
         self.model.values[self.computed] = self._warm_start
         self.model.values[self.variables] = x
@@ -159,6 +170,7 @@ class Analysis:
             stage.run()
         self._remember(x)
         self.effort.successes += 1
+        self.effort.evaluating += perf_counter() - began
 
     def _remember(self, x: Vector) -> None:
         model = self.model
@@ -182,7 +194,7 @@ class Analysis:
                 yield
         except AnalysisFailure as failure:
             self.effort.failures += 1
-            self.effort.last_failure = _describe(failure)
+            self.effort.last_failure, self.effort.may_be_bug = _describe(failure), False
             raise
         except TooDense:
             raise SetupError(
@@ -193,8 +205,15 @@ class Analysis:
         except SetupError:
             raise
         except Exception as error:
-            name_element(error, self.name)
-            raise
+            if self.is_strict or not (self._reads_copies and self.effort.successes):
+                name_element(error, self.name)
+                raise
+            # A copy may take a value that the model never would, and trip any guard.
+            failure = AnalysisFailure(f"{type(error).__name__}: {error}")
+            failure.__cause__ = error
+            self.effort.failures += 1
+            self.effort.last_failure, self.effort.may_be_bug = _describe(failure), True
+            raise failure from error
 
 
 def _describe(failure: AnalysisFailure) -> str:

@@ -40,6 +40,34 @@ class InPlaceDriver(Driver):
             self.result.success = not self.run()
         return self.result
 
+    def _setup_driver(self, problem: om.Problem) -> None:
+        # The refusal of a discrete design variable is ours, and waits until the driver is run.
+        claim = self.supports._dict["integer_design_vars"]
+        claimed, claim["val"] = claim["val"], True
+        try:
+            super()._setup_driver(problem)
+        finally:
+            claim["val"] = claimed
+
+    def _find_feasible(self, *args: Any, **kwargs: Any) -> Any:
+        self._forget_verdict()
+        return super()._find_feasible(*args, **kwargs)
+
+    def _forget_verdict(self) -> None:
+        """The design is about to move, so what the last run said of it no longer holds."""
+
+    def _print_design(self) -> None:
+        """What `debug_print` asks for."""
+        self._pre_run_model_debug_print()
+        self._post_run_model_debug_print()
+
+    def _write_scaling_report(self) -> None:
+        """OpenMDAO writes it after the first dense total Jacobian, which a run never forms."""
+        problem = self._problem()
+        if "scaling" in problem._reports:
+            path = problem.get_reports_dir(force=True) / "driver_scaling_report.html"
+            self.scaling_report(outfile=str(path), show_browser=False, jac=False)
+
     def _get_name(self) -> str:
         return type(self).__name__
 

@@ -12,6 +12,9 @@ from openmdao.core.system import System
 from openmdao_atc.model.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, join, locate
 
+# A relative change that rounding leaves five digits of, and the longest relative step on a link.
+_RESOLVED, _LONGEST = 1e-11, 1e-3
+
 
 class Partials(NamedTuple):
     """Derivatives of the residuals of entries `rows` with respect to entries `columns`."""
@@ -150,17 +153,19 @@ class Approximated(Leaf):
         moves: Mask,
         asker: System | None,
         black_box: bool,
+        is_design: Mask,
         sizes: Vector | None = None,
     ) -> None:
         """`sizes`, a plausible change per entry, sets the steps where nobody has asked for any."""
         super().__init__(wiring, system, moves)
-        self.black_box, self._sizes = black_box, sizes
+        self.black_box, self._is_design, self._sizes = black_box, is_design, sizes
         asked = asker is not None and asker._owns_approx_jac
         self.settings: dict[str, Any] = dict(asker._owns_approx_jac_meta) if asker and asked else {}
         method = next(iter(asker._approx_schemes), "fd") if asker and asked else "fd"
         self.complex_step = method == "cs" and system._outputs._alloc_complex
         if method == "cs":
             self.settings = {}
+        self._form = self.settings.get("form", "forward" if asked and method == "fd" else "central")
         # Design variables inside the system are moved at their source, all others at the inputs.
         self._sources = wiring.source[self.inputs]
         self._outside = ~np.isin(self._sources, self.outputs)
@@ -199,20 +204,30 @@ class Approximated(Leaf):
                 own_outputs[:], own_inputs[:] = outputs, inputs
 
         parts = [self._explicit_diagonal()] if self.black_box else []
-        central = self.settings.get("form", "forward" if self.settings else "central") == "central"
-        base = None if central or self.complex_step else respond(-1, 0.0)
+        is_one_sided = self._form != "central" and not self.complex_step
+        base = respond(-1, 0.0) if is_one_sided else None
+
+        def difference(entry: int) -> Vector:
+            for step in self._steps(entry):
+                ahead = respond(entry, step)
+                change = ahead - (respond(entry, -step) if base is None else base)
+                if (np.abs(change) > _RESOLVED * np.abs(ahead)).any():
+                    break
+            return change / (2 * step if base is None else step)
+
+        switch = (
+            self.system._set_complex_step_mode
+            if self.complex_step
+            else self.system._set_finite_difference_mode
+        )
         for entry in entries[self.moves[entries]]:
-            step = self._step(entry)
-            if self.complex_step:
-                self.system._set_complex_step_mode(True)
-                try:
-                    slope = respond(entry, 1e-40j).imag / 1e-40
-                finally:
-                    self.system._set_complex_step_mode(False)
-            elif base is None:
-                slope = (respond(entry, step) - respond(entry, -step)) / (2 * step)
-            else:
-                slope = (respond(entry, step) - base) / step
+            switch(True)
+            try:
+                slope = (
+                    respond(entry, 1e-40j).imag / 1e-40 if self.complex_step else difference(entry)
+                )
+            finally:
+                switch(False)
             if self.black_box:
                 slope[self.outputs == entry] = 0.0
             parts.append(self._column(entry, slope))
@@ -222,13 +237,18 @@ class Approximated(Leaf):
         holders = self.system.system_iter(recurse=True, typ=om.IndepVarComp)
         return join((self.wiring.outputs_of(holder) for holder in holders), int)
 
-    def _step(self, entry: int) -> float:
+    def _steps(self, entry: int) -> list[float]:
+        """Each is tried only if the one before is lost in rounding."""
         step: float = self.settings.get("step", 1e-6)
         if self._sizes is not None:
-            return float(step * self._sizes[entry])
-        value = self.wiring.outputs[entry]
+            return [float(step * self._sizes[entry])]
+        size, sign = abs(self.wiring.outputs[entry]), -1 if self._form == "backward" else 1
         if self.settings.get("step_calc", "abs") != "abs":
-            step = max(step * abs(value), 1e-12)
-        elif "step" not in self.settings:
-            step *= max(1.0, abs(value))
-        return -step if self.settings.get("form") == "backward" else step
+            return [sign * max(step * size, 1e-12)]
+        if self._is_design[entry] and (self._form != "central" or self.settings):
+            return [sign * step]
+        # The user's step was chosen for the design. A link's own size may be far from that.
+        relative = min(step, _LONGEST)
+        return [
+            sign * relative * scale for scale in ([size, 1.0] if 0 < size < 1 else [size or 1.0])
+        ]

@@ -32,7 +32,11 @@ def leaves(model: Model, node: Node, members: Set[int], differenced: Set[int]) -
         whole = is_self_contained(structure, node)
         if whole or not node.children:
             asker = model.wiring.systems[asking.path] if asking else None
-            return [Approximated(model.wiring, system, structure.moves, asker, black_box=whole)]
+            return [
+                Approximated(
+                    model.wiring, system, structure.moves, asker, whole, structure.is_design
+                )
+            ]
     if node.children:
         return [leaf for c in node.children for leaf in leaves(model, c, members, differenced)]
     return [(MatrixFree if system.matrix_free else Declared)(model.wiring, system, structure.moves)]

@@ -117,10 +117,11 @@ class Whole:
 
     def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
         """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
+        is_design = self.structure.is_design
         for suspect in suspects:
             black_box = isinstance(suspect, Approximated) and suspect.black_box
             self.leaves[self.leaves.index(suspect)] = Approximated(
-                suspect.wiring, suspect.system, suspect.moves, None, black_box, sizes
+                suspect.wiring, suspect.system, suspect.moves, None, black_box, is_design, sizes
             )
 
     def _partials(self) -> Partials:

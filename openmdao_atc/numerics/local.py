@@ -77,3 +77,6 @@ class Elements(Protocol):
     def evaluate(self, points: list[Vector]) -> list[Sample | None]: ...
 
     def linearize(self, points: list[Vector]) -> list[Sample | None]: ...
+
+    def insist(self, element: int, x: Vector) -> None:
+        """The element has failed at a consistent point. If that was a bug, raise it."""

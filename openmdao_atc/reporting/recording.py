@@ -111,6 +111,8 @@ def _notes(path: Path) -> list[str]:
             )
             notes = [json.loads(text)[KEY] for (text,) in early] + [text for (text,) in cases]
     except sqlite3.DatabaseError as error:
+        if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise RecordingError(f"'{path}' is locked. Close the program that holds it.") from error
         raise RecordingError(
             f"'{path}' is truncated or damaged ({error}). Record the run again."
         ) from error

@@ -28,7 +28,9 @@ class Reporter:
     ) -> None:
         plan, ranks = team.plan, team.ranks
         prints, coordination = prints and not ranks.rank, None if ranks.rank else coordination
-        self._is_recorded = ranks.exchange("recorders", driver._has_recorders)[0]
+        is_watched = driver._has_recorders or bool(driver.options["debug_print"])
+        self._is_watched = ranks.exchange("recorders", is_watched)[0]
+        self._prints_design = bool(driver.options["debug_print"]) and not ranks.rank
         self._driver, self._kind, self._plan, self._settings = driver, kind, plan, settings
         self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
         self._checkpoints, self._has_recorded = Checkpoints(), False
@@ -50,11 +52,13 @@ class Reporter:
         return self._driver._iteration(round_number - 1)
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
-        if self._is_recorded and verdict is None:
+        if self._is_watched and verdict is None:
             run.place(run.state.samples)  # All ranks take part in this.
         if self._driver._has_recorders:
             checkpoint = self._checkpoints.take(run, self._settings.method)
             self._record(verdict, round=vars(summary), checkpoint=checkpoint)
+        if self._prints_design:
+            self._driver._print_design()
         self.rounds.append(summary)
         if self._coordination:
             self._coordination.record(summary)
