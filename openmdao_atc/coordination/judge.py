@@ -109,7 +109,7 @@ class Judge:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
             return self._give_up(Status.NOT_OPTIMAL, cause, finding)
         over = max(found.violation / VIOLATION_ALLOWED, found.optimality / GAIN_ALLOWED) / state.tol
-        # Where no better design was seen, the slopes are all that is wrong, and must fall by `over`.
+        # Where no better design was seen, only the slopes are at fault. They must fall by `over`.
         self._caution *= float(
             np.clip(0.1 / over**2, 1e-5 if finding.better is None else 3e-3, 0.03)
         )

@@ -134,13 +134,14 @@ class JointModel:
             slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
             responses = join(slots)[joint.sources]
             gaps = np.nan_to_num(responses - point[copies])
-            tried.append((None in found, largest(gaps / noticed), point.copy(), found))
+            tried.append((None in found, largest(gaps / noticed), point, found))
             if (
                 np.abs(gaps) <= _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
             ).all():
                 if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
                     state.elements.insist(failed[0], point[joint.spans[failed[0]]])
                 break
+            point = point.copy()  # The samples hold views of it.
             point[copies] += gaps
         return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
 

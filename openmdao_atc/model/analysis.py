@@ -205,7 +205,7 @@ class Analysis:
         except SetupError:
             raise
         except Exception as error:
-            if self.is_strict or not (self._reads_copies and self.effort.successes):
+            if self.is_strict or not (self._reads_copies and self._values):
                 name_element(error, self.name)
                 raise
             # A copy may take a value that the model never would, and trip any guard.
