@@ -135,9 +135,8 @@ class JointModel:
             responses = join(slots)[joint.sources]
             gaps = np.nan_to_num(responses - point[copies])
             tried.append((None in found, largest(gaps / noticed), point, found))
-            if (
-                np.abs(gaps) <= _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
-            ).all():
+            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            if (np.abs(gaps) <= allowed).all():
                 if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
                     state.elements.insist(failed[0], point[joint.spans[failed[0]]])
                 break

@@ -40,7 +40,9 @@ def worth(value: float, swing: float, variation: float, priced: float, allowed: 
     value, whole = abs(value), variation + priced
     # Curvature counts only for an objective that is zero within what is then allowed.
     varying = whole if value <= allowed * _NEAR_ZERO * whole else swing
-    return float(max(min(value, variation), _NEAR_ZERO * varying) or value or 1.0)
+    size = max(min(value, variation), _NEAR_ZERO * varying) or value or 1.0
+    # A gain that the objective's last digit can't show is none.
+    return float(max(size, np.finfo(float).eps * value / allowed))
 
 
 def least_curvatures(step: Vector, change: Vector) -> Vector:

@@ -68,6 +68,12 @@ HARD = {
         {"g": {"lower": 4.0}},
         5.0,
     ),
+    "an_optimum_at_the_origin_that_is_not_zero": (
+        {"a": "u = 0.2 + x**2 + 3 * y**2", "b": "f = u + 0.01 / u"},
+        {"x": (3, -5, 5), "y": (-1, -5, 5)},
+        {},
+        0.25,
+    ),
     "a_constraint_beyond_1e20": (
         {"a": "f = (x - 5)**2", "b": "g = 1e21 * x"},
         {"x": (1, *FREE)},
