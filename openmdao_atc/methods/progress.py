@@ -76,7 +76,7 @@ class Progress:
         if found.share < 1:
             self.shrink_to(max(2 * found.length, self.radius / 4))
         elif found.quality < 0.1:
-            self.shrink_to(max(found.length / 2, self.radius / 4))
+            self.shrink_to(max(found.length / 2, self.radius / 4, FIRST_RADIUS))
         elif found.quality > 0.3 and found.length > 0.7 * self.radius:
             # A model that is exact may be of a linear program whose answer is far away.
             is_exact = abs(found.quality - 1) < 0.05

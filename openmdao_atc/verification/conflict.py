@@ -4,13 +4,15 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.evidence import Evidence, Limits, Point
+from openmdao_atc.verification.evidence import Cut, Evidence, Limits, Point
 from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
 
 # The share by which the violations may still be able to shrink together.
 _SHRINKABLE = 1e-3
 #: A smaller relative violation may be rounding, or what a solver left.
 LEAST_CONFLICT = 1e-9
+# A constraint is flat if it is violated by this many times what the design changes it by.
+_FLAT = 1e3
 
 
 class _Violation:
@@ -36,6 +38,11 @@ class _Violation:
         on_share = Triplets.of(np.r_[1.0, -self._excesses[1:]][:, None])
         constraints = jacobian.scaled(1.0 * (np.arange(height) > 0))
         return Triplets.placed([(0, 0, constraints), (0, width, on_share)], (height, width + 1))
+
+
+def _bends_up(cuts: list[Cut]) -> bool:
+    """In every variable. Where slopes vanish, that is all that tells a minimum from a saddle."""
+    return bool(cuts) and all((cut.step * cut.change >= 0).all() for cut in cuts)
 
 
 def find_conflict(
@@ -66,6 +73,8 @@ def find_conflict(
     inquiry = Inquiry(violation, relaxed, None if sizes is None else np.r_[sizes, 1.0])
     inquiry.run(budget)
     if inquiry.optimality > _SHRINKABLE or inquiry.doubts_slopes:
+        return None
+    if largest(evidence.violations) > _FLAT and not _bends_up(relaxed.cuts(inquiry.bound.weights)):
         return None
     weights = np.r_[0.0, inquiry.bound.weights[1:]]
     effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))

@@ -7,6 +7,10 @@ import pytest
 import problems
 from helpers import model
 from openmdao_atc import verify
+from openmdao_atc.model.view import Model
+from openmdao_atc.model.whole import Whole
+from openmdao_atc.verification.check import Check
+from openmdao_atc.verification.inquiry import Budget
 from planted import Planted
 
 FREE = (None, None)
@@ -152,3 +156,14 @@ def test_bad_arguments_are_refused():
         verify(prob.setup(), tol=-1)
     with pytest.raises(TypeError, match="Problem"):
         verify(prob.model)
+
+
+@pytest.mark.parametrize(("formula", "is_conflict"), [("-x * y", False), ("x**2 + y**2", True)])
+def test_a_flat_constraint_is_a_conflict_only_where_it_bends_up(formula, is_conflict):
+    formulas = {"a": f"g = {formula}", "b": "f = x + y"}
+    prob = model(formulas, {"x": (1e-6, -9, 9), "y": (-2e-6, -9, 9)}, ["f"], {"g": {"upper": -1}})
+    prob.setup().final_setup()
+    view = Model(prob)
+    with view.borrowed():
+        finding = Check(Whole(view), 1e-6, np.ones(2), Budget(10)).run(suspects_conflict=True)
+    assert bool(finding.conflict) == is_conflict
