@@ -4,7 +4,7 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.evidence import Cut, Evidence, Limits, Point
+from openmdao_atc.verification.evidence import Evidence, Limits, Point
 from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
 
 # The share by which the violations may still be able to shrink together.
@@ -40,11 +40,6 @@ class _Violation:
         return Triplets.placed([(0, 0, constraints), (0, width, on_share)], (height, width + 1))
 
 
-def _bends_up(cuts: list[Cut]) -> bool:
-    """In every variable. Where slopes vanish, that is all that tells a minimum from a saddle."""
-    return bool(cuts) and all((cut.step * cut.change >= 0).all() for cut in cuts)
-
-
 def find_conflict(
     functions: Functions, evidence: Evidence, sizes: Vector | None, budget: Budget
 ) -> tuple[Vector, Vector] | None:
@@ -74,7 +69,7 @@ def find_conflict(
     inquiry.run(budget)
     if inquiry.optimality > _SHRINKABLE or inquiry.doubts_slopes:
         return None
-    if largest(evidence.violations) > _FLAT and not _bends_up(relaxed.cuts(inquiry.bound.weights)):
+    if largest(evidence.violations) > _FLAT and not inquiry.bends_up(budget):
         return None
     weights = np.r_[0.0, inquiry.bound.weights[1:]]
     effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))

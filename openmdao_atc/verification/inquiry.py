@@ -83,6 +83,17 @@ class Inquiry:
             else:
                 self._update(step)
 
+    def bends_up(self, budget: Budget) -> bool:
+        """In every variable. Where slopes vanish, only that tells a minimum from a saddle."""
+        lengths, known = STRIDE * self._sizes, len(self.evidence.probes)
+        with suppress(AnalysisFailure):
+            for signs in (1.0, (-1.0) ** np.arange(lengths.size)):
+                if budget.spend():
+                    step = self._inside(signs * lengths)
+                    self._keep(step, self._functions.evaluate(self.evidence.base.x + step))
+        cuts = self.evidence.cuts(self.bound.weights)[known:]
+        return len(cuts) == 2 and all((cut.step * cut.change >= 0).all() for cut in cuts)
+
     def _probe_everywhere(self) -> None:
         """Move every variable, which tests every partial and shows each one's curvature."""
         base, limits = self.evidence.base, self.evidence.limits
