@@ -27,9 +27,6 @@ _HOPELESS = 0.02
 # Restoration is at rest after a few steps that each mend less than this share.
 _CREEP, _CREEPS = 3e-3, 3
 _BACKTRACKS = 12
-# The filter may bar the way back from a point that it let in. Emptied only so often, it still ends
-# every cycle (Wächter and Biegler, 2006).
-_RESETS = 3
 
 
 class Coordinator:
@@ -179,9 +176,6 @@ class Coordinator:
         ):
             return None
         progress.gain = descent.gain
-        if not is_tentative and progress.resets < _RESETS and descent.is_blocked(progress.barred):
-            progress.resets += 1
-            progress.clear_filter()
         found = descent.search(step, progress.barred, 2 if is_tentative else _BACKTRACKS)
         if not (found or is_tentative) and descent.convex_step is not None:
             step = descent.convex_step

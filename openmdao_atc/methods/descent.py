@@ -132,13 +132,6 @@ class Descent:
         """Whether the step must lower the objective. Any other puts its origin into the filter."""
         return bool(self.expected(step) > self.violation**2 and self.gradient @ step < 0)
 
-    def is_blocked(self, barred: Filter) -> bool:
-        """Whether only an earlier point bars a step that would halve the violation."""
-        trial = self.model.attempt(self.step)
-        if not trial or self._violation_of(trial.values) >= 0.5 * self.violation:
-            return False
-        return not barred.admits(trial.values[0], self.model.joint.excess(trial.values), self.gauge)
-
     def search(self, step: Vector, barred: Filter, backtracks: int) -> Found | None:
         model, share, bend = self.model, 1.0, 0 * step
         barred = barred.adding(model.values[0], model.excesses)

@@ -42,8 +42,6 @@ class Progress:
     has_rested: bool = False
     #: Steps running in which it has hardly gained.
     creeps: int = 0
-    #: How often the filter has been emptied because it stood in the way.
-    resets: int = 0
     #: Rounds running in which no step was found.
     failures: int = 0
 
@@ -76,7 +74,7 @@ class Progress:
         if found.share < 1:
             self.shrink_to(max(2 * found.length, self.radius / 4))
         elif found.quality < 0.1:
-            self.shrink_to(max(found.length / 2, self.radius / 4, FIRST_RADIUS))
+            self.shrink_to(max(found.length / 2, self.radius / 4, 1.0))
         elif found.quality > 0.3 and found.length > 0.7 * self.radius:
             # A model that is exact may be of a linear program whose answer is far away.
             is_exact = abs(found.quality - 1) < 0.05

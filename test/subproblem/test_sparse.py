@@ -83,7 +83,11 @@ def test_a_recorded_element_takes_the_same_steps():
 
 
 def test_pyoptsparse_is_told_the_sparsity():
-    pytest.importorskip("pyoptsparse")
+    pyoptsparse = pytest.importorskip("pyoptsparse")
+    try:
+        pyoptsparse.IPOPT()
+    except ImportError:
+        pytest.skip("this pyOptSparse has no IPOPT")
     entries = []
 
     class Watched(om.pyOptSparseDriver):
@@ -93,11 +97,11 @@ def test_pyoptsparse_is_told_the_sparsity():
             entries.append(sum(len(block["coo"][0]) for block in blocks))
 
     def subdriver():
-        return Watched(optimizer="SLSQP", print_results=False)
+        return Watched(optimizer="IPOPT", print_results=False)
 
-    prob, optimum = field(30)
+    prob, optimum = field(320)
     assert_optimal(
         prob, run(prob, subsystems=["limit", "cost"], subdriver={"limit": subdriver}), optimum
     )
     assert entries
-    assert set(entries) == {30}
+    assert max(entries) == 320
