@@ -209,11 +209,11 @@ class Analysis:
                 name_element(error, self.name)
                 raise
             # A copy may take a value that the model never would, and trip any guard.
-            failure = AnalysisFailure(f"{type(error).__name__}: {error}")
-            failure.__cause__ = error
+            tripped = AnalysisFailure(f"{type(error).__name__}: {error}")
+            tripped.__cause__ = error
             self.effort.failures += 1
-            self.effort.last_failure, self.effort.may_be_bug = _describe(failure), True
-            raise failure from error
+            self.effort.last_failure, self.effort.may_be_bug = _describe(tripped), True
+            raise tripped from error
 
 
 def _describe(failure: AnalysisFailure) -> str:
