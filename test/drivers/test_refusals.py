@@ -68,12 +68,7 @@ def test_a_driver_instead_of_a_function_that_makes_one():
         ({}, ("f",), {}, "no design variables.*add_design_var"),
         ({"x": (0, 2, 1)}, ("f",), {}, r"design variable 'x' has a lower bound \(2\) above"),
         ({"x": (0, -1, 1)}, ("f",), {"g": {"lower": 3, "upper": 1}}, "constraint 'g' has a lower"),
-        (
-            {"y": (0, -1, 1)},
-            ("f",),
-            {"g": {"upper": 1}},
-            "no design variable reaches the objective 'f'",
-        ),
+        ({"y": (0, -1, 1)}, ("f",), {}, "no design variable reaches the objective 'f'"),
     ],
 )
 @pytest.mark.parametrize("subsystems", [None, ["a", "b"]])
