@@ -64,7 +64,7 @@ class Targets:
         sizes, responses = progress.row_sizes.copy(), np.abs(self._state.values[joint.sources])
         # A response may be far smaller than what the design can move it by.
         noticed = sizes[joint.copy_links]
-        sizes[joint.copy_links] = np.clip(1.0 * responses, 1e-3 * noticed, noticed)
+        sizes[joint.copy_links] = np.clip(responses, 1e-3 * noticed, noticed)
         opened = largest(((after - before) / sizes)[joint.links])
         gauge = Gauge(progress.row_sizes, progress.level)
         is_admitted = progress.barred.admits(after[0], joint.excess(after), gauge)

@@ -12,7 +12,7 @@ from openmdao_atc.model.sequence import Stage, is_self_contained, lineage, unsol
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.totals import Singular, factorize
 from openmdao_atc.model.view import Model, as_failure, gave_up, solvers_in
-from openmdao_atc.numerics.arrays import Vector, join, largest, locate
+from openmdao_atc.numerics.arrays import Vector, join, largest, locate, peaks
 
 # Relative size of the last Newton step. Looser, and the optimizer sees noise.
 _CONVERGED = 1e-12
@@ -130,12 +130,10 @@ class StageRunner:
 
     def _magnitudes(self, values: Vector) -> Vector:
         """Per unknown, the largest value in its variable. Zeros borrow from the whole stage."""
-        _, variable = np.unique(
-            self.model.structure.variable_of[self._unknowns], return_inverse=True
-        )
-        peaks = np.zeros(values.size)
-        np.maximum.at(peaks, variable, values)
-        return np.maximum(peaks[variable], max(1e-6 * largest(values), 1e-300))
+        variable, count = self.model.structure.variable_of[self._unknowns], values.size
+        variable = np.unique(variable, return_inverse=True)[1]
+        own = peaks(variable, values, count)[variable]
+        return np.maximum(own, max(1e-6 * largest(values), 1e-300))
 
     def _factorize(self) -> SuperLU:
         partials = Partials.merge(leaf.linearize() for leaf in self.leaves)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, peaks
 from openmdao_atc.numerics.graphs import reachable, strongly_connected
 
 
@@ -189,9 +189,7 @@ class Structure:
 
     def peaks(self, values: Vector) -> Vector:
         """Per entry, the largest magnitude in its variable."""
-        largest = np.zeros(len(self.variables))
-        np.maximum.at(largest, self.variable_of, np.abs(values))
-        return largest[self.variable_of]
+        return peaks(self.variable_of, np.abs(values), len(self.variables))[self.variable_of]
 
     def label(self, entry: int) -> str:
         variable = self.variables[self.variable_of[entry]]

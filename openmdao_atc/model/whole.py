@@ -1,6 +1,6 @@
 """The undecomposed model, as a differentiable function of its design."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -49,10 +49,6 @@ class Whole:
         self._anchor: tuple[Snapshot, Sensitivities] | None = None
         #: The entries at the best design that was tried.
         self.kept: Vector | None = None
-        #: Linearizes all the leaves. Ranks that share the work replace it.
-        self.linearize_leaves: Callable[[list[Leaf]], Partials] = lambda leaves: Partials.merge(
-            leaf.linearize() for leaf in leaves
-        )
 
     @property
     def design(self) -> Vector:
@@ -126,7 +122,7 @@ class Whole:
 
     def _partials(self) -> Partials:
         with as_failure():
-            return self.linearize_leaves(self.leaves)
+            return Partials.merge(leaf.linearize() for leaf in self.leaves)
 
     def _jacobian(self, partials: Partials) -> Triplets:
         picker = self._picker.tocoo()

@@ -30,6 +30,13 @@ def spans(sizes: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
+def peaks(groups: Indices, values: Vector, count: int) -> Vector:
+    """Per group, the largest of its values, or zero if that is more."""
+    found = np.zeros(count)
+    np.maximum.at(found, groups, values)
+    return found
+
+
 def ranges(starts: Indices, counts: Indices) -> Indices:
     """The runs of whole numbers with these starts and lengths, joined."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
 from openmdao_atc.numerics.fitting import NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
@@ -72,9 +72,9 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
     if not bends.any():
         return Curvature.of(Triplets.placed([], (size, size)))
     # A constant slope shows that a variable is linear only once the others have moved.
-    distances, furthest = np.abs(secants.steps), np.zeros(weights.size)
+    distances = np.abs(secants.steps)
     moves = distances.max(axis=1)[columns]
-    np.maximum.at(furthest, rows, moves)
+    furthest = peaks(rows, moves, weights.size)
     bends |= np.bincount(rows, bends & (moves < 0.03 * furthest[rows]), weights.size)[rows] > 0
     rows, columns = rows[bends], columns[bends]
     # One more variable, which never moves, pads the batches.
@@ -140,7 +140,7 @@ def _batches(
 
 def _positive_part(blocks: Matrix) -> Matrix:
     values, vectors = np.linalg.eigh(blocks)
-    return (vectors * np.maximum(values, -0.0 * values)[..., None, :]) @ flip(vectors)
+    return (vectors * np.maximum(values, 0.0)[..., None, :]) @ flip(vectors)
 
 
 def _scatter(blocks: Matrix, places: Indices, size: int) -> Triplets:

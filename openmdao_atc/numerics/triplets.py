@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join, ranges
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join, peaks, ranges
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,7 @@ class Triplets:
         return _sums(self.rows[at], self.values[at], self.shape[0])
 
     def row_peaks(self) -> Vector:
-        peaks = np.zeros(self.shape[0])
-        np.maximum.at(peaks, self.rows, np.abs(self.values))
-        return peaks
+        return peaks(self.rows, np.abs(self.values), self.shape[0])
 
     def row_norms(self) -> Vector:
         return np.sqrt(_sums(self.rows, self.values**2, self.shape[0]))

@@ -8,7 +8,7 @@ that its readers would notice.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from openmdao_atc.numerics.arrays import Matrix, Vector
+from openmdao_atc.numerics.arrays import Matrix, Vector, peaks
 from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -51,9 +51,8 @@ def _as_noticed(
     rows, kin = on_copies.rows, joint.kin[on_copies.columns]
     is_read, sizes = (rows > 0) & (joint.row_kin[rows] != kin), plain.copy()
     for _ in range(_RELAYS):
-        felt = np.ones(joint.kin.size)
         shares = np.abs(on_copies.values) / np.maximum(sizes, np.abs(excesses))[rows]
-        np.maximum.at(felt, kin[is_read], shares[is_read])
+        felt = np.maximum(peaks(kin[is_read], shares[is_read], joint.kin.size), 1.0)
         sizes[is_link] = plain[is_link] / np.minimum(felt[joint.row_kin[is_link]], 1 / _CANCELLED)
     return sizes
 
@@ -70,9 +69,7 @@ def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -
     )
     # Of a kin's links, only the one that has the response is left once the copies are one.
     signs = np.sign(
-        by_kin.scaled(1.0, 1.0).holding(
-            by_kin.values * (joint.row_kin[by_kin.rows] == by_kin.columns)
-        )
+        by_kin.holding(by_kin.values * (joint.row_kin[by_kin.rows] == by_kin.columns))
         @ np.ones(count)
     )
     links = Triplets(

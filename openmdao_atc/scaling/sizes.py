@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Vector, peaks
 from openmdao_atc.numerics.influence import contexts, distances
 from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.triplets import Triplets
@@ -58,7 +58,7 @@ class Sizing:
         for sweep in range(_SWEEPS):
             reach, unknown = self._context(sizes), (sizes == 0) & ~self._follows
             found = unknown & np.isfinite(reach)
-            sizes[found] = np.minimum(1.0 * reach, self._span)[found]
+            sizes[found] = np.minimum(reach, self._span)[found]
             if not found.any() or sweep == _SWEEPS - 2:
                 sizes[unknown & ~found] = fallbacks[unknown & ~found]
             sizes = self._follow(
@@ -106,16 +106,13 @@ class Sizing:
         return contexts(slopes.holding(slopes.values * ~is_free), 0 * sizes, magnitudes)
 
     def _follow(self, least: Vector, sizes: Vector) -> Vector:
-        swings = np.zeros(sizes.size)
         of_rows = self._slopes.scaled(1.0, sizes).row_peaks()
-        np.maximum.at(swings, self._row_kin, of_rows[self._links])
+        swings = peaks(self._row_kin, of_rows[self._links], sizes.size)
         return np.where(self._follows, np.maximum(least, _OF_SWING * swings), least)
 
     def _most(self, values: Vector) -> Vector:
         """Per kin, the largest of these values of the unknowns."""
-        most = np.zeros(self._count)
-        np.maximum.at(most, self._kin, values)
-        return most
+        return peaks(self._kin, values, self._count)
 
 
 def objective_size(
