@@ -28,7 +28,7 @@ class Checks:
     ) -> Finding:
         """Judge the design that these samples agree on. The model is left there."""
         self._run.place(samples)
-        placed, whole = self._model.snapshot(), Whole(self._model)
+        placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         budget, sizes = Budget(granted), self._run.design_sizes()[whole.variables]
         check = Check(whole, self._run.state.tol, sizes, budget)

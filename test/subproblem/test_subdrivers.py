@@ -73,16 +73,17 @@ def test_differential_evolution_driver():
     assert_optimal(prob, result, 3.5, rel=1e-2)
 
 
+class Blind(om.ExplicitComponent):
+    def setup(self):
+        self.add_input("x")
+        self.add_output("fb")
+
+    def compute(self, inputs, outputs):
+        outputs["fb"] = (inputs["x"] - 3) ** 2
+
+
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_cobyla_on_a_model_with_no_partials(driver):
-    class Blind(om.ExplicitComponent):
-        def setup(self):
-            self.add_input("x")
-            self.add_output("fb")
-
-        def compute(self, inputs, outputs):
-            outputs["fb"] = (inputs["x"] - 3) ** 2
-
     prob = model({"a": "fa = (x - 1)**2", "b": Blind()}, {"x": (0.5, -9, 9)}, ("fa", "fb"))
     assert_optimal(
         prob,
@@ -124,3 +125,10 @@ def test_a_driver_that_has_only_the_public_interface():
 
     prob = constrained()
     assert_optimal(prob, run(prob, subsystems=["a", "b"], subdriver=Plain), 3.5)
+
+
+def test_a_run_cut_short_does_not_blame_partials_that_were_never_given():
+    prob = model({"a": "fa = (x - 1)**2", "b": Blind()}, {"x": (-7, -9, 9)}, ("fa", "fb"))
+    result = run(prob, subsystems=["a", "b"], subdriver=scipy("COBYLA"), maxiter=1)
+    assert result.exit_status == "MAX_ITER"
+    assert "contradict" not in result.message
