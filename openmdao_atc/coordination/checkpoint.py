@@ -1,18 +1,19 @@
 """A run's state after a round, as plain data, and a run resumed from it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.coordinator import Coordinator
 from openmdao_atc.methods.progress import Progress
 from openmdao_atc.methods.second_order import SecondOrder
-from openmdao_atc.numerics.arrays import Vector, split
+from openmdao_atc.numerics.arrays import Indices, Vector, join, ranges, split
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -48,8 +49,12 @@ class Checkpoints:
             ],
         }
         if self._written is None:
-            natural = run.start.natural.scales
-            checkpoint["scales"] = vars(natural)
+            natural, moved = run.start.natural.scales, _moved(run.plan)
+            of_variables = {
+                "entries": natural.entries[moved],
+                "residuals": natural.residuals[moved],
+            }
+            checkpoint["variable_scales"] = vars(natural) | of_variables
         self._written = [list(history) for history in state.histories]
         return checkpoint
 
@@ -64,10 +69,19 @@ class Resume:
     def design(self) -> Vector:
         return self.checkpoints[-1]["design"]
 
-    @property
-    def scales(self) -> Scales:
-        stored = self.checkpoints[0]["scales"]
-        return Scales(**{field.name: stored[field.name] for field in fields(Scales)})
+    def scales(self, plan: Plan) -> Scales:
+        first, structure = self.checkpoints[0], plan.model.structure
+        if stored := first.get("variable_scales"):
+            entries, places = _moved(plan), np.arange(len(stored["entries"]))
+        else:  # Format 1 has a scale for every output, also for the fields in blocks.
+            stored, (_, sizes, starts) = first["scales"], map(np.array, zip(*structure.catalogue))
+            kept = starts >= 0
+            entries = ranges(starts[kept], sizes[kept])
+            places = ranges((np.cumsum(sizes) - sizes)[kept], sizes[kept])
+        of_entries, of_residuals = np.ones((2, structure.producer.size))
+        of_entries[entries] = stored["entries"][places]
+        of_residuals[entries] = stored["residuals"][places]
+        return Scales(of_entries, of_residuals, stored["constraints"], stored["objective"])
 
     def apply(self, run: Run, method: Method) -> None:
         state, last, team = run.state, self.checkpoints[-1], run.team
@@ -111,6 +125,11 @@ class Resume:
         else:
             method.start(state)
         state.round = last["round"]
+
+
+def _moved(plan: Plan) -> Indices:
+    """The entries that have a scale. Their order doesn't depend on the number of ranks."""
+    return join((element.variables for element in plan.layout.elements), int)
 
 
 def _jacobian(stored: Any) -> Triplets:

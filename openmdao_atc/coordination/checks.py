@@ -51,5 +51,5 @@ class Checks:
         """Components may keep what they last computed, which was for an element or a probe."""
         before = self._model.snapshot()
         with suppress(AnalysisFailure):
-            return self._model.run()
+            return self._model.run(everywhere=True)
         self._model.restore(before)

@@ -44,12 +44,12 @@ class Loop:
     def __init__(self, team: Team, settings: Settings, watcher: Watcher) -> None:
         self._team, self._settings, self._watcher = team, settings, watcher
         self._model = team.plan.model
-        self._given = self._model.snapshot()
         self._judge: Judge | None = None
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
         with self._model.in_place(), _naming_elements(self._team.plan):
+            self._given = self._model.snapshot()
             try:
                 with self._team.ranks.together():
                     self._iterate(self._begin(resume), is_resumed=resume is not None)

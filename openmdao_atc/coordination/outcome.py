@@ -40,5 +40,7 @@ class Round:
     #: Per element, since the run began.
     evaluations: Vector
     gradients: Vector
+    products: Vector
+    linear_solves: Vector
     solves: Vector
     element_seconds: Vector

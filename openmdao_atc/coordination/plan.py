@@ -145,9 +145,11 @@ class Plan:
         self.linkage = self._link(self.layout)
 
     def _build(self) -> None:
-        model = self.model
+        model, links = self.model, self.cut.partition.discrete_links
         self.analyses = [
-            Analysis(model, e.name, e.sequence, e.variables, e.results, self.differenced, effort)
+            Analysis(
+                model, e.name, e.sequence, e.variables, e.results, self.differenced, effort, links
+            )
             for e, effort in zip(self.layout.elements, self.efforts)
         ]
         self.sums = Sums(model, self.layout.sums)

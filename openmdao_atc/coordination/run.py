@@ -105,6 +105,8 @@ class Run:
             values=state.values * self.units.of_values(self.plan.linkage),
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
+            products=np.array([effort.products for effort in efforts]),
+            linear_solves=np.array([effort.linear_solves for effort in efforts]),
             solves=np.array([effort.solves for effort in efforts]),
             element_seconds=np.array([effort.seconds for effort in efforts]),
         )

@@ -1,6 +1,6 @@
 """Find a point where every element has an answer, and scale the problem there."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +28,8 @@ class Start:
     natural: Units
 
 
-def find_start(team: Team, known: Scales | None = None) -> Start:
-    """`known` are the scales of a run that is being resumed."""
+def find_start(team: Team, known: Callable[[Plan], Scales] | None = None) -> Start:
+    """`known` gives the scales of a run that is being resumed."""
     plan = team.plan
     model, design = plan.model, plan.model.structure.design
     model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
@@ -40,7 +40,7 @@ def find_start(team: Team, known: Scales | None = None) -> Start:
     except AnalysisFailure:
         model.restore(given)
         _require_numbers(plan)
-        _run_in_turn(plan)
+        _run_in_turn(team)
         consistent = False
 
     started = model.snapshot()
@@ -53,8 +53,9 @@ def find_start(team: Team, known: Scales | None = None) -> Start:
         except _Revision as found:
             model.restore(started)
             plan.revise(found.singular, found.differenced)
+            team.assign()
     model.values[:] = started.outputs
-    scales = known or first_scales(team, terms, points)
+    scales = known(plan) if known else first_scales(team, terms, points)
     model.values[:] = started.outputs
     return Start(points, Units(terms, scales))
 
@@ -76,23 +77,31 @@ def _require_numbers(plan: Plan) -> None:
         raise SetupError(f"'{structure.label(unset[0])}' is NaN. Give it a value with set_val.")
 
 
-def _run_in_turn(plan: Plan) -> None:
+def _run_in_turn(team: Team) -> None:
     """Stand in for a whole model that fails: its constants, then each element where it can."""
-    model, structure, none = plan.model, plan.model.structure, np.zeros(0, int)
-    constants = Analysis(
-        model, "constants", sequence(structure, structure.needed - structure.active), none, none
-    )
-    for analysis in [constants, *plan.analyses, *plan.analyses]:
+    model, structure, none = team.plan.model, team.plan.model.structure, np.zeros(0, int)
+    fixed = model.everywhere(sequence(structure, structure.needed - structure.active))
+
+    def run(analysis: Analysis, is_constant: bool = False) -> tuple[Vector, Vector]:
         before = model.values[analysis.computed]
         try:
             analysis.guess_states()
             analysis.evaluate(analysis.adopt(consistent=False))
         except AnalysisFailure as failure:
-            if analysis is constants:
+            if is_constant:
                 raise SetupError(
                     f"a part of the model that no design variable moves fails: {failure}"
                 ) from failure
-            model.values[analysis.computed] = before
+            return model.values[analysis.states], before
+        return model.values[analysis.states], model.values[analysis.computed]
+
+    model.feed_fields()
+    run(Analysis(model, "constants", fixed, none, none), is_constant=True)
+    model.feed_fields()
+    for e in [*team.everyone, *team.everyone]:
+        analysis = team.plan.analyses[e]
+        [found] = team.require(team.each(lambda e: run(team.plan.analyses[e]), [e]), [e])
+        model.values[analysis.states], model.values[analysis.computed] = found
 
 
 def _first_answers(team: Team, consistent: bool) -> list[Vector]:

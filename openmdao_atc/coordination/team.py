@@ -10,7 +10,7 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
 from openmdao_atc.model.analysis import Effort
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.request import Request
 from openmdao_atc.parallel.balance import is_better, share_out
@@ -28,34 +28,45 @@ class Team:
             vars(effort).update(vars(Effort()))
         self._round_began = [Effort() for _ in self.everyone]
         # Only rank 0 records, so it keeps the elements that are being recorded.
-        self._pinned = ranks.exchange("pin", plan.recorded_elements())[0]
-        sizes = np.array(
-            [analysis.computed.size + analysis.variables.size for analysis in plan.analyses]
-        )
-        self.owners = share_out(sizes.astype(float), ranks.size, self._pinned)
+        self._recorded = ranks.exchange("pin", plan.recorded_elements())[0]
+        plan.model.ranks = ranks
+        self.assign()
 
     @property
     def domains(self) -> list[Domain]:
         return self.plan.domains
+
+    def assign(self) -> None:
+        """Elements stay where OpenMDAO has put their systems. The others are shared out by size."""
+        analyses = self.plan.analyses
+        self._pinned = {e: frozenset([0]) for e in self._recorded}
+        self._pinned |= {e: own.holders for e, own in enumerate(analyses) if own.holders}
+        sizes = np.array([own.computed.size + own.variables.size for own in analyses], float)
+        self._hand_to(share_out(sizes, self.ranks.size, self._pinned))
 
     def carry_on(self, last: dict[str, Any]) -> None:
         """Count on from a recorded round."""
         for e, effort in enumerate(self.efforts):
             effort.evaluations, effort.gradients = last["evaluations"][e], last["gradients"][e]
             effort.solves, effort.seconds = last["solves"][e], last["element_seconds"][e]
+            if "products" in last:  # Format 1 has none.
+                effort.products, effort.linear_solves = (
+                    last["products"][e],
+                    last["linear_solves"][e],
+                )
 
     def is_mine(self, element: int) -> bool:
-        return bool(self.owners[element] == self.ranks.rank)
+        return self.ranks.rank in self.crews[element]
 
     def each(self, job: Callable[[int], Result], elements: Iterable[int]) -> list[Result | None]:
-        """Do the job for each element, on its own rank. One whose analysis fails gives None."""
-        elements = list(elements)
-        done = {e: (self.work(job, e), self.efforts[e]) for e in elements if self.is_mine(e)}
-        for theirs in self.ranks.exchange(job.__qualname__, done):
-            done |= theirs
+        """Do the job for each element, on its own ranks. One whose analysis fails gives None."""
+        crews = {e: self.crews[e] for e in elements}
+        done = self.ranks.each(
+            job.__qualname__, crews, lambda e: (self.work(job, e), self.efforts[e])
+        )
         for e, (_, effort) in done.items():
             vars(self.efforts[e]).update(vars(effort))
-        return [done[e][0] for e in elements]
+        return [found for found, _ in done.values()]
 
     def rebalance(self, round_number: int) -> None:
         """Share the elements out again by their measured time, ever more rarely."""
@@ -69,7 +80,7 @@ class Team:
                 self.plan.subproblems,
             )
             memories = self.each(lambda e: subproblems[e].export(), moving)
-            self.owners = proposed
+            self._hand_to(proposed)
             for e, memory in zip(moving, self.require(memories, moving)):
                 if self.is_mine(e):
                     subproblems[e].take_over(memory)
@@ -120,23 +131,37 @@ class Team:
 
     def adopt(self, consistent: bool) -> list[Vector]:
         """Start every element from the values that the model holds. Returns the unscaled points."""
-        return [analysis.adopt(consistent) for analysis in self.plan.analyses]
+        return [a.adopt(consistent and self.is_mine(e)) for e, a in enumerate(self.plan.analyses)]
 
     def place(self, samples: list[Sample], design: Vector) -> None:
         """Fill the model with what the elements computed, and with the agreed design."""
         plan, model = self.plan, self.plan.model
 
-        def computed(e: int) -> Vector:
-            return plan.analyses[e].state_at(samples[e].x * plan.subproblems[e].functions.sizes)
+        def computed(e: int) -> tuple[Vector, Any]:
+            analysis, x = plan.analyses[e], samples[e].x * plan.subproblems[e].functions.sizes
+            fields = analysis.fields(x)
+            # Fields travel only between ranks that each hold the whole model.
+            return analysis.state_at(x), [] if model.is_spread else fields
 
         # Backwards, since the first element to hold an entry has the last word on it.
-        for e, values in reversed(list(enumerate(self.each(computed, self.everyone)))):
+        for e, found in reversed(list(enumerate(self.each(computed, self.everyone)))):
             analysis, x = plan.analyses[e], samples[e].x * plan.subproblems[e].functions.sizes
             model.values[analysis.states] = x[np.isin(analysis.variables, analysis.states)]
-            if values is not None:
-                model.values[analysis.computed] = values
+            if found is not None:
+                analysis.set_fields(found[1])
+                model.values[analysis.computed] = found[0]
         model.values[model.structure.design.entries] = design
         plan.sums.update()
+
+    def _hand_to(self, owners: Indices) -> None:
+        self.owners, model = owners, self.plan.model
+        self.crews = [
+            self._pinned.get(e, frozenset([own])) for e, own in enumerate(owners.tolist())
+        ]
+        model.owners = {}
+        for element, crew in zip(self.plan.layout.elements, self.crews):
+            for k in element.sequence.members if self.ranks.size > 1 else ():
+                model.owners[k] = model.owners.get(k, frozenset()) | crew
 
     def _sample(self, points: list[Vector], linearized: bool) -> list[Sample | None]:
         return self.each(lambda e: self.sample(e, points[e], linearized), self.everyone)

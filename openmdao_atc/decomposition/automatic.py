@@ -10,7 +10,6 @@ import numpy as np
 from openmdao_atc.decomposition.partition import partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import LIMIT, widths
-from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure import Node, Structure
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.graphs import reachable
@@ -161,10 +160,10 @@ def _merge_widest(structure: Structure, cut: Subsystems, work: Vector) -> tuple[
 
 def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     """The share of the work that the largest element is spared, discounted by the copies."""
-    try:
-        members = partition(structure, select(structure, cut), relaxes_coupling=False).members
-    except SetupError:
+    parts = partition(structure, select(structure, cut), relaxes_coupling=False)
+    if parts.discrete_links:
         return 0.0
+    members = parts.members
     reads = [structure.reads_of(components) for components in members.values()]
     copies = (
         sum(r.size for r in reads)

@@ -82,7 +82,9 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
 
     remainder = len(sequences) - 1 if partition.remainder else None
     coupler = None
-    if remainder and partition.relaxes_coupling and not sequences[remainder].handed_over:
+    # Every element evaluates the coupling functions, on its own ranks.
+    is_plain = remainder and not (sequences[remainder].handed_over or sequences[remainder].ranks)
+    if remainder and is_plain and partition.relaxes_coupling:
         held_by_others = all(carrier(entry) != remainder for entry in variables[remainder])
         feeds_others = any(computer.get(structure.producer[entry]) == remainder for entry in movers)
         coupler = remainder if held_by_others and not feeds_others else None

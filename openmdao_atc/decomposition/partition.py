@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.numerics.graphs import reachable
 
@@ -18,6 +17,8 @@ class Partition:
     remainder: str | None
     #: Functions of several elements are relaxed, as ALC does, instead of given an element.
     relaxes_coupling: bool
+    #: Discrete output that crosses the cut -> the components that compute it and that read it.
+    discrete_links: dict[str, tuple[int, int]]
 
 
 def partition(
@@ -30,6 +31,10 @@ def partition(
     sums = _sums(structure, unlisted, relaxes_coupling)
     downstream = reachable(taken, structure.consumers, within=structure.active)
     # Replicating what only preprocesses the design links a few variables instead of, say, a mesh.
+    # But no element runs by itself what needs all ranks.
+    downstream |= reachable(
+        filter(structure.needs_all_ranks, unlisted - sums), structure.consumers, structure.active
+    )
     upstream = unlisted - downstream - sums
 
     def with_upstream(components: set[int]) -> set[int]:
@@ -57,10 +62,15 @@ def partition(
         while remainder in members:
             remainder += "_"
         members[remainder] = rest
-    _refuse_discrete_links(structure, members)
-    return Partition(
-        {n: frozenset(c) for n, c in members.items()}, frozenset(sums), remainder, relaxes_coupling
-    )
+    discrete_links = {
+        variable: (source, k)
+        for components in members.values()
+        for k in components
+        for variable, source in structure.components[k].discrete_sources.items()
+        if source in structure.active and source not in components
+    }
+    frozen = {name: frozenset(components) for name, components in members.items()}
+    return Partition(frozen, frozenset(sums), remainder, relaxes_coupling, discrete_links)
 
 
 def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool) -> set[int]:
@@ -75,17 +85,3 @@ def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool
         or k in structure.sources[k]
     }
     return set(unlisted) - reachable(whole, structure.sources, within=unlisted)
-
-
-def _refuse_discrete_links(structure: Structure, members: dict[str, set[int]]) -> None:
-    for name, components in members.items():
-        for k in components:
-            reader = structure.components[k]
-            for variable, source in reader.discrete_sources.items():
-                if source in structure.active and source not in components:
-                    raise SetupError(
-                        f"the discrete variable '{variable}' may change with the design and "
-                        f"crosses the cut into element '{name}', but only continuous values can be "
-                        f"coordinated. Put '{structure.components[source].path}' and "
-                        f"'{reader.path}' in one element."
-                    )

@@ -20,8 +20,10 @@ from openmdao_atc.drivers.options import declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import _BY_NAME, Method, SecondOrder
+from openmdao_atc.methods.base import ASYNCHRONOUS
 from openmdao_atc.model.driver import InPlaceDriver
-from openmdao_atc.model.problems import keep_whole, silence
+from openmdao_atc.model.problems import keep_whole, ranks_of, silence
+from openmdao_atc.model.sealing import Wishes
 from openmdao_atc.model.structure import Structure
 from openmdao_atc.model.view import Model
 from openmdao_atc.parallel.ranks import Ranks
@@ -58,7 +60,7 @@ class CoordinationDriver(InPlaceDriver):
         self.supports["integer_design_vars"] = self.supports["distributed_design_vars"] = False
         self._model: Model | None = None
         self._plan: Plan | None = None
-        self._planned_with = ""
+        self._planned_with = self._sealed_for = ""
         self._coordination: CoordinationProblem | None = None
         self._last_round: Round | None = None
         self._restart: Restart | None = None
@@ -109,11 +111,10 @@ class CoordinationDriver(InPlaceDriver):
             earlier, self._restart = self._restart and self._restart.recording, None
             resume = Resume(earlier.checkpoints) if earlier and earlier.checkpoints else None
             rounds = earlier.rounds if earlier and resume else []
-            if self._ranks().rank:
-                for subproblem in plan.subproblems:
-                    if subproblem.built:
-                        silence(subproblem.built)
             team = Team(plan, self._ranks())
+            for subproblem, analysis in zip(plan.subproblems, plan.analyses):
+                if subproblem.built and team.ranks.rank != min(analysis.holders, default=0):
+                    silence(subproblem.built)
             if rounds:
                 team.carry_on(rounds[-1])
             reporter = Reporter(
@@ -124,7 +125,7 @@ class CoordinationDriver(InPlaceDriver):
             finally:
                 self._fill_result(reporter, team)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
-            if not self._ranks().rank:
+            if plan.model.is_spread or not team.ranks.rank:
                 self._write_scaling_report()
             self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
@@ -152,8 +153,15 @@ class CoordinationDriver(InPlaceDriver):
         declare_shared_options(self.options)
 
     def _ranks(self) -> Ranks:
+        problem = self._problem()
+        if self._is_spread:
+            return self._model.inventory.ranks if self._model else Ranks(problem.model.comm)
         with self._named_errors():
-            return Ranks.world() if self.options["run_parallel"] else Ranks()
+            return ranks_of(problem) if self.options["run_parallel"] else Ranks()
+
+    @property
+    def _is_spread(self) -> bool:
+        return bool(self._problem().model.comm.size > 1)
 
     def _set_problem(self, problem: om.Problem) -> None:
         super()._set_problem(problem)
@@ -163,15 +171,20 @@ class CoordinationDriver(InPlaceDriver):
     def _setup_driver(self, problem: om.Problem) -> None:
         super()._setup_driver(problem)
         # A wrong path is refused now. A missing objective only matters if the driver is run.
-        if self.options["subsystems"] is not None and self._has_formulation:
+        # A spread model is read now too, while all ranks are sure to take part.
+        given = self.options["subsystems"]
+        if (given is not None or self._is_spread) and self._has_formulation:
             with self._named_errors():
-                select(self._current_model(problem).structure, self.options["subsystems"])
+                structure = self._current_model(problem).structure
+                if given is not None:
+                    select(structure, given)
 
     def _before_recorders_start(self, problem: om.Problem) -> None:
         given = self.options["restart"]
         if given is None or (self._restart and self._restart.given != given):
             self._restart = None
-        if self._ranks().rank:
+        # OpenMDAO's own recorders and reports need all the ranks of a spread model.
+        if not self._is_spread and self._ranks().rank:
             silence(problem)
         if given is not None and not self._restart:
             self._restart = Restart(given, problem, self._ranks())
@@ -192,9 +205,15 @@ class CoordinationDriver(InPlaceDriver):
             self._restart.carry_over()
 
     def _current_model(self, problem: om.Problem) -> Model:
-        if not (self._model and self._model.is_current(problem)):
-            self._model = Model(problem)
-        return self._model
+        given, model = self.options["subsystems"], self._model
+        wishes: Wishes | None = None if given is None else partial(select, subsystems=given)
+        if self._restart:
+            wishes = self._restart.wishes
+        is_known = model is not None and model.is_current(problem)
+        if not (model and is_known) or (model.depends_on_cut and repr(given) != self._sealed_for):
+            model, self._sealed_for = Model(problem, wishes), repr(given)
+        self._model = model
+        return model
 
     def _current_plan(self) -> Plan:
         """Built once, so that recorders added to the subproblems stay for the run."""
@@ -214,6 +233,8 @@ class CoordinationDriver(InPlaceDriver):
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
         structure = model.structure
         cut = make_cut(structure, self.options["subsystems"], self._relaxes_coupling)
+        if self._restart and self.options["subsystems"] is None:
+            cut = self._restart.keep_to_recorded(cut, structure, self._relaxes_coupling)
         for warning in cut.warnings:
             om.issue_warning(warning, prefix=self._kind, category=om.DriverWarning)
         link = partial(self._link, structure)
@@ -236,6 +257,12 @@ class CoordinationDriver(InPlaceDriver):
                 return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
             return candidate._objection(plan.linkage.network)
 
+        if chosen.schedule == ASYNCHRONOUS:
+            for element in (e for e in plan.layout.elements if len(e.sequence.ranks) > 1):
+                raise SetupError(
+                    f"element '{element.name}' runs on several ranks, which must keep in step, so "
+                    "the method can't be asynchronous. Switch that off."
+                )
         if reason := objection(chosen):
             fitting = [repr(name) for name, kind in _BY_NAME.items() if not objection(kind())]
             raise SetupError(

@@ -5,7 +5,10 @@ from pathlib import Path
 
 import openmdao.api as om
 
+from openmdao_atc.decomposition.cut import Cut, make_cut
+from openmdao_atc.decomposition.partition import REMAINDER
 from openmdao_atc.model.problems import count_as_recorded, unopened_recorders
+from openmdao_atc.model.structure import Structure
 from openmdao_atc.parallel.ranks import Ranks
 from openmdao_atc.reporting import recording, restart
 
@@ -23,6 +26,23 @@ class Restart:
                 self._backup = restart.back_up(path) if self._replacers else None
             self.recording: recording.Recording = ranks.exchange("restart", found)[0]
 
+    def wishes(self, structure: Structure) -> dict[str, set[int]]:
+        """The recorded elements, and as one more, whatever was in none of them."""
+        index = {path: k for k, own in enumerate(structure.components) for path in own.paths}
+        found = {n: {index[p] for p in own if p in index} for n, own in self._elements().items()}
+        return found | {"": set(structure.active).difference(*found.values())}
+
+    def keep_to_recorded(self, picked: Cut, structure: Structure, relaxes_coupling: bool) -> Cut:
+        """Another release may have picked another cut of this model. The run keeps to it."""
+        recorded = self._elements()
+        members = {name: own for name, own in self.wishes(structure).items() if name}
+        is_known = all(path in structure.nodes for own in recorded.values() for path in own)
+        if not is_known or members == picked.partition.members:
+            return picked
+        if len(recorded) > 1 and list(recorded)[-1].rstrip("_") == REMAINDER:
+            recorded.popitem()
+        return make_cut(structure, recorded, relaxes_coupling)
+
     def withdraw(self) -> None:
         """The restart was refused, so a backup is needed only if the file is already gone."""
         if self._backup and not any(recorder.connection for recorder in self._replacers):
@@ -34,3 +54,10 @@ class Restart:
             if self._backup and recorder.connection:
                 count_as_recorded(recorder, restart.carry_over(self._backup, recorder.connection))
         self._replacers = []
+
+    def _elements(self) -> dict[str, list[str]]:
+        identity = self.recording.outline["identity"]
+        elements: dict[str, list[str]] = {name: [] for name in identity["elements"]}
+        for path, _, name in (line.partition(" in ") for line in identity["components"]):
+            elements[name].append(path)
+        return elements

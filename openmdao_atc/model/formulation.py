@@ -29,7 +29,7 @@ def read_rows(problem: om.Problem, entries_of: dict[str, Indices]) -> tuple[Rows
                 )
             entries = whole = entries_of[meta["source"]]
             if meta["indices"] is not None:
-                shape = outputs[meta["source"]]["shape"]
+                shape = outputs[meta["source"]]["global_shape"]
                 entries = _select(whole, shape, meta["indices"])
             names += [name] if whole.size == 1 else [f"{name}[{k - whole[0]}]" for k in entries]
             columns.append(

@@ -5,36 +5,49 @@ import openmdao.api as om
 from openmdao_atc.model.sequence import lineage
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model
-from openmdao_atc.numerics.arrays import Indices
+from openmdao_atc.numerics.arrays import Indices, Vector
+from openmdao_atc.parallel.ranks import Ranks
 
 
 class Guesser:
     def __init__(self, model: Model, nodes: list[Node], states: Indices) -> None:
-        wiring = self.wiring = model.wiring
-        self.states = states
-        systems = [wiring.systems[node.path] for node in nodes]
-        self._systems = [(s, wiring.feeder(s)) for s in systems if s._has_guess]
-        above = {n.path for node in nodes for n in lineage(model.structure, node.path) if n != node}
+        self.wiring, self.states = model.wiring, states
+        runners = (model.runner(node) for node in nodes)
+        self._own = [r for r in runners if not r.block and any(s._has_guess for s in r.systems)]
+        above = {
+            n.path: n
+            for node in nodes
+            for n in lineage(model.structure, node.path)
+            if n is not node
+        }
         self._groups = [
-            (group, wiring.feeder(group))
-            for group in (wiring.systems[path] for path in sorted(above, reverse=True))
-            if type(group).guess_nonlinear is not om.Group.guess_nonlinear
+            model.runner(above[path])
+            for path in sorted(above.keys() & model.wiring.systems.keys(), reverse=True)
+            if type(model.wiring.systems[path]).guess_nonlinear is not om.Group.guess_nonlinear
         ]
 
-    def guess(self) -> None:
-        for system, feed in self._systems:
-            feed()
-            with system._scaled_context_all():
-                system._guess_nonlinear()
-        for group, feed in self._groups:
+    def guess(self, crew: Ranks) -> None:
+        for entries, values in reversed(crew.gather("guesses", self._guess_here)):
+            self.wiring.outputs[entries] = values
+
+    def _guess_here(self) -> tuple[Indices, Vector]:
+        wiring = self.wiring
+        for runner in self._own:
+            runner.feed()
+            with runner.scaled():
+                runner.systems[0]._guess_nonlinear()
+            wiring.pull(runner.outputs)
+        states = wiring.here(self.states)
+        for runner in self._groups:
             # The Group reaches beyond this element, so only the guesses for our states are kept.
-            inputs, outputs = group._inputs.asarray(), group._outputs.asarray()
-            before = inputs.copy(), outputs.copy()
-            feed()
-            arguments = [group._inputs, group._outputs, group._residuals]
-            if group._discrete_inputs or group._discrete_outputs:
-                arguments += [group._discrete_inputs, group._discrete_outputs]
-            group.guess_nonlinear(*arguments)
-            guessed = self.wiring.outputs[self.states]
-            inputs[:], outputs[:] = before
-            self.wiring.outputs[self.states] = guessed
+            with runner.undone():
+                runner.feed()
+                [group] = runner.systems
+                arguments = [group._inputs, group._outputs, group._residuals]
+                if group._discrete_inputs or group._discrete_outputs:
+                    arguments += [group._discrete_inputs, group._discrete_outputs]
+                group.guess_nonlinear(*arguments)
+                wiring.pull(states)
+                guessed = wiring.outputs[states]
+            wiring.outputs[states] = guessed
+        return states, wiring.outputs[states]

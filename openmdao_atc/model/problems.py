@@ -1,8 +1,12 @@
 """Problems and drivers of our own that live under the user's."""
 
+import signal
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import openmdao.api as om
 from openmdao.core import problem as problem_module
@@ -13,6 +17,10 @@ from openmdao.utils import reports_system
 
 from openmdao_atc.errors import SetupError
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.parallel.ranks import Ranks
+
+# The communicators that `keep_whole` has taken from problems.
+_GIVEN_COMMS: WeakKeyDictionary[om.Problem, Any] = WeakKeyDictionary()
 
 
 def inner_problem(parent: om.Problem, name: str) -> om.Problem:
@@ -23,12 +31,35 @@ def inner_problem(parent: om.Problem, name: str) -> om.Problem:
     known, names[:] = list(names), []
     try:
         problem = om.Problem(
-            name=name, reports=False, comm=parent.comm, work_dir=parent.options["work_dir"]
+            name=name, reports=False, comm=_own_comm(parent), work_dir=parent.options["work_dir"]
         )
     finally:
         names[:] = known
     problem.options["group_by_pre_opt_post"] = False
     return problem
+
+
+def _own_comm(parent: om.Problem) -> Any:
+    """With OpenMDAO's stand-in for a communicator, pyOptSparse would use all ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    is_parallel = mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+    return mpi.COMM_SELF if mpi and is_parallel else parent.comm
+
+
+@contextmanager
+def interruptible(driver: Driver) -> Iterator[None]:
+    """pyOptSparse takes Ctrl-C as a wish to end its own solve, and may keep its handler."""
+    if not hasattr(driver, "_user_termination_flag"):
+        yield
+        return
+    handler, driver._user_termination_flag = signal.getsignal(signal.SIGINT), False
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
+        if driver._user_termination_flag and driver.options["user_terminate_signal"] is None:
+            raise KeyboardInterrupt
 
 
 def declare_sparsity(driver: Driver, variable: str, patterns: dict[str, Triplets]) -> None:
@@ -113,4 +144,10 @@ def silence(problem: om.Problem) -> None:
 def keep_whole(problem: om.Problem) -> None:
     """Before `setup`, stop OpenMDAO from spreading the model over the ranks, which needs PETSc."""
     if problem.comm.size > 1 and problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
-        problem.comm = problem.comm.Split(problem.comm.rank)
+        _GIVEN_COMMS[problem], problem.comm = problem.comm, problem.comm.Split(problem.comm.rank)
+
+
+def ranks_of(problem: om.Problem) -> Ranks:
+    """Those of the problem's communicator. Where OpenMDAO's MPI is off and it has none, all."""
+    comm = _GIVEN_COMMS.get(problem, problem.comm)
+    return Ranks(comm) if hasattr(comm, "Create_group") else Ranks.world()

@@ -25,6 +25,8 @@ class Sequence:
     #: Implicit components whose residuals don't determine their states among these members.
     #: An optimizer moves those states, and holds the residuals at zero.
     handed_over: frozenset[int]
+    #: The ranks that must all take part. None are needed where any one rank can run it.
+    ranks: frozenset[int]
 
 
 def sequence(structure: Structure, members: Set[int], singular: Set[int] = frozenset()) -> Sequence:
@@ -35,7 +37,8 @@ def sequence(structure: Structure, members: Set[int], singular: Set[int] = froze
         stages = _stages(structure, [n for n in nodes if not n.components <= handed])
         more = {k for s in stages if s.iterate for k in _undetermined(structure, s, members)}
         if not more:
-            return Sequence(frozenset(members), stages, frozenset(handed))
+            ranks = frozenset().union(*(node.ranks for node in nodes))
+            return Sequence(frozenset(members), stages, frozenset(handed), ranks)
         handed |= more
 
 
@@ -82,8 +85,10 @@ def _runnable(structure: Structure, members: Set[int]) -> list[Node]:
         if not node.children:
             return True
         # Idle components run along only where the group has a solver or the like to keep.
-        special = node.solves or node.approximates or node.observed
-        if not special and (not node.path or len(node.components) > len(members)):
+        special = node.is_special
+        # Each child may need fewer ranks than the group does.
+        is_larger = not node.path or len(node.ranks) > 1 or len(node.components) > len(members)
+        if is_larger and not special:
             return False
         wanted = node.components & (structure.active | members) if special else node.components
         return wanted <= members and is_self_contained(structure, node)

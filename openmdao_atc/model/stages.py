@@ -1,17 +1,22 @@
 """Run one stage of an analysis, and converge it where no solver of the user's does."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
+from typing import Any
 
 import numpy as np
+from openmdao.core.system import System
 from scipy.sparse.linalg import SuperLU
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.adjoints import Sealed
+from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.guesses import Guesser
-from openmdao_atc.model.partials import Approximated, Declared, Leaf, MatrixFree, Partials
+from openmdao_atc.model.partials import BlackBox, Declared, Leaf, MatrixFree, Partials, ask
+from openmdao_atc.model.relay import Piece, Relay
 from openmdao_atc.model.sequence import Stage, is_self_contained, lineage, unsolved
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.totals import Singular, factorize
-from openmdao_atc.model.view import Model, as_failure, gave_up, solvers_in
+from openmdao_atc.model.view import Model, as_failure
 from openmdao_atc.numerics.arrays import Vector, join, largest, locate, peaks
 
 # Relative size of the last Newton step. Looser, and the optimizer sees noise.
@@ -22,57 +27,81 @@ _NEWTON_STEPS = 50
 _HALVINGS = 12
 
 
+def asker_of(model: Model, node: Node) -> System | None:
+    """The outermost Group, at or above this node, that wants its totals approximated."""
+    above = [n.path for n in lineage(model.structure, node.path) if n.approximates]
+    if block := above[:1] == [node.path] and model.runner(node).block:
+        above = [path for path in block.systems if model.inventory.parts[path].approximates]
+    # Only the ranks that hold the Group read its settings.
+    return model.wiring.systems.get(above[0], model.root) if above else None
+
+
 def leaves(model: Model, node: Node, members: Set[int], differenced: Set[int]) -> list[Leaf]:
     """The pieces in which this node is linearized. `differenced` components lack partials."""
-    structure, system = model.structure, model.wiring.systems[node.path]
     if members.isdisjoint(node.components):
         return []
-    asking = next((n for n in lineage(structure, node.path) if n.approximates), None)
-    if asking or (not node.children and node.components <= differenced):
-        whole = is_self_contained(structure, node)
-        if whole or not node.children:
-            asker = model.wiring.systems[asking.path] if asking else None
-            return [
-                Approximated(
-                    model.wiring, system, structure.moves, asker, whole, structure.is_design
-                )
-            ]
+    asker = asker_of(model, node)
+    is_approximated = asker is not None or (not node.children and node.components <= differenced)
+    if is_approximated and is_self_contained(model.structure, node):
+        piece = Piece(node.components, node.ranks, model.runner(node).run)
+        relay = Relay(model.structure, model.wiring, [piece])
+        box = BlackBox(model, [node], members, lambda: relay.run(model.crew(node.ranks)))
+        return [Differenced(box, asker)]
     if node.children:
         return [leaf for c in node.children for leaf in leaves(model, c, members, differenced)]
-    return [(MatrixFree if system.matrix_free else Declared)(model.wiring, system, structure.moves)]
+    if model.runner(node).block:
+        return [Sealed(model, node)]
+    is_matrix_free = model.inventory.parts[node.path].is_matrix_free
+    leaf = (MatrixFree if is_matrix_free else Declared)(model, node)
+    return [Differenced(leaf, asker) if is_approximated else leaf]
 
 
 class StageRunner:
-    def __init__(self, model: Model, stage: Stage, members: Set[int], differenced: Set[int]):
-        structure, wiring = model.structure, model.wiring
-        self.model, self.iterate = model, stage.iterate
+    def __init__(
+        self,
+        model: Model,
+        stage: Stage,
+        members: Set[int],
+        differenced: Set[int],
+        crew: frozenset[int],
+    ) -> None:
+        """The `crew` runs whatever needs no particular ranks."""
+        structure = model.structure
+        self.model, self.iterate, self.nodes = model, stage.iterate, stage.nodes
         self.leaves = [leaf for n in stage.nodes for leaf in leaves(model, n, members, differenced)]
-        systems = [wiring.systems[node.path] for node in stage.nodes]
-        self._systems = [(system, wiring.feeder(system)) for system in systems]
-        self.solvers = [solver for system in systems for solver in solvers_in(system)]
-        inside = [k for node in stage.nodes for k in node.components if k in members]
-        self.paths = [structure.components[k].path for k in inside]
-        self._unknowns = structure.outputs_of(inside)
+        self.runners = [model.runner(node) for node in stage.nodes]
+        pieces = [Piece(r.components, r.node.ranks or crew, r.run) for r in self.runners]
+        self._relay = Relay(structure, model.wiring, pieces)
+        self.holders = frozenset().union(*(piece.holders for piece in pieces))
+        self.components = frozenset(k for n in stage.nodes for k in n.components if k in members)
+        self.paths = [structure.components[k].path for k in sorted(self.components)]
+        self._unknowns = structure.outputs_of(self.components)
         self._unsolved = unsolved(structure, stage)
+        self._has_solvers = len(self.holders) > 1 or any(r.solvers for r in self.runners)
         self._lu: SuperLU | None = None
         self._guesser = Guesser(model, stage.nodes, self._unknowns) if stage.iterate else None
 
     def run(self) -> None:
         if self._guesser:
-            self._guesser.guess()
+            self._guesser.guess(self.model.crew(self.holders))
             self._converge()
-            return
-        start = self.model.values[self._unknowns] if self.solvers else None
-        self._sweep()
-        if start is not None and gave_up(self.solvers):
-            if not np.isfinite(self.model.values[self._unknowns]).all():
-                self.model.values[self._unknowns] = start
-            self._converge(sweep=False)
+        elif not self._has_solvers:
+            self.runners[0].run()
+        else:
+            [runner], values = self.runners, self.model.values
+            start, state = values[self._unknowns], runner.state()
+            self._sweep()
+            if any(self.model.crew(self.holders).exchange("gave up", bool(runner.gave_up()))):
+                if not np.isfinite(values[self._unknowns]).all():
+                    runner.restore(state)
+                    values[self._unknowns] = start
+                self._converge(sweep=False)
 
     def _sweep(self) -> None:
-        for system, feed in self._systems:
-            feed()
-            system.run_solve_nonlinear()
+        self._relay.run(self.model.crew(self.holders))
+
+    def _ask(self, job: Callable[[Leaf], Any]) -> list[Any]:
+        return ask(self.model.crew(self.holders), self.leaves, job)
 
     def _converge(self, sweep: bool = True) -> None:
         """Damped Newton. A Jacobian is reused for as long as its steps shrink fast."""
@@ -85,7 +114,7 @@ class StageRunner:
             with as_failure():
                 if sweep:
                     self._sweep()
-                found = join(leaf.residuals() for leaf in self.leaves)[order]
+                found = join(self._ask(lambda leaf: leaf.residuals()))[order]
             if not np.isfinite(found).all():
                 raise AnalysisFailure(f"a residual of '{self.paths[0]}' is NaN or infinite")
             return found
@@ -136,7 +165,7 @@ class StageRunner:
         return np.maximum(own, max(1e-6 * largest(values), 1e-300))
 
     def _factorize(self) -> SuperLU:
-        partials = Partials.merge(leaf.linearize() for leaf in self.leaves)
+        partials = Partials.merge(self._ask(lambda leaf: leaf.linearize()))
         try:
             return factorize(partials.block(self._unknowns, self._unknowns))
         except Singular as error:

@@ -1,7 +1,8 @@
 """What the model is made of, as plain data.
 
-An *entry* is a position in the model's flat vector of outputs. Every input takes its value from
-one entry, so entries are the only currency that the rest of the package needs.
+An *entry* is a position in a flat vector of the model's outputs. Every input takes its value from
+one entry, so entries are the only currency that the rest of the package needs. A sealed `Block`
+counts as one component, and the fields inside it have no entries.
 """
 
 from collections.abc import Iterable, Iterator
@@ -37,6 +38,15 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Block:
+    """A system, or siblings that run in turn, which only OpenMDAO's own solvers look into."""
+
+    systems: tuple[str, ...]
+    #: Its components that take part in the optimization.
+    active: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Component:
     path: str
     outputs: Indices
@@ -49,6 +59,12 @@ class Component:
     dependencies: frozenset[tuple[int, int]]
     #: Known to be affine in whatever the design moves, without running it.
     affine: bool
+    block: Block | None = None
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """Of the user's components that it stands for."""
+        return self.block.active if self.block else (self.path,)
 
 
 @dataclass(frozen=True)
@@ -64,6 +80,15 @@ class Node:
     approximates: bool = False
     #: Has behaviour of its own, such as a recorder, that running its children would skip.
     observed: bool = False
+    #: The ranks that must all run it. None are needed where any one rank can.
+    ranks: frozenset[int] = frozenset()
+    #: For a block, the paths of the other systems in it.
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def is_special(self) -> bool:
+        """Running its children in turn would not be the same as running it."""
+        return bool(self.solves or self.approximates or self.observed)
 
     def walk(self) -> Iterator["Node"]:
         yield self
@@ -98,10 +123,12 @@ class Structure:
     variable_of: Indices
     producer: Indices
     variable_names: frozenset[str] = field(repr=False)
+    #: Every output of the model, also those without entries: its name, size and first entry or -1.
+    catalogue: list[tuple[str, int, int]] = field(repr=False)
 
     @cached_property
     def nodes(self) -> dict[str, Node]:
-        return {node.path: node for node in self.root.walk()}
+        return {path: node for node in self.root.walk() for path in (node.path, *node.aliases)}
 
     @cached_property
     def is_design(self) -> Mask:
@@ -177,6 +204,15 @@ class Structure:
         lower[self.design.entries] = self.design.lower
         upper[self.design.entries] = self.design.upper
         return lower, upper
+
+    def needs_all_ranks(self, component: int) -> bool:
+        """Whether it is of a spread model, and no element can run it by itself."""
+        ranks = self.nodes[self.components[component].path].ranks
+        return bool(ranks) and ranks == self.root.ranks
+
+    def paths_of(self, components: Iterable[int]) -> list[str]:
+        """Of the user's components that these stand for."""
+        return [path for k in sorted(components) for path in self.components[k].paths]
 
     def outputs_of(self, components: Iterable[int]) -> Indices:
         return np.sort(join((self.components[k].outputs for k in components), int))

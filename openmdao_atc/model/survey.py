@@ -1,159 +1,244 @@
 """Read a set-up problem's `Structure`, without running any of it."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from openmdao.core.component import Component as OpenMDAOComponent
-from openmdao.core.system import System
 
 from openmdao_atc.model.affine import is_affine
 from openmdao_atc.model.formulation import read_rows
+from openmdao_atc.model.inventory import Inventory, Part
 from openmdao_atc.model.sequence import lineage
-from openmdao_atc.model.structure import Component, Node, Solves, Structure, Variable
+from openmdao_atc.model.structure import Block, Component, Node, Rows, Solves, Structure, Variable
 from openmdao_atc.model.wiring import Wiring
-from openmdao_atc.numerics.arrays import join
+from openmdao_atc.numerics.arrays import Indices, join
 
 
-def survey(problem: om.Problem, wiring: Wiring) -> Structure:
-    root = problem.model
-    design, constraints, objectives = read_rows(problem, wiring.output_entries)
-    systems = [
-        system
-        for system in root.system_iter(recurse=True, typ=OpenMDAOComponent)
-        if not isinstance(system, om.IndepVarComp)
-    ]
-    index = {system.pathname: k for k, system in enumerate(systems)}
-    variable_index = {path: k for k, path in enumerate(wiring.output_entries)}
-    is_design = np.zeros(wiring.outputs.size, bool)
-    is_design[design.entries] = True
-
-    def describe(system: OpenMDAOComponent) -> Component:
-        outputs = wiring.outputs_of(system)
-        # A design variable may sit in an implicit component's output, as dymos's states do.
-        reads = np.union1d(wiring.source[wiring.inputs_of(system)], outputs[is_design[outputs]])
-        discrete = (wiring.source_of[f"{system.pathname}.{n}"] for n in system._discrete_inputs)
-        return Component(
-            path=system.pathname,
-            outputs=outputs[~is_design[outputs]],
-            reads=reads,
-            discrete_sources={
-                path: index[owner]
-                for path in discrete
-                if (owner := path.rpartition(".")[0]) in index
-            },
-            needs_solver=_needs_solver(system),
-            dependencies=frozenset(
-                (variable_index[of], variable_index[wiring.source_of.get(wrt, wrt)])
-                for of, wrt in _dependencies(system)
-            ),
-            affine=False,
-        )
-
-    components = [describe(system) for system in systems]
-    producer = np.full(wiring.outputs.size, -1)
-    for k, component in enumerate(components):
-        producer[component.outputs] = k
-    variables = _variables(root, wiring)
-    structure = Structure(
-        variables=variables,
-        components=components,
-        root=_node(root, index),
-        design=design,
-        constraints=constraints,
-        objectives=objectives,
-        variable_of=join((np.full(len(v.entries), k) for k, v in enumerate(variables)), int),
-        producer=producer,
-        variable_names=frozenset([*root._resolver.prom_iter(), *root._resolver.abs_iter()]),
+def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Structure:
+    inventory, entries = wiring.inventory, wiring.output_entries
+    own = {
+        path: np.unique(wiring.source[wiring.inputs_of(system)])
+        for path, system in inventory.systems.items()
+        if inventory.parts[path].children is None
+    }
+    reads = inventory.ranks.exchange("reads", own)
+    structure = _assemble(
+        inventory,
+        blocks,
+        entries,
+        read_rows(problem, entries),
+        lambda part: join((theirs[part.path] for theirs in reads if part.path in theirs), int),
     )
-    for k in structure.active:
-        moving = {
-            path.rpartition(".")[2]
-            for path in systems[k]._var_abs2meta["input"]
-            if structure.moves[wiring.source[wiring.input_entries[path]]].any()
-        }
-        # Where totals are differenced, declared partials may be placeholders.
-        trusted = isinstance(systems[k], om.ExecComp) or not any(
-            node.approximates for node in lineage(structure, components[k].path)
-        )
-        components[k] = replace(components[k], affine=trusted and is_affine(systems[k], moving))
+    affine = {k for k in structure.active if _is_affine(structure, wiring, k)}
+    for k in set().union(*inventory.ranks.exchange("affine", affine)):
+        structure.components[k] = replace(structure.components[k], affine=True)
     return structure
 
 
-def iterates(system: System) -> bool:
-    solver = system._nonlinear_solver
-    return solver is not None and not isinstance(solver, om.NonlinearRunOnce)
+def sketch(inventory: Inventory) -> Structure:
+    """With two entries for each output, whatever its size. It tells what depends on what."""
+    entries = {path: np.array([2 * k, 2 * k + 1]) for k, path in enumerate(inventory.sizes)}
+
+    def rows(chosen: Indices) -> Rows:
+        return Rows([], chosen, *np.zeros((5, 0)))
+
+    # Only a part of a computed output may be a design variable.
+    design = join(
+        (entries[p][: 1 + inventory.parts[_owner(p)].is_independent] for p in inventory.design), int
+    )
+    responses = join((entries[path] for path in inventory.responses), int)
+    return _assemble(
+        inventory,
+        (),
+        entries,
+        (rows(design), rows(responses), rows(responses)),
+        lambda part: join((entries[inventory.source_of[path]] for path in part.inputs), int),
+    )
 
 
-def _needs_solver(system: OpenMDAOComponent) -> bool:
-    implicit = isinstance(system, om.ImplicitComponent)
-    return implicit and not system._has_solve_nl and not iterates(system)
+def _assemble(
+    inventory: Inventory,
+    blocks: Sequence[Block],
+    entries: Mapping[str, Indices],
+    rows: tuple[Rows, Rows, Rows],
+    reads_of: Callable[[Part], Indices],
+) -> Structure:
+    """`entries` has those of every output that has any. The stand-in for all others is last."""
+    source_of, tree = inventory.source_of, _Tree(inventory, blocks)
+    variable_index = {path: k for k, path in enumerate(entries)}
+    variables, catalogue = _variables(inventory, entries)
+    variable_of = join((np.full(len(v.entries), k) for k, v in enumerate(variables)), int)
+    is_design = np.zeros(variable_of.size, bool)
+    is_design[rows[0].entries] = True
+
+    def describe(k: int, path: str, parts: list[Part], block: Block | None) -> Component:
+        paths = [output for part in parts for output in part.outputs if output in entries]
+        outputs = np.sort(join((entries[output] for output in paths), int))
+        reads = join(map(reads_of, parts), int)
+        # A design variable may sit in an implicit component's output, as dymos's states do.
+        reads = np.union1d(
+            np.setdiff1d(reads, outputs) if block else reads, outputs[is_design[outputs]]
+        )
+        discrete = {
+            source: tree.index[_owner(source)]
+            for source in (source_of[name] for part in parts for name in part.discrete_inputs)
+            if _owner(source) in tree.index
+        }
+        if block:
+            discrete = {source: j for source, j in discrete.items() if j != k}
+            read = np.unique(variable_of[reads]).tolist()
+            pairs = {(of, wrt) for of in map(variable_index.get, paths) for wrt in [of, *read]}
+        else:
+            pairs = {
+                (variable_index.get(of), variable_index.get(source_of.get(wrt, wrt)))
+                for of, wrt in parts[0].dependencies
+            }
+        return Component(
+            path=path,
+            outputs=outputs[~is_design[outputs]],
+            reads=reads,
+            discrete_sources=discrete,
+            needs_solver=not block and parts[0].needs_solver,
+            dependencies=frozenset((a, b) for a, b in pairs if a is not None and b is not None),
+            affine=False,
+            block=block,
+        )
+
+    components = [describe(k, *found) for k, found in enumerate(tree.components)]
+    producer = np.full(variable_of.size, -1)
+    for k, component in enumerate(components):
+        producer[component.outputs] = k
+    resolver = inventory.root._resolver
+    names = frozenset([*resolver.prom_iter(), *resolver.abs_iter()])
+    return Structure(
+        variables, components, tree.root, *rows, variable_of, producer, names, catalogue
+    )
 
 
-def _dependencies(system: OpenMDAOComponent) -> list[tuple[str, str]]:
-    outputs, inputs = system._var_abs2meta["output"], system._var_abs2meta["input"]
-    declared = [key for key in system._subjacs_info if key[0] in outputs]
-    if system.matrix_free or all(of == wrt for of, wrt in declared):
-        explicit = isinstance(system, om.ExplicitComponent)
-        return [(of, wrt) for of in outputs for wrt in [*inputs, *([of] if explicit else outputs)]]
-    return declared
+class _Tree:
+    """The model's nodes, with one leaf in place of each block."""
+
+    def __init__(self, inventory: Inventory, blocks: Sequence[Block]) -> None:
+        self._inventory = inventory
+        self._block_of = {path: block for block in blocks for path in block.systems}
+        #: Each one's path, the user's components in it, and its block.
+        self.components: list[tuple[str, list[Part], Block | None]] = []
+        self.index: dict[str, int] = {}
+        top = inventory.parts[""]
+        if block := self._block_of.get(""):
+            leaf = self._sealed(block, block.active[0].partition(".")[0])
+            self.root = Node("", leaf.components, top.kind, (leaf,), ranks=leaf.ranks)
+        else:
+            self.root = self._node(top)
+
+    def _node(self, part: Part) -> Node:
+        if block := self._block_of.get(part.path):
+            return self._sealed(block, part.path)
+        inventory = self._inventory
+        is_free = part.is_portable and part.ranks == inventory.ranks.members
+        ranks = frozenset() if is_free else part.ranks
+        if part.children is None:
+            own = frozenset() if part.is_independent else self._add(part.path, [part], None)
+            return Node(part.path, own, part.kind, observed=part.observed, ranks=ranks)
+        children = tuple(
+            self._node(inventory.parts[path])
+            for path in part.children
+            if path != "_auto_ivc"
+            and (path not in self._block_of or path == self._block_of[path].systems[0])
+        )
+        inside = frozenset(k for child in children for k in child.components)
+        return Node(
+            part.path,
+            inside,
+            part.kind,
+            children,
+            part.solves,
+            part.approximates,
+            part.observed,
+            ranks,
+        )
+
+    def _sealed(self, block: Block, path: str) -> Node:
+        inventory = self._inventory
+        tops = [inventory.parts[system] for system in block.systems]
+        parts = [part for system in block.systems for part in inventory.below(system)]
+        components = [part for part in parts if part.children is None and not part.is_independent]
+        return Node(
+            path,
+            self._add(path, components, block),
+            tops[0].kind,
+            solves=Solves.NOTHING,
+            approximates=any(part.approximates for part in tops),
+            observed=any(part.observed for part in parts),
+            ranks=tops[0].ranks if inventory.is_spread else frozenset(),
+            aliases=tuple(part.path for part in parts if part.path not in ("", path)),
+        )
+
+    def _add(self, path: str, parts: list[Part], block: Block | None) -> frozenset[int]:
+        self.index |= dict.fromkeys((part.path for part in parts), len(self.components))
+        self.components.append((path, parts, block))
+        return frozenset([len(self.components) - 1])
 
 
-def _variables(root: om.Group, wiring: Wiring) -> list[Variable]:
-    metadata, resolver = root._var_allprocs_abs2meta, root._resolver
+def _owner(variable: str) -> str:
+    return variable.rpartition(".")[0]
+
+
+def _is_affine(structure: Structure, wiring: Wiring, k: int) -> bool:
+    component = structure.components[k]
+    if component.block or (system := wiring.systems.get(component.path)) is None:
+        return False
+    moving = {
+        path.rpartition(".")[2]
+        for path in system._var_abs2meta["input"]
+        if structure.moves[wiring.source[wiring.input_entries[path]]].any()
+    }
+    # Where totals are differenced, declared partials may be placeholders.
+    trusted = isinstance(system, om.ExecComp) or not any(
+        node.approximates for node in lineage(structure, component.path)
+    )
+    return trusted and is_affine(system, moving)
+
+
+def _variables(
+    inventory: Inventory, entries_of: Mapping[str, Indices]
+) -> tuple[list[Variable], list[tuple[str, int, int]]]:
+    metadata, resolver = inventory.metadata, inventory.root._resolver
     # An automatic IndepVarComp's output is known by the input that it feeds.
-    first_input = {source: path for path, source in reversed(wiring.source_of.items())}
+    first_input = {source: path for path, source in reversed(inventory.source_of.items())}
     # A value that has no description of its own takes one from an input that it feeds.
     described = {
         source: text
-        for path, source in wiring.source_of.items()
+        for path, source in inventory.source_of.items()
         if (text := metadata["input"].get(path, {}).get("desc"))
     }
 
-    def bound(value: Any, infinity: float) -> Any:
-        return infinity if value is None else np.ravel(value)
+    def bound(path: str, side: str, infinity: float) -> Any:
+        value: Any = metadata["output"][path].get(side)
+        is_whole = value is not None and np.size(value) in (1, entries_of[path].size)
+        return np.ravel(value) if is_whole else infinity
 
-    variables = []
-    for path, entries in wiring.output_entries.items():
+    variables, catalogue, start = [], [], 0
+    for path, size in inventory.sizes.items():
         meta = metadata["output"][path]
         name = resolver.abs2prom(path, "output")
         if path.startswith("_auto_ivc."):
             name = resolver.abs2prom(first_input[path], "input")
-        start = int(entries[0]) if entries.size else 0
-        variables.append(
-            Variable(
-                name=name,
-                entries=range(start, start + entries.size),
-                units=meta["units"],
-                description=str(meta.get("desc") or described.get(path, "")),
-                lower=bound(meta.get("lower"), -np.inf),
-                upper=bound(meta.get("upper"), np.inf),
-                reference=float(np.abs(meta["ref"] - meta["ref0"]).max(initial=0.0)),
+        catalogue.append((name, size, start if path in entries_of else -1))
+        if path in entries_of:
+            variables.append(
+                Variable(
+                    name=name,
+                    entries=range(start, start := start + entries_of[path].size),
+                    units=meta["units"],
+                    description=str(meta.get("desc") or described.get(path, "")),
+                    lower=bound(path, "lower", -np.inf),
+                    upper=bound(path, "upper", np.inf),
+                    reference=float(np.abs(meta["ref"] - meta["ref0"]).max(initial=0.0)),
+                )
             )
-        )
-    return variables
-
-
-def _node(system: System, index: dict[str, int]) -> Node:
-    if not isinstance(system, om.Group):
-        own = [index[system.pathname]] if system.pathname in index else []
-        return Node(
-            system.pathname,
-            frozenset(own),
-            type(system).__name__,
-            observed=bool(system._rec_mgr._recorders),
-        )
-    children = tuple(_node(s, index) for s in system._subsystems_myproc if s.name != "_auto_ivc")
-    solves = Solves.EVERYTHING if iterates(system) else Solves.NOTHING
-    if isinstance(system._nonlinear_solver, om.NonlinearBlockGS | om.NonlinearBlockJac):
-        solves = Solves.CYCLES
-    return Node(
-        path=system.pathname,
-        components=frozenset(k for child in children for k in child.components),
-        kind=type(system).__name__,
-        children=children,
-        solves=solves,
-        approximates=system._owns_approx_jac or not system._use_derivatives,
-        observed=bool(system._rec_mgr._recorders or system._nonlinear_solver._rec_mgr._recorders),
-    )
+    if len(variables) < len(catalogue):
+        variables.append(Variable("a field", range(start, start + 1), None, "", -np.inf, np.inf, 0))
+    return variables, catalogue

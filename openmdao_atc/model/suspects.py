@@ -10,7 +10,8 @@ import numpy as np
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.partials import Leaf
 from openmdao_atc.model.view import Model, as_failure
-from openmdao_atc.numerics.arrays import Indices, Vector, excess, largest
+from openmdao_atc.model.whole import Whole
+from openmdao_atc.numerics.arrays import Vector, excess, largest
 
 # Nudges, relative to a value's size. Curvature spoils the long ones, noise the short ones, and a
 # kink those on one side, so a partial stands if any of them bears it out.
@@ -27,33 +28,32 @@ class Suspect:
     wrt: str
 
 
-def find_suspects(model: Model, leaves: list[Leaf], sizes: Vector) -> list[Suspect]:
+def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
     """The model must be solved. `sizes` has, per entry, a large but plausible change."""
-    solved = model.snapshot()
-    found: list[Suspect] = []
-    try:
-        for leaf in leaves:
+    model, solved = whole.model, whole.model.snapshot()
+
+    def examine(leaf: Leaf) -> list[tuple[str, str]]:
+        pairs: list[tuple[str, str]] = []
+        try:
             with suppress(AnalysisFailure), as_failure():
-                found += _cross_examine(model, leaf, sizes)
+                pairs += _cross_examine(model, leaf, sizes)
+        finally:
             model.restore(solved)
-    finally:
-        model.restore(solved)
-    return found
+        return pairs
+
+    found = zip(whole.leaves, whole.ask(examine))
+    return [Suspect(leaf, *pair) for leaf, pairs in found for pair in pairs]
 
 
-def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[Suspect]:
+def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[str, str]]:
     structure, values = model.structure, model.values
     base, partials = leaf.residuals(), leaf.linearize()
     rows = np.searchsorted(leaf.outputs, partials.rows)
-    places = {
-        path: np.searchsorted(leaf.outputs, entries)
-        for path, entries in _named(leaf, "output")
-        if leaf.implicit or structure.is_used[entries].any()
-    }
+    places = {name: np.searchsorted(leaf.outputs, entries) for name, entries in leaf.results()}
     lower, upper = structure.bounds
-    random, prefix = np.random.default_rng(0), f"{leaf.system.pathname}."
+    random = np.random.default_rng(0)
     rounding = _ROUNDING * np.abs(values[leaf.outputs])
-    for wrt, entries in _arguments(model, leaf):
+    for wrt, entries in leaf.arguments():
         start, direction = values[entries], np.zeros(values.size)
         inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
         direction[entries] = inward * sizes[entries] * random.uniform(0.5, 1.0, entries.size)
@@ -76,7 +76,7 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[Suspect]
                 }
         for of, at in doubted.items():
             if _agree([difference[at] for difference in differences.values()]):
-                yield Suspect(leaf, of.removeprefix(prefix), wrt.removeprefix(prefix))
+                yield of, wrt
 
 
 def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
@@ -93,19 +93,3 @@ def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) 
 def _agree(differences: list[Vector]) -> bool:
     """Differences that contradict each other, or that all vanish, show only noise."""
     return any(largest(a - b) < 0.1 * largest(a) for a, b in combinations(differences, 2))
-
-
-def _named(leaf: Leaf, io: str) -> Iterator[tuple[str, Indices]]:
-    entries = leaf.wiring.output_entries if io == "output" else leaf.wiring.input_entries
-    return ((path, entries[path]) for path in leaf.system._var_abs2meta[io])
-
-
-def _arguments(model: Model, leaf: Leaf) -> Iterator[tuple[str, Indices]]:
-    """The leaf's inputs and states, each with the moving entries that set it."""
-    moves, computed = model.structure.moves, leaf.outputs[~model.structure.is_design[leaf.outputs]]
-    for path, inputs in _named(leaf, "input"):
-        entries = np.setdiff1d(model.wiring.source[inputs], computed)
-        if moves[entries].any():
-            yield path, entries[moves[entries]]
-    if leaf.implicit and not getattr(leaf, "black_box", False):
-        yield from _named(leaf, "output")

@@ -8,8 +8,10 @@ import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.sequence import lineage
+from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model, as_failure
 from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.parallel.ranks import Ranks
 
 _NUDGE = 1e-4
 # A relative change below this is rounding, or a dependence too weak to move the optimum.
@@ -25,18 +27,21 @@ class Undeclared(SetupError):
         return type(self), (str(self), self.components)
 
 
-def audit(model: Model, components: Iterable[int]) -> None:
+def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
     """Nudge each input that some output disowns. The components must have just run."""
-    structure, found = model.structure, {}
-    for k in sorted(components):
-        path = structure.components[k].path
-        system = model.wiring.systems[path]
+    structure = model.structure
+    nodes = {k: structure.nodes[structure.components[k].path] for k in sorted(components)}
+
+    def missing(k: int) -> list[tuple[str, str]]:
+        above = lineage(structure, nodes[k].path)
+        if structure.components[k].block or any(node.approximates for node in above):
+            return []
+        system = model.wiring.systems[nodes[k].path]
         automatic = isinstance(system, om.ExecComp) and not system._manual_decl_partials
-        approximated = any(node.approximates for node in lineage(structure, path))
-        if not (automatic or approximated or system.matrix_free) and (
-            pairs := _probe(model, system)
-        ):
-            found[k] = pairs[0]
+        return [] if automatic or system.matrix_free else _probe(model, nodes[k])
+
+    holders = {k: node.ranks or crew.members for k, node in nodes.items()}
+    found = {k: pairs[0] for k, pairs in crew.each("audit", holders, missing).items() if pairs}
     for output, source in found.values():
         raise Undeclared(
             f"the input '{source}' moves '{output}', but no partial is declared for that pair, so "
@@ -46,7 +51,8 @@ def audit(model: Model, components: Iterable[int]) -> None:
         )
 
 
-def _probe(model: Model, system: om.ExplicitComponent) -> list[tuple[str, str]]:
+def _probe(model: Model, node: Node) -> list[tuple[str, str]]:
+    runner, system = model.runner(node), model.wiring.systems[node.path]
     wiring, moves, used = model.wiring, model.structure.moves, model.structure.is_used
     implicit = isinstance(system, om.ImplicitComponent)
     outputs = [
@@ -62,25 +68,18 @@ def _probe(model: Model, system: om.ExplicitComponent) -> list[tuple[str, str]]:
             suspects[disowning].append(path)
     if not suspects:
         return []
-    own_inputs, own_outputs = wiring.inputs_of(system), wiring.outputs_of(system)
-    saved = wiring.inputs[own_inputs], wiring.outputs[own_outputs], wiring.residuals[own_outputs]
-    random = np.random.default_rng(0)
+    random, residuals = np.random.default_rng(0), system._residuals.asarray(copy=True)
 
     def respond(nudged: list[str]) -> dict[str, Vector]:
-        for path in nudged:
-            at = wiring.input_entries[path]
-            size = _NUDGE * (largest(wiring.inputs[at]) or 1.0)
-            wiring.inputs[at] += size * random.uniform(0.5, 1.0, at.size) * moves[wiring.source[at]]
         try:
-            with as_failure():
+            with runner.undone(), as_failure():
+                for at in (wiring.input_entries[path] for path in nudged):
+                    size = _NUDGE * (largest(wiring.inputs[at]) or 1.0) * moves[wiring.source[at]]
+                    wiring.inputs[at] += size * random.uniform(0.5, 1.0, at.size)
                 system.run_apply_nonlinear()
-            return {o: wiring.residuals[wiring.output_entries[o]] for o in outputs}
+                return {o: wiring.residuals_of(wiring.output_entries[o]) for o in outputs}
         finally:
-            (
-                wiring.inputs[own_inputs],
-                wiring.outputs[own_outputs],
-                wiring.residuals[own_outputs],
-            ) = saved
+            system._residuals.asarray()[:] = residuals
 
     def moved(disowning: tuple[str, ...], nudged: list[str]) -> list[str]:
         after = respond(nudged)

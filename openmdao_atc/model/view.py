@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from traceback import walk_tb
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core.component import Component
-from openmdao.core.system import System
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.formulation import read_rows
-from openmdao_atc.model.survey import iterates, survey
+from openmdao_atc.model.guards import Meter, guarded
+from openmdao_atc.model.inventory import Inventory
+from openmdao_atc.model.relay import Piece, Relay
+from openmdao_atc.model.runner import Runner
+from openmdao_atc.model.sealing import Sealing, Wishes, is_costly
+from openmdao_atc.model.sequence import Sequence, is_self_contained
+from openmdao_atc.model.structure import Node
+from openmdao_atc.model.survey import survey
 from openmdao_atc.model.wiring import Wiring
-from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.parallel.ranks import Ranks
 
 # What direct solvers say, as a RuntimeError, at a point where the model breaks down.
 _NUMERICAL_TROUBLE = ("singular", "nan entries", "not full rank", "identical rows")
@@ -22,32 +30,45 @@ _NUMERICAL_TROUBLE = ("singular", "nan entries", "not full rank", "identical row
 
 @dataclass(frozen=True)
 class Snapshot:
+    #: Per entry.
     outputs: Vector
+    #: This rank's own vectors.
+    live: Vector
     inputs: Vector
     residuals: Vector
 
 
 class Model:
-    def __init__(self, problem: om.Problem) -> None:
+    def __init__(self, problem: om.Problem, wishes: Wishes | None = None) -> None:
+        """No block is sealed across the cut that `wishes` gives."""
         self.root = problem.model
-        if self.root.comm.size > 1:
-            raise SetupError(
-                f"the model is itself spread over {self.root.comm.size} MPI ranks, but every rank "
-                "needs the whole of it. Assign a driver with run_parallel=True before setup, or "
-                "set OPENMDAO_USE_MPI=0."
-            )
-        self.wiring = Wiring(self.root)
-        self.structure = survey(problem, self.wiring)
+        inventory = self.inventory = Inventory(problem, Ranks(self.root.comm))
+        sealing = Sealing(inventory, wishes) if is_costly(inventory) else None
+        self.depends_on_cut = sealing is not None
+        self.wiring = Wiring(inventory, sealing.hidden() if sealing else set())
+        self.structure = survey(problem, self.wiring, sealing.blocks() if sealing else ())
         self.values = self.wiring.outputs
+        #: The ranks that share the whole model's work, and per component those of its elements.
+        self.ranks = inventory.ranks
+        self.owners: dict[int, frozenset[int]] = {}
         #: Path of a component -> the analysis that last ran it, since elements can share one.
         self.last_user: dict[str, object] = {}
+        #: Path of a block -> the derivative modes that it has been tried in, and whether they work.
+        self.modes: dict[str, dict[str, bool]] = {}
+        self.meter = Meter()
+        self.uses_relevance = self.root._relevance._active is not False
         self.in_use = False
-        self.runs = 0
-        self._solvers = solvers_in(self.root)
+        self._runners: dict[str, Runner] = {}
+        self._read()
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether OpenMDAO has spread the model over ranks."""
+        return self.inventory.is_spread
 
     def is_current(self, problem: om.Problem) -> bool:
         """False once `setup` has run again, or a bound or a scaler has changed."""
-        if not np.may_share_memory(self.values, problem.model._outputs.asarray()):
+        if problem.model._outputs is not self.wiring.vector:
             return False
         known = self.structure.design, self.structure.constraints, self.structure.objectives
         return all(
@@ -56,25 +77,52 @@ class Model:
             for key, value in vars(new).items()
         )
 
+    def runner(self, node: Node) -> Runner:
+        if node.path not in self._runners:
+            self._runners[node.path] = Runner(self.structure, self.wiring, node)
+        return self._runners[node.path]
+
+    def crew(self, holders: frozenset[int]) -> Ranks:
+        """The ranks that must work with this one. If no `holders` are needed, it is alone."""
+        ranks = self.inventory.ranks
+        return ranks.among(holders or frozenset([ranks.rank]))
+
+    def everywhere(self, sequence: Sequence) -> Sequence:
+        """The same, for all ranks to run, and to get the results of."""
+        return replace(sequence, ranks=self.inventory.ranks.members) if sequence.ranks else sequence
+
     def snapshot(self) -> Snapshot:
-        wiring = self.wiring
-        return Snapshot(wiring.outputs.copy(), wiring.inputs.copy(), wiring.residuals.copy())
+        wiring, outputs = self.wiring, self.values.copy()
+        live = wiring.live.copy() if wiring.is_mirror else outputs
+        return Snapshot(outputs, live, wiring.inputs.copy(), wiring.residuals.copy())
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.wiring.outputs[:] = snapshot.outputs
-        self.wiring.inputs[:] = snapshot.inputs
-        self.wiring.residuals[:] = snapshot.residuals
+        wiring = self.wiring
+        wiring.live[:], wiring.outputs[:] = snapshot.live, snapshot.outputs
+        wiring.inputs[:], wiring.residuals[:] = snapshot.inputs, snapshot.residuals
         self.last_user.clear()
+
+    def publish(self) -> None:
+        """Let the user and the recorders see `values`."""
+        self.wiring.push(self.wiring.held)
+
+    def feed_fields(self) -> None:
+        """Do the transfers of hidden constants, which usually the first whole run has done."""
+        if self.wiring.is_mirror:
+            self.publish()
+            self.wiring.transfer()
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
         """Let analyses change the model's values, with relevance off so that nothing is skipped."""
-        was_in_use, self.in_use = self.in_use, True
+        self._read()
+        self.in_use = True
         try:
-            with self.root._relevance.active(False):
+            with self.root._relevance.active(False), guarded(self.inventory, self.meter):
                 yield
         finally:
-            self.in_use = was_in_use
+            self.in_use = False
+            self.publish()
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -82,49 +130,58 @@ class Model:
         if self.in_use:
             yield
             return
-        snapshot = self.snapshot()
-        try:
-            with self.in_place():
+        with self.in_place():
+            snapshot = self.snapshot()
+            try:
                 yield
-        finally:
-            self.restore(snapshot)
+            finally:
+                self.restore(snapshot)
 
-    def run(self) -> None:
-        """Solve the whole model, starting from the values that it holds."""
+    def run(self, everywhere: bool = False) -> None:
+        """Solve the whole model, starting from the values that it holds.
+
+        Ranks that each hold all of it share the work, unless it is to be run `everywhere`.
+        """
+        structure, root = self.structure, self.structure.root
         self.last_user.clear()
-        self.runs += 1
+        is_shared = self.owners and not (everywhere or self.is_spread) and self._may_be_split()
+        pieces = list(self._pieces(root)) if is_shared else [self._piece(root, self.ranks.members)]
         with as_failure():
-            self.root.run_solve_nonlinear()
-            values = self.values[self.structure.moves]
-            if not np.isfinite(values).all():
-                entry = np.flatnonzero(self.structure.moves)[~np.isfinite(values)][0]
-                raise AnalysisFailure(f"'{self.structure.label(entry)}' is {self.values[entry]}")
-            for system in gave_up(self._solvers):
-                system.run_apply_nonlinear()
-                # A solver often runs out of iterations only because its tolerance is out of reach.
-                for path in system._var_abs2meta["output"]:
-                    entries = self.wiring.output_entries[path]
-                    left, size = (
-                        largest(self.wiring.residuals[entries]),
-                        largest(self.values[entries]),
-                    )
-                    if not left <= 1e-6 * max(1.0, size):
-                        raise AnalysisFailure(f"the solver of {system.msginfo} does not converge")
+            Relay(structure, self.wiring, pieces).run(self.ranks)
+        values = self.values[structure.moves]
+        if not np.isfinite(values).all():
+            entry = np.flatnonzero(structure.moves)[~np.isfinite(values)][0]
+            raise AnalysisFailure(f"'{structure.label(entry)}' is {self.values[entry]}")
 
+    def _may_be_split(self) -> bool:
+        discrete = any(component.discrete_sources for component in self.structure.components)
+        return not discrete and is_self_contained(self.structure, self.structure.root)
 
-def solvers_in(system: System) -> list[System]:
-    """The systems at or below this one that have an iterative solver."""
-    return [s for s in system.system_iter(include_self=True, recurse=True) if iterates(s)]
+    def _pieces(self, node: Node) -> Iterator[Piece]:
+        everyone = self.ranks.members
+        crews = {self.owners.get(k, everyone) for k in node.components & self.structure.active}
+        if len(crews) > 1 and not node.is_special:
+            for child in node.children:
+                yield from self._pieces(child)
+        elif node.components:
+            yield self._piece(node, crews.pop() if len(crews) == 1 else everyone)
 
+    def _piece(self, node: Node, holders: frozenset[int]) -> Piece:
+        return Piece(node.components, holders, partial(self._solve, node))
 
-def gave_up(systems: list[System]) -> list[System]:
-    """Those whose solver may have stopped short in its last run."""
+    def _solve(self, node: Node) -> None:
+        runner = self.runner(node)
+        runner.run()
+        if np.isfinite(self.values[self.structure.moves]).all() or self.ranks.size > 1:
+            runner.require_convergence()
 
-    def stopped_short(solver: om.NewtonSolver) -> bool:
-        may_stall = "stall_limit" in solver.options and solver.options["stall_limit"] > 0
-        return bool(may_stall or solver._iter_count >= solver.options["maxiter"])
-
-    return [system for system in systems if stopped_short(system._nonlinear_solver)]
+    def _read(self) -> None:
+        """Take in the values that the user's model holds, on whichever rank."""
+        wiring = self.wiring
+        if wiring.is_mirror:
+            own = wiring.held, wiring.live[wiring.spot[wiring.held]]
+            for entries, values in reversed(self.inventory.ranks.exchange("read", own)):
+                self.values[entries] = values
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """The undecomposed model, as a differentiable function of its design."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.partials import Approximated, Leaf, Partials
+from openmdao_atc.model.differences import Differenced
+from openmdao_atc.model.partials import Leaf, Partials
 from openmdao_atc.model.sensitivities import Sensitivities
 from openmdao_atc.model.stages import leaves
 from openmdao_atc.model.totals import Totals
@@ -30,7 +32,13 @@ class Whole:
         self.nominal = 1 / np.abs(design.scaler[rows])
         self.leaves = leaves(model, structure.root, structure.active, set(differenced))
         self._computed = structure.outputs_of(structure.active)
-        self._inputs = join((leaf.inputs for leaf in self.leaves), int)
+        # Any rank could take a leaf that needs none, but its element's has just run it.
+        self._holders = {
+            k: leaf.holders or frozenset([min(model.owners.get(min(leaf.components), [0]))])
+            for k, leaf in enumerate(self.leaves)
+        }
+        here = (self.leaves[k] for k, own in self._holders.items() if model.ranks.rank in own)
+        self._inputs = join((leaf.inputs for leaf in here), int)
         self._has_states = any(leaf.implicit for leaf in self.leaves) or any(
             structure.loops[k] for k in structure.active
         )
@@ -58,6 +66,11 @@ class Whole:
     def sensitivities(self) -> Sensitivities:
         assert self._anchor
         return self._anchor[1]
+
+    def ask(self, job: Callable[[Leaf], Any]) -> list[Any]:
+        """Per leaf, what the job gives. The ranks share the leaves."""
+        found = self.model.ranks.each("whole", self._holders, lambda k: job(self.leaves[k]))
+        return list(found.values())
 
     def anchor(self) -> Triplets:
         """Linearize the solved model. Designs that are tried later start from a prediction."""
@@ -97,14 +110,22 @@ class Whole:
     def unconverged(self) -> Vector:
         """Per entry, the Newton step that the model's own solvers left untaken."""
         model, residuals = self.model, np.zeros(self.model.values.size)
-        if not self._has_states and model.wiring.is_fed(self._inputs):
+        is_fed = all(model.ranks.exchange("fed", model.wiring.is_fed(self._inputs)))
+        if is_fed and not self._has_states:
             return residuals
         solved = model.snapshot()
+
+        def left(leaf: Leaf) -> Vector | float:
+            if leaf.black_box:
+                own = model.wiring.is_fed(leaf.inputs) or isinstance(leaf, Differenced)
+                if all(model.crew(leaf.holders).exchange("fed", own)):
+                    return 0.0
+            return leaf.residuals()
+
         try:
             with as_failure():
-                for leaf in self.leaves:
-                    if not (isinstance(leaf, Approximated) and leaf.black_box):
-                        residuals[leaf.outputs] = leaf.residuals()
+                for leaf, found in zip(self.leaves, self.ask(left)):
+                    residuals[leaf.outputs] = found
         finally:
             model.restore(solved)
         if not np.isfinite(residuals[self._computed]).all():
@@ -113,16 +134,12 @@ class Whole:
 
     def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
         """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
-        is_design = self.structure.is_design
         for suspect in suspects:
-            black_box = isinstance(suspect, Approximated) and suspect.black_box
-            self.leaves[self.leaves.index(suspect)] = Approximated(
-                suspect.wiring, suspect.system, suspect.moves, None, black_box, is_design, sizes
-            )
+            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
 
     def _partials(self) -> Partials:
         with as_failure():
-            return Partials.merge(leaf.linearize() for leaf in self.leaves)
+            return Partials.merge(self.ask(lambda leaf: leaf.linearize()))
 
     def _jacobian(self, partials: Partials) -> Triplets:
         picker = self._picker.tocoo()

@@ -1,6 +1,6 @@
 """Share the elements among ranks by their cost."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 
 import numpy as np
 
@@ -10,10 +10,15 @@ from openmdao_atc.numerics.arrays import Indices, Vector
 _WORTH_MOVING = 0.9
 
 
-def share_out(costs: Vector, ranks: int, pinned: Set[int]) -> Indices:
-    """Per element, its rank: the dearest first, each to the least loaded. `pinned` go to rank 0."""
+def share_out(costs: Vector, ranks: int, pinned: Mapping[int, Set[int]]) -> Indices:
+    """Per element, its rank: the dearest first, each to the least loaded.
+
+    A `pinned` element loads all of its ranks, and is given as the first of them.
+    """
     owners, loads = np.zeros(costs.size, int), np.zeros(ranks)
-    loads[0] = costs[list(pinned)].sum()
+    for element, crew in pinned.items():
+        owners[element] = min(crew)
+        loads[list(crew)] += costs[element]
     for element in np.argsort(-costs, kind="stable"):
         if element not in pinned:
             owners[element] = loads.argmin()

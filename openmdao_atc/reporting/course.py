@@ -81,6 +81,9 @@ class ElementHistory(_Record):
         How many it has. Its variables are design variables and copies.
     evaluations, gradients, solves, seconds : ndarray
         Per round, its analyses, linearizations, subproblem solves and time since the run began.
+    linear_solves, products : ndarray
+        Likewise, what those linearizations took where the element is matrix-free or solves its own
+        linear systems: solves, and calls of `compute_jacvec_product` and `apply_linear`.
     """
 
     name: str
@@ -92,6 +95,8 @@ class ElementHistory(_Record):
     gradients: Vector = field(repr=False)
     solves: Vector = field(repr=False)
     seconds: Vector = field(repr=False)
+    linear_solves: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
+    products: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
 
 
 @dataclass(frozen=True, eq=False)

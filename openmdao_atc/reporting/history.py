@@ -62,6 +62,9 @@ def assemble(
         return LinkHistory(name=name, **outline["links"][name], **columns)
 
     costs = {key: over_rounds(key, element_count) for key in ("evaluations", "gradients", "solves")}
+    for key in ("products", "linear_solves"):  # Format 1 has neither.
+        counts = [summary.get(key, np.zeros(element_count, int)) for summary in rounds]
+        costs[key] = np.array(counts).reshape(len(rounds), element_count)
     costs["seconds"] = over_rounds("element_seconds", element_count)
     elements = {
         element["name"]: ElementHistory(

@@ -35,7 +35,7 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
             {
                 "name": element.name,
                 "parent": party(linkage.parents[e]) if linkage.parents else None,
-                "components": len(element.sequence.members),
+                "components": len(structure.paths_of(element.sequence.members)),
                 "variables": element.variables.size,
                 "constraints": element.constraints.size,
             }
@@ -73,15 +73,13 @@ def identity(plan: Plan, driver: str, normalize: bool) -> dict[str, list[str]]:
         "constraints": structure.constraints.names,
         "elements": names,
         "components": [
-            f"{structure.components[k].path} in {element.name}"
+            f"{path} in {element.name}"
             for element in plan.layout.elements
-            for k in sorted(element.sequence.members)
+            for path in structure.paths_of(element.sequence.members)
         ],
         "links": [
             f"{name} from {parties[setter]} to {parties[responder]}"
             for name, setter, responder in zip(network.names, network.setters, network.responders)
         ],
-        "outputs": [
-            f"{variable.name} of size {len(variable.entries)}" for variable in structure.variables
-        ],
+        "outputs": [f"{name} of size {size}" for name, size, _ in structure.catalogue],
     }

@@ -15,4 +15,6 @@ def _write(problem: om.Problem) -> None:
     if isinstance(history, History):
         from openmdao_atc.reporting.page import write_report
 
-        write_report(history, problem.get_reports_dir(force=True) / "atc_report.html")
+        folder = problem.get_reports_dir(force=True)
+        if problem.model.comm.rank == 0:
+            write_report(history, folder / "atc_report.html")

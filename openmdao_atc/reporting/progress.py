@@ -22,7 +22,8 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
     ]
     for e, element in enumerate(plan.layout.elements[:listed]):
         parent = f"  {names[parents[e]]}" if parents and parents[e] >= 0 else ""
-        sizes = len(element.sequence.members), element.variables.size, element.constraints.size
+        components = plan.model.structure.paths_of(element.sequence.members)
+        sizes = len(components), element.variables.size, element.constraints.size
         lines.append(
             f"  {element.name:<{width}}  {sizes[0]:10}  {sizes[1]:9}  {sizes[2]:11}{parent}"
         )

@@ -30,7 +30,9 @@ class Reporter:
         prints, coordination = prints and not ranks.rank, None if ranks.rank else coordination
         is_watched = driver._has_recorders or bool(driver.options["debug_print"])
         self._is_watched = ranks.exchange("recorders", is_watched)[0]
-        self._prints_design = bool(driver.options["debug_print"]) and not ranks.rank
+        self._prints_design = bool(driver.options["debug_print"]) and (
+            plan.model.is_spread or not ranks.rank
+        )
         self._driver, self._kind, self._plan, self._settings = driver, kind, plan, settings
         self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
         self._checkpoints, self._has_recorded = Checkpoints(), False
@@ -54,6 +56,8 @@ class Reporter:
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         if self._is_watched and verdict is None:
             run.place(run.state.samples)  # All ranks take part in this.
+        if self._is_watched:
+            self._plan.model.publish()
         if self._driver._has_recorders:
             checkpoint = self._checkpoints.take(run, self._settings.method)
             self._record(verdict, round=vars(summary), checkpoint=checkpoint)
@@ -67,6 +71,7 @@ class Reporter:
             self._conclude(verdict)
 
     def stopped(self, verdict: Verdict) -> None:
+        self._plan.model.publish()
         if self._driver._has_recorders:
             with self._driver._iteration(len(self._earlier) + len(self.rounds)):
                 self._record(verdict)

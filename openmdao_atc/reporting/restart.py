@@ -51,8 +51,13 @@ def carry_over(backup: Path, database: sqlite3.Connection) -> int:
 
 def require_same_problem(recording: Recording, ours: dict[str, list[str]]) -> None:
     theirs = recording.outline["identity"]
+
+    def differ(what: str, before: list[str], now: list[str]) -> bool:
+        # Nothing in a checkpoint follows the order of the components.
+        return sorted(before) != sorted(now) if what == "components" else before != now
+
     for what, now in ours.items():
-        if (before := theirs.get(what, now)) != now:
+        if differ(what, before := theirs.get(what, now), now):
             raise SetupError(
                 f"can't restart from '{recording.path}', which is of another model or cut. "
                 f"{_difference(what, before, now)} Restore that, or run without restart."

@@ -23,13 +23,21 @@ def links_table(history: History, ranked: list[Standing]) -> str:
 def elements_table(history: History) -> str:
     nested = is_hierarchy(history)
     rows = []
+    extra = {
+        label: key
+        for label, key in (("Linear solves", "linear_solves"), ("Products", "products"))
+        if any(total(getattr(e, key)) for e in history.elements.values())
+    }
     for e in by_time(history):
         counts = [e.components, e.variables, e.constraints]
         spent = [total(values) for values in (e.solves, e.evaluations, e.gradients)]
+        spent += [total(getattr(e, key)) for key in extra.values()]
         words = [f"<b>{escape(e.name)}</b>", *[escape(e.parent or "")] * nested]
         rows.append(_row(words, [*(f"{n:.0f}" for n in counts + spent), f"{total(e.seconds):.3f}"]))
     numbers = ["Components", "Variables", "Constraints", "Solves", "Evaluations", "Gradients"]
-    return _table(["Element", *["Parent"] * nested], [*numbers, "Time (s)"], rows, "elements")
+    return _table(
+        ["Element", *["Parent"] * nested], [*numbers, *extra, "Time (s)"], rows, "elements"
+    )
 
 
 def _link_rows(history: History, standing: Standing) -> str:

@@ -18,6 +18,7 @@ from openmdao_atc.model.problems import (
     declare_sparsity,
     has_recorders,
     inner_problem,
+    interruptible,
     start_system_recorders,
 )
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
@@ -184,7 +185,9 @@ class Subproblem:
     def _run_driver(self, round_number: int) -> bool:
         self.problem.set_val("round", round_number)
         prefix = f"round{round_number}"
-        return bool(self.problem.run_driver(case_prefix=prefix, reset_iter_counts=False).success)
+        with interruptible(self.problem.driver):
+            result = self.problem.run_driver(case_prefix=prefix, reset_iter_counts=False)
+        return bool(result.success)
 
     def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""

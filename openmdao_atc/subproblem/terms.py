@@ -29,6 +29,7 @@ class Sums(Analysis):
         structure = model.structure
         self.responses = np.r_[structure.objectives.entries, structure.constraints.entries]
         results = np.intersect1d(self.responses, structure.outputs_of(sequence.members))
+        sequence = model.everywhere(sequence)
         super().__init__(model, "sums", sequence, structure.reads_of(sequence.members), results)
 
     def terms(self) -> Terms:

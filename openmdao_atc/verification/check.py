@@ -222,12 +222,12 @@ class Check:
         whole = self._whole
         whole.return_to_anchor()
         sizes = self._entry_sizes(evidence)
-        suspects = find_suspects(whole.model, whole.leaves, sizes)
+        suspects = find_suspects(whole, sizes)
         whole.difference(dict.fromkeys(suspect.leaf for suspect in suspects), sizes)
         if not suspects:
             return ""
         pairs = [
-            f"of '{s.of}' with respect to '{s.wrt}' in '{s.leaf.system.pathname or 'the model'}'"
+            f"of '{s.of}' with respect to '{s.wrt}' in '{s.leaf.path or 'the model'}'"
             for s in suspects[:_LISTED]
         ]
         return (

@@ -40,8 +40,8 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
     try:
         with unobserved(prob):
             model = Model(prob)
-            given = model.snapshot()
-            with model.borrowed():
+            with model.borrowed(), model.ranks.together():
+                given = model.snapshot()
                 check = Check(Whole(model), float(tol), None, Budget(_MOST_SOLVES))
                 found = check.run().verification
                 # Components may keep what they last computed, which was for a probe.

@@ -99,5 +99,5 @@ def test_only_consensus_can_be_asynchronous():
 
 def test_elements_are_shared_out_by_cost():
     costs = np.array([1.0, 5.0, 1.0, 1.0, 2.0])
-    assert np.bincount(share_out(costs, 2, set()), costs).tolist() == [5, 5]
-    assert share_out(costs, 2, {0, 4})[[0, 4, 1]].tolist() == [0, 0, 1]
+    assert np.bincount(share_out(costs, 2, {}), costs).tolist() == [5, 5]
+    assert share_out(costs, 2, {0: {0}, 4: {0}})[[0, 4, 1]].tolist() == [0, 0, 1]

@@ -1,0 +1,179 @@
+"""A block's derivatives, by the model's own linear solvers: one solve per value on its edge."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+
+import numpy as np
+from openmdao.core.system import System
+
+from openmdao_atc.model.partials import BlackBox, Partials
+from openmdao_atc.model.relay import Piece, Relay
+from openmdao_atc.model.structure import Node
+from openmdao_atc.model.view import Model
+from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, join, largest, locate
+
+
+class Sealed(BlackBox):
+    def __init__(self, model: Model, node: Node) -> None:
+        structure, self._runner = model.structure, model.runner(node)
+        piece = Piece(node.components, node.ranks, self._runner.run)
+        relay = Relay(structure, model.wiring, [piece])
+        super().__init__(model, [node], node.components, lambda: relay.run(model.crew(node.ranks)))
+        self._rows = self.outputs[structure.is_used[self.outputs]]
+        self._columns = structure.reads_of(node.components)
+
+    def linearize(self) -> Partials:
+        """At the point where the block ran last."""
+        rows, columns = self._rows, self._columns
+        with self._relevant():
+            self.model.root._problem_meta["ncompute_totals"] += 1  # Solvers may cache by it.
+            for system in self._runner.systems:
+                system.run_linearize()
+            if self._cheaper_mode() == "rev":
+                matrix = self._solve("rev", np.eye(rows.size))
+            else:
+                matrix = self._solve("fwd", np.eye(columns.size)).T
+        i, j = np.nonzero(matrix)
+        return Partials.merge(
+            [self.explicit_diagonal(), Partials(rows[i], columns[j], matrix[i, j])]
+        )
+
+    def _cheaper_mode(self) -> str:
+        """The problem's own, unless it may choose and the other is shown to work and to pay."""
+        model, counts = self.model, {"rev": self._rows.size, "fwd": self._columns.size}
+        usual = model.inventory.mode
+        other = "fwd" if usual == "rev" else "rev"
+        if model.root._problem_meta["orig_mode"] != "auto" or counts[other] >= counts[usual]:
+            return usual
+        tried = model.modes.setdefault(self.path, {})
+        if other not in tried:
+            # Code that lacks a mode may raise, or do nothing, or ignore which mode it is in.
+            random, tried[other] = np.random.default_rng(0), False
+            seeds = {mode: random.uniform(0.5, 1, (1, count)) for mode, count in counts.items()}
+            known = self._solve(usual, seeds[usual]) * seeds[other]
+            with suppress(Exception):
+                found = self._solve(other, seeds[other]) * seeds[usual]
+                size = min(np.abs(known).sum(), np.abs(found).sum())
+                tried[other] = bool(largest(found.sum() - known.sum()) < 1e-9 * size)
+        return other if tried[other] else usual
+
+    def _solve(self, mode: str, seeds: Matrix) -> Matrix:
+        """Each seed times the Jacobian in reverse mode, and times its transpose in forward mode."""
+        sweep = self._backwards if mode == "rev" else self._forwards
+        width = (self._columns if mode == "rev" else self._rows).size
+
+        def work() -> Matrix:
+            return np.array([sweep(seed) for seed in seeds]).reshape(len(seeds), width)
+
+        self.model.meter.linear_solves += len(seeds)
+        try:
+            return np.sum(self.model.crew(self.holders).gather("derivatives", work), axis=0)
+        finally:
+            self._clear()
+
+    # Both sweeps do what a LinearRunOnce above the systems would.
+
+    def _backwards(self, seed: Vector) -> Vector:
+        inputs, outputs, residuals = self._clear()
+        edge, runner = self._edge, self._runner
+        outputs[edge.row_spots] = -seed[edge.rows]
+        with runner.scaled():
+            given = [system._doutputs.asarray(copy=True) for system in runner.systems]
+            for system, own in reversed(list(zip(runner.systems, given))):
+                system._doutputs.set_val(0.0)
+                if runner.parent:
+                    runner.parent._transfer("linear", "rev", system.name)
+                system._doutputs.set_val(own - system._doutputs.asarray())
+                system._solve_linear("rev", frozenset(), edge.scopes[system.pathname])
+                if system._iter_call_apply_linear():
+                    system._apply_linear("rev", frozenset(), edge.scopes[system.pathname])
+        of_inputs = inputs[edge.inputs] * edge.factors * edge.input_counts
+        of_own = residuals[edge.own_spots] * edge.own_counts
+        places = np.r_[edge.input_columns, edge.own_columns]
+        return np.bincount(places, np.r_[of_inputs, of_own], self._columns.size)
+
+    def _forwards(self, seed: Vector) -> Vector:
+        inputs, outputs, residuals = self._clear()
+        edge, runner = self._edge, self._runner
+        residuals[edge.own_spots] = -seed[edge.own_columns]
+        with runner.scaled():
+            given = [system._dresiduals.asarray(copy=True) for system in runner.systems]
+            for system, own in zip(runner.systems, given):
+                if runner.parent:
+                    runner.parent._transfer("linear", "fwd", system.name)
+                inputs[edge.inputs] = edge.factors * seed[edge.input_columns]
+                system._dresiduals.set_val(0.0)
+                if system._iter_call_apply_linear():
+                    system._apply_linear("fwd", frozenset(), edge.scopes[system.pathname])
+                system._dresiduals.set_val(own - system._dresiduals.asarray())
+                system._solve_linear("fwd", frozenset(), edge.scopes[system.pathname])
+        return np.bincount(edge.rows, outputs[edge.row_spots] * edge.row_counts, self._rows.size)
+
+    def _clear(self) -> list[Vector]:
+        """Zero the block's share of the root's linear vectors, and return those."""
+        root, runner = self.model.root, self._runner
+        for system in [runner.parent] if runner.parent else runner.systems:
+            for vector in (system._dinputs, system._doutputs, system._dresiduals):
+                vector.set_val(0.0)
+        return [vector.asarray() for vector in (root._dinputs, root._doutputs, root._dresiduals)]
+
+    @cached_property
+    def _edge(self) -> "_Edge":
+        return _Edge(self.model, self._runner.systems, self._rows, self._columns)
+
+    @contextmanager
+    def _relevant(self) -> Iterator[None]:
+        """What the whole model's derivatives can skip, so can the block's. It may have none."""
+        relevance = self.model.root._relevance
+        was, relevance._active = relevance._active, None if self.model.uses_relevance else False
+        try:
+            with relevance.all_seeds_active():
+                yield
+        finally:
+            relevance._active = was
+
+
+class _Edge:
+    """Where a block's rows and columns lie in this rank's linear vectors.
+
+    A value that several ranks hold counts on only one of them.
+    """
+
+    def __init__(self, model: Model, systems: list[System], rows: Indices, columns: Indices):
+        wiring, inventory = model.wiring, model.inventory
+        outputs = [path for system in systems for path in system._var_abs2meta["output"]]
+        #: Per system, the inputs that its own transfers don't feed.
+        self.scopes = {
+            system.pathname: frozenset(
+                path
+                for path in system._var_abs2meta["input"]
+                if inventory.source_of[path] not in system._var_allprocs_abs2meta["output"]
+            )
+            for system in systems
+        }
+        visible = [path for path in outputs if path in wiring.output_entries]
+        held = wiring.here(np.sort(join((wiring.output_entries[path] for path in visible), int)))
+        spoken = [wiring.output_entries[p] for p in visible if inventory.speaks_for(p, "output")]
+
+        def among_outputs(entries: Indices) -> tuple[Indices, Indices, Vector]:
+            at = np.flatnonzero(np.isin(entries, held))
+            return at, wiring.spot[entries[at]], 1.0 * np.isin(entries[at], join(spoken, int))
+
+        self.rows, self.row_spots, self.row_counts = among_outputs(rows)
+        # Design variables inside the block are seeded as OpenMDAO does, in their residuals.
+        self.own_columns, self.own_spots, self.own_counts = among_outputs(columns)
+        inside = {path for system in systems for path in system._var_allprocs_abs2meta["output"]}
+        paths = sorted(
+            p
+            for scope in self.scopes.values()
+            for p in scope
+            if inventory.source_of[p] not in inside
+        )
+        inputs = join((wiring.input_entries[path] for path in paths), int)
+        counts = join(
+            np.full(wiring.input_entries[p].size, inventory.speaks_for(p, "input")) for p in paths
+        )
+        at = locate(wiring.source[inputs], columns)
+        self.inputs, self.input_columns = inputs[at >= 0], at[at >= 0]
+        self.input_counts, self.factors = counts[at >= 0], wiring.factor[self.inputs]
