@@ -12,6 +12,7 @@ from .machine_design import beams_and_rods, speed_reducer
 from .michalek import michalek_three_level, michalek_toy, michalek_two_level
 from .mikulecka import mikulecka_1, mikulecka_2
 from .networks import network
+from .sails import sails
 from .scaled_beams import beams_scaled, beams_two_level
 from .sellar_problem import sellar
 from .trajectories import trajectory
@@ -36,6 +37,7 @@ __all__ = [
     "multipoint_wing",
     "network",
     "objective",
+    "sails",
     "sellar",
     "speed_reducer",
     "trajectory",

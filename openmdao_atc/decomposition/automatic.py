@@ -11,7 +11,7 @@ from openmdao_atc.decomposition.partition import partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import LIMIT, widths
 from openmdao_atc.model.structure import Node, Structure
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.numerics.graphs import reachable
 
 # Only a Group that holds this share of the model's work is worth cutting.
@@ -24,6 +24,8 @@ _LOOSE = 0.2
 _MOST_COPIES = 400
 # Elements are merged only among a few, and only over a link of more entries than this.
 _MOST_MERGED, _NARROW = 12, 10
+# The most that a cut may multiply the cost of a gradient by.
+_DEARER = 2.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class _Candidate:
 
 
 def choose_cut(structure: Structure) -> Subsystems | None:
-    """A value for the `subsystems` option, or None if the model has nothing to split."""
+    """A value for the `subsystems` option, or None if the model has no cut that pays."""
     work = np.zeros(len(structure.components))
     for k in structure.active:
         component = structure.components[k]
@@ -176,6 +178,8 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
         or max(widths(structure, members).values()) > LIMIT
     ):
         return 0.0
+    if not _pays(structure, list(members.values()), reads, work):
+        return 0.0
     spared = 1 - max(work[list(components)].sum() for components in members.values()) / work.sum()
     # A field that is wider than the design that shapes it, like a stiffness matrix, has copies
     # that no design could give, and analyses take those badly. In a loop there is no choice.
@@ -190,4 +194,25 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     )
     return float(
         max(spared, 0.01) / np.sqrt(1 + copies / (designs + 10)) * (_LOOSE**2 if redundant else 1)
+    )
+
+
+def _pays(
+    structure: Structure, elements: list[frozenset[int]], reads: list[Indices], work: Vector
+) -> bool:
+    """Whether the elements are any easier to optimize than the whole."""
+    designs, widths = structure.design.entries.size, np.array([own.size for own in reads])
+    # Under approx_totals, each variable of an element costs a run of it.
+    dear = work * structure.is_differenced
+    runs = (widths + 1) @ [dear[list(own)].sum() for own in elements]
+    if runs > _DEARER * (designs + 1) * dear.sum():
+        return False
+    # Where no solver is spared, as inside a phase, the main elements must have fewer variables.
+    shares = np.array([work[list(own)].sum() for own in elements])
+    return not any(
+        entries.size >= max(designs, 2 * _NARROW)
+        and not structure.is_design[entries].all()
+        and not any(structure.loops[k] for k in own)
+        for own, entries, share in zip(elements, reads, shares)
+        if share >= shares.max() / 2
     )

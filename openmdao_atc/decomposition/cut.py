@@ -29,8 +29,8 @@ def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: b
     if subsystems is None:
         subsystems = {"model": [child.path for child in structure.root.children]}
         warnings.append(
-            "found nothing to split, so the model is solved as one element. To split it anyway, "
-            "name the parts with subsystems=[...]."
+            "found nothing to split with any gain, so the model is solved as one element. To split "
+            "it anyway, name the parts with subsystems=[...]."
         )
     listed = select(structure, subsystems)
     warnings += [

@@ -196,6 +196,15 @@ class Structure:
         return mask
 
     @cached_property
+    def is_differenced(self) -> Mask:
+        """Per component: whether a Group above it approximates its totals."""
+        mask = np.zeros(len(self.components), bool)
+        for node in self.root.walk():
+            if node.approximates:
+                mask[list(node.components)] = True
+        return mask
+
+    @cached_property
     def bounds(self) -> tuple[Vector, Vector]:
         """Per entry: the design variable's bounds, or else the output's."""
         sizes = [len(v.entries) for v in self.variables]

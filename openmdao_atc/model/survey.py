@@ -10,7 +10,6 @@ import openmdao.api as om
 from openmdao_atc.model.affine import is_affine
 from openmdao_atc.model.formulation import read_rows
 from openmdao_atc.model.inventory import Inventory, Part
-from openmdao_atc.model.sequence import lineage
 from openmdao_atc.model.structure import Block, Component, Node, Rows, Solves, Structure, Variable
 from openmdao_atc.model.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, join
@@ -196,9 +195,7 @@ def _is_affine(structure: Structure, wiring: Wiring, k: int) -> bool:
         if structure.moves[wiring.source[wiring.input_entries[path]]].any()
     }
     # Where totals are differenced, declared partials may be placeholders.
-    trusted = isinstance(system, om.ExecComp) or not any(
-        node.approximates for node in lineage(structure, component.path)
-    )
+    trusted = isinstance(system, om.ExecComp) or not structure.is_differenced[k]
     return trusted and is_affine(system, moving)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
-from openmdao_atc.model.sequence import lineage
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model, as_failure
 from openmdao_atc.numerics.arrays import Vector, largest
@@ -33,8 +32,7 @@ def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
     nodes = {k: structure.nodes[structure.components[k].path] for k in sorted(components)}
 
     def missing(k: int) -> list[tuple[str, str]]:
-        above = lineage(structure, nodes[k].path)
-        if structure.components[k].block or any(node.approximates for node in above):
+        if structure.components[k].block or structure.is_differenced[k]:
             return []
         system = model.wiring.systems[nodes[k].path]
         automatic = isinstance(system, om.ExecComp) and not system._manual_decl_partials
