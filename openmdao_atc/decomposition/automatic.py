@@ -207,12 +207,13 @@ def _pays(
     runs = (widths + 1) @ [dear[list(own)].sum() for own in elements]
     if runs > _DEARER * (designs + 1) * dear.sum():
         return False
-    # Where no solver is spared, as inside a phase, the main elements must have fewer variables.
-    shares = np.array([work[list(own)].sum() for own in elements])
-    return not any(
-        entries.size >= max(designs, 2 * _NARROW)
-        and not structure.is_design[entries].all()
-        and not any(structure.loops[k] for k in own)
-        for own, entries, share in zip(elements, reads, shares)
-        if share >= shares.max() / 2
-    )
+    # Unless a solver is spared, no element may be wider than the whole, as those in a phase are.
+    loops = [{loop for k in own if (loop := structure.loops[k])} for own in elements]
+    if any(not loop <= own for own, found in zip(elements, loops) for loop in found):
+        return True
+    shares = np.array([work[list(own)].sum() for own in elements]) / work.sum()
+    # Operating points may each have the whole design, since they share the work.
+    is_main = shares > 2 * np.sort(shares)[-2]
+    has_copies = np.array([not structure.is_design[own].all() for own in reads])
+    is_wide = (widths >= max(designs, 2 * _NARROW)) & [not found for found in loops]
+    return not (is_wide & (is_main | (has_copies & (shares > _WORTH_CUTTING)))).any()

@@ -84,12 +84,16 @@ class Analysis:
             StageRunner(model, s, members, differenced, holders) for s in sequence.stages
         ]
         self._relay = self._relay_of(self.stages)
+        for stage in self.stages:
+            stage.newton.may_overstep = self._reads_copies
         handed = [
             structure.nodes[structure.components[k].path] for k in sorted(sequence.handed_over)
         ]
         self._handed = [leaf for n in handed for leaf in leaves(model, n, members, differenced)]
         self._guesser = Guesser(model, handed, self.states)
         self.leaves = [*self._leaves(), *self._handed]
+        own = set(self.leaves)
+        self._iterated = [s for s in self.stages if s.iterate and own.issuperset(s.leaves)]
         self._remembering = [r for stage in self.stages for r in stage.runners if r.remembers]
         self._paths = [structure.components[k].path for k in members]
         self._with_partials = members - differenced
@@ -149,6 +153,8 @@ class Analysis:
             self._return_to(x)
             self.effort.gradients, began = self.effort.gradients + 1, perf_counter()
             partials = Partials.merge(ask(self._crew, self.leaves, lambda leaf: leaf.linearize()))
+            for stage in self._iterated:
+                stage.newton.offer(partials)
             _store(self._jacobians, x.tobytes(), self._totals(partials))
             self.effort.linearizing += perf_counter() - began
         return partials

@@ -5,26 +5,19 @@ from typing import Any
 
 import numpy as np
 from openmdao.core.system import System
-from scipy.sparse.linalg import SuperLU
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.adjoints import Sealed
 from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.guesses import Guesser
+from openmdao_atc.model.newton import Newton
 from openmdao_atc.model.partials import BlackBox, Declared, Leaf, MatrixFree, Partials, ask
 from openmdao_atc.model.relay import Piece, Relay
 from openmdao_atc.model.sequence import Stage, is_self_contained, lineage, unsolved
 from openmdao_atc.model.structure import Node
-from openmdao_atc.model.totals import Singular, factorize
+from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.view import Model, as_failure
-from openmdao_atc.numerics.arrays import Vector, join, largest, locate, peaks
-
-# Relative size of the last Newton step. Looser, and the optimizer sees noise.
-_CONVERGED = 1e-12
-# Where rounding stops all progress, a step this small still counts as converged.
-_STAGNATED = 1e-7
-_NEWTON_STEPS = 50
-_HALVINGS = 12
+from openmdao_atc.numerics.arrays import Vector, join, locate
 
 
 def asker_of(model: Model, node: Node) -> System | None:
@@ -78,7 +71,7 @@ class StageRunner:
         self._unknowns = structure.outputs_of(self.components)
         self._unsolved = unsolved(structure, stage)
         self._has_solvers = len(self.holders) > 1 or any(r.solvers for r in self.runners)
-        self._lu: SuperLU | None = None
+        self.newton = Newton(model, self._unknowns, self._linearize)
         self._guesser = Guesser(model, stage.nodes, self._unknowns) if stage.iterate else None
 
     def run(self) -> None:
@@ -104,70 +97,32 @@ class StageRunner:
         return ask(self.model.crew(self.holders), self.leaves, job)
 
     def _converge(self, sweep: bool = True) -> None:
-        """Damped Newton. A Jacobian is reused for as long as its steps shrink fast."""
-        values, unknowns = self.model.values, self._unknowns
-        lower, upper = (bound[unknowns] for bound in self.model.structure.bounds)
         rows = join((leaf.outputs for leaf in self.leaves), int)
-        order = np.argsort(rows)[locate(unknowns, np.sort(rows))]
+        order = np.argsort(rows)[locate(self._unknowns, np.sort(rows))]
+        is_fed, is_alone = self.model.wiring.is_fed, len(self.holders) < 2
+
+        def of_leaf(leaf: Leaf) -> Vector:
+            # What has just been computed from these very inputs has no residual.
+            if sweep and is_alone and not leaf.implicit and is_fed(leaf.inputs):
+                return 0 * self.model.values[leaf.outputs]
+            return leaf.residuals()
 
         def residuals() -> Vector:
             with as_failure():
                 if sweep:
                     self._sweep()
-                found = join(self._ask(lambda leaf: leaf.residuals()))[order]
+                found = join(self._ask(of_leaf))[order]
             if not np.isfinite(found).all():
                 raise AnalysisFailure(f"a residual of '{self.paths[0]}' is NaN or infinite")
             return found
 
-        def try_step(start: Vector, step: Vector, lu: SuperLU) -> tuple[Vector, float] | None:
-            values[unknowns] = np.clip(start + step, lower, upper)
-            try:
-                found = residuals()
-            except AnalysisFailure:
-                return None
-            return found, largest(lu.solve(found) / size)
-
-        values[unknowns] = np.clip(values[unknowns], lower, upper)
-        residual, fresh = residuals(), False
-        size = np.zeros(unknowns.size)
-        for _ in range(_NEWTON_STEPS):
-            if self._lu is None:
-                self._lu, fresh = self._factorize(), True
-            start, step = values[unknowns], -self._lu.solve(residual)
-            size = np.maximum(size, self._magnitudes(np.abs(start) + np.abs(step)))
-            length = largest(step / size)
-            if length <= _CONVERGED:
-                return
-            for halving in range(_HALVINGS if fresh else 1):
-                tried = try_step(start, step / 2**halving, self._lu)
-                if tried and tried[1] < length:
-                    break
-            else:
-                values[unknowns] = start
-                residual = residuals()
-                if length <= _STAGNATED and fresh:
-                    return
-                if fresh:
-                    break
-                self._lu = None
-                continue
-            residual, fresh = tried[0], False
-            if tried[1] > 0.1 * length:
-                self._lu = None
-        self._lu = None
-        raise AnalysisFailure(f"the states of '{self.paths[0]}' do not converge")
-
-    def _magnitudes(self, values: Vector) -> Vector:
-        """Per unknown, the largest value in its variable. Zeros borrow from the whole stage."""
-        variable, count = self.model.structure.variable_of[self._unknowns], values.size
-        variable = np.unique(variable, return_inverse=True)[1]
-        own = peaks(variable, values, count)[variable]
-        return np.maximum(own, max(1e-6 * largest(values), 1e-300))
-
-    def _factorize(self) -> SuperLU:
-        partials = Partials.merge(self._ask(lambda leaf: leaf.linearize()))
         try:
-            return factorize(partials.block(self._unknowns, self._unknowns))
+            is_converged = self.newton.converge(residuals)
         except Singular as error:
             message = f"the residuals of '{self.paths[0]}' don't determine its states"
             raise Singular(message, tuple(self._unsolved)) from error
+        if not is_converged:
+            raise AnalysisFailure(f"the states of '{self.paths[0]}' do not converge")
+
+    def _linearize(self) -> Partials:
+        return Partials.merge(self._ask(lambda leaf: leaf.linearize()))

@@ -98,4 +98,4 @@ class Wiring:
     def is_fed(self, inputs: Indices) -> bool:
         """Whether these inputs already hold their sources' values."""
         wanted = self.factor[inputs] * self.outputs[self.source[inputs]] + self.shift[inputs]
-        return bool(np.allclose(self.inputs[inputs], wanted, rtol=1e-14, atol=0.0))
+        return bool((np.abs(self.inputs[inputs] - wanted) <= 1e-14 * np.abs(wanted)).all())
