@@ -12,9 +12,9 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.sequence import sequence
-from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.undeclared import Undeclared
 from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.numerics.factors import Singular
 
 # Points tried for an element that has no answer at the user's start.
 _ATTEMPTS = 40

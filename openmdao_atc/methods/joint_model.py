@@ -1,13 +1,18 @@
 """The elements' quadratic models, joined by the links and measured in this round's sizes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
+from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Mask, Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.factors import factorize
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.secants import Secants
@@ -125,7 +130,7 @@ class JointModel:
         return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
 
     def _follow(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
-        """Hand each response to its copies a few times, unless a loop only amplifies the gaps."""
+        """Hand each response to its copies a few times, unless that only widens the gaps."""
         state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
         copies, tried = joint.unknowns[joint.copies], []
         for _ in range(1 + _SWEEPS):
@@ -141,8 +146,17 @@ class JointModel:
                     state.elements.insist(failed[0], point[joint.spans[failed[0]]])
                 break
             point = point.copy()  # The samples hold views of it.
-            point[copies] += gaps
+            point[copies] += self._closing(gaps) if self._closing else gaps
         return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
+
+    @cached_property
+    def _closing(self) -> Callable[[Vector], Vector] | None:
+        """The copies' move that closes these gaps, with what it does to responses downstream."""
+        feedback = self.joint.feedback([history[-1] for history in self.state.histories])
+        try:
+            return factorize(sp.eye(feedback.shape[0]) - feedback).solve if feedback.nnz else None
+        except AnalysisFailure:
+            return None
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from scipy.sparse.linalg import SuperLU
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.partials import Partials
-from openmdao_atc.model.totals import factorize
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Indices, Vector, largest, peaks
+from openmdao_atc.numerics.factors import factorize
 
 # Relative size of the last Newton step. Looser, and the optimizer sees noise.
 _CONVERGED = 1e-12

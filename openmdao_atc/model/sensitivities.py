@@ -4,8 +4,8 @@ import numpy as np
 
 from openmdao_atc.model.partials import Partials
 from openmdao_atc.model.structure import Structure
-from openmdao_atc.model.totals import factorize
 from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.factors import factorize
 
 _DIRECTIONS = 8
 

@@ -15,9 +15,9 @@ from openmdao_atc.model.partials import BlackBox, Declared, Leaf, MatrixFree, Pa
 from openmdao_atc.model.relay import Piece, Relay
 from openmdao_atc.model.sequence import Stage, is_self_contained, lineage, unsolved
 from openmdao_atc.model.structure import Node
-from openmdao_atc.model.totals import Singular
 from openmdao_atc.model.view import Model, as_failure
 from openmdao_atc.numerics.arrays import Vector, join, locate
+from openmdao_atc.numerics.factors import Singular
 
 
 def asker_of(model: Model, node: Node) -> System | None:

@@ -7,7 +7,7 @@ objective, the network's rows, and then each element's constraints.
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Vector, excess, join, spans
+from openmdao_atc.numerics.arrays import Sparse, Vector, excess, join, spans
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.numerics.triplets import Triplets
@@ -100,6 +100,12 @@ class Joint:
         return Triplets.of(self._sums @ stacked.tocsr()).scaled(
             1.0, 1.0 * (self.lower < self.upper)
         )
+
+    def feedback(self, samples: list[Sample]) -> Sparse:
+        """Per copy of an output, the slopes of its response in all such copies."""
+        stacked = Triplets.blocks([sample.jacobian for sample in samples]).tocsr()
+        stacked.resize(stacked.shape[0], self.lower.size)
+        return stacked[self._of_values[self.sources]][:, self.unknowns[self.copies]]
 
     def excess(self, values: Vector) -> Vector:
         return excess(values, self.row_lower, self.row_upper)
