@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from . import growth, parallel, robustness, small, sparse
+from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
 from .tables import LEGEND
@@ -16,6 +17,7 @@ from .tools import section as tools
 SECTIONS = {
     "papers": small.papers,
     "models": small.models,
+    "libraries": libraries.report,
     "robustness": robustness.report,
     "sparse": sparse.report,
     "growth": growth.report,
@@ -65,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         "subsystems(phases) and OPTIMUM",
     )
     add("--every", type=int, default=1, metavar="N", help="take every Nth problem of CUTEst")
+    add("--libraries", nargs="+", default=[], metavar="NAME", help="default: all installed")
     add("--plots", type=Path, metavar="FOLDER", help="draw the manual's plots there")
     return parser
 
@@ -93,6 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.chain,
         options.every,
         options.plots,
+        options.libraries,
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

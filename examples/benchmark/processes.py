@@ -5,13 +5,14 @@ import multiprocessing
 import os
 import pickle
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir, contextmanager, redirect_stdout
 from io import StringIO
 from pathlib import Path
 from typing import TypeVar
@@ -32,6 +33,28 @@ def isolated(work: Callable[[], T], fork: bool = False) -> T:
     context = multiprocessing.get_context("fork" if fork and sys.platform == "linux" else "spawn")
     with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(quietly, work).result()
+
+
+class OutOfTime(BaseException):
+    """Not an `Exception`, which a solver might catch."""
+
+
+@contextmanager
+def limited(cpu_seconds: float) -> Iterator[None]:
+    """Raise `OutOfTime` after that long. Windows has no such timer, and no limit."""
+
+    def stop(*_: object) -> None:
+        raise OutOfTime
+
+    if not hasattr(signal, "setitimer"):
+        yield
+        return
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, cpu_seconds, 0.1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
 def find_mpiexec() -> str | None:

@@ -13,20 +13,12 @@ import openmdao.api as om
 
 from . import cutest, ipopt
 from .measure import ALL_IN_ONE, DRIVERS, SPARSE
-from .processes import quietly
+from .processes import OutOfTime, limited, quietly
 from .settings import Settings
 from .tables import table
 
 _CPU_SECONDS = 15
 _OUTCOMES = ("solved", "false success", "gave up", "out of time")
-
-
-class _OutOfTime(BaseException):
-    """Not an `Exception`, which a solver might catch."""
-
-
-def _stop(*_: object) -> None:
-    raise _OutOfTime
 
 
 def _attempt(name: str, solver: str, seed: int | None) -> tuple[str, float]:
@@ -39,16 +31,13 @@ def _attempt(name: str, solver: str, seed: int | None) -> tuple[str, float]:
         prob.driver = ipopt.IpoptDriver(colours=False)
     else:
         prob.driver = DRIVERS[solver](subsystems=list(problem.parts), disp=False)
-    signal.signal(signal.SIGVTALRM, _stop)
-    signal.setitimer(signal.ITIMER_VIRTUAL, _CPU_SECONDS, 0.1)
     try:
-        claimed = prob.setup().run_driver().success
-    except _OutOfTime:
+        with limited(_CPU_SECONDS):
+            claimed = prob.setup().run_driver().success
+    except OutOfTime:
         return "out of time", math.inf
     except (ValueError, ArithmeticError):
         claimed = False
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     if not claimed:
         return "gave up", math.inf
     if not problem.is_optimal(prob.get_val("x") * problem.units):

@@ -23,6 +23,7 @@ class Settings:
     chain_file: Path | None
     every: int
     plots: Path | None
+    libraries: list[str]
 
     def chain(self, phases: int, segments: int) -> Source:
         make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain

@@ -85,6 +85,8 @@ class Resume:
 
     def apply(self, run: Run, method: Method) -> None:
         state, last, team = run.state, self.checkpoints[-1], run.team
+        state.values[:] = last["values"]
+        run.free_copies()
         parts = zip(split(last["point"], (s.x.size for s in state.samples)), team.domains)
         points = [np.clip(x, domain.lower, domain.upper) for x, domain in parts]
         samples = team.require(team.evaluate(points))
@@ -96,7 +98,6 @@ class Resume:
                 category=om.DriverWarning,
             )
         continues = unchanged and last["method"] == method.name
-        state.values[:] = last["values"]
         for e, sample in enumerate(samples):
             if continues:
                 stored = [

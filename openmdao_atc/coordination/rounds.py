@@ -12,6 +12,7 @@ def solve_round(run: Run, method: Method) -> None:
     state = run.state
     state.round += 1
     run.team.rebalance(state.round)
+    run.free_copies()
     if method.schedule == ASYNCHRONOUS:
         solve_asynchronously(run.team, state, method)
     else:

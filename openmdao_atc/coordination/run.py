@@ -43,9 +43,21 @@ class Run:
             histories=[[sample] for sample in samples],
             moved=np.ones(len(samples)),
         )
+        self.free_copies()
         if not normalize:
             own = self.state.sizes[: self._variables.size]
             own[:] = np.maximum(natural.scales.entries[self._variables], np.abs(self.state.point))
+
+    def free_copies(self) -> None:
+        """An output's bounds keep its copies from straying, but never hold the output back."""
+        joint = self.state.joint
+        copies, responses = joint.unknowns[joint.copies], self.state.values[joint.sources]
+        if np.isinf(joint.lower[copies]).all() and np.isinf(joint.upper[copies]).all():
+            return
+        for subproblem, span in zip(self.plan.subproblems, joint.spans):
+            own, functions = (span.start <= copies) & (copies < span.stop), subproblem.functions
+            functions.free_copies(copies[own] - span.start, responses[own])
+            joint.lower[span], joint.upper[span] = functions.domain.lower, functions.domain.upper
 
     def design(self, samples: list[Sample]) -> Vector:
         """The agreed design: each variable's mean over the elements that hold it."""

@@ -47,6 +47,15 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Range:
+    """Values of some entries, outside which a component has no answer."""
+
+    entries: Indices
+    lower: Vector
+    upper: Vector
+
+
+@dataclass(frozen=True)
 class Component:
     path: str
     outputs: Indices
@@ -60,6 +69,7 @@ class Component:
     #: Known to be affine in whatever the design moves, without running it.
     affine: bool
     block: Block | None = None
+    ranges: tuple[Range, ...] = ()
 
     @property
     def paths(self) -> tuple[str, ...]:

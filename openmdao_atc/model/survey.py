@@ -11,6 +11,7 @@ from openmdao_atc.model.affine import is_affine
 from openmdao_atc.model.formulation import read_rows
 from openmdao_atc.model.inventory import Inventory, Part
 from openmdao_atc.model.structure import Block, Component, Node, Rows, Solves, Structure, Variable
+from openmdao_atc.model.tables import table_ranges
 from openmdao_atc.model.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, join
 
@@ -30,9 +31,13 @@ def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Stru
         read_rows(problem, entries),
         lambda part: join((theirs[part.path] for theirs in reads if part.path in theirs), int),
     )
-    affine = {k for k in structure.active if _is_affine(structure, wiring, k)}
-    for k in set().union(*inventory.ranks.exchange("affine", affine)):
-        structure.components[k] = replace(structure.components[k], affine=True)
+    components, seen = structure.components, {}
+    for k in structure.active:
+        if not components[k].block and (system := wiring.systems.get(components[k].path)):
+            seen[k] = _is_affine(structure, wiring, k), tuple(table_ranges(wiring, system))
+    for theirs in inventory.ranks.exchange("components", seen):
+        for k, (affine, ranges) in theirs.items():
+            components[k] = replace(components[k], affine=affine, ranges=ranges)
     return structure
 
 
@@ -186,9 +191,7 @@ def _owner(variable: str) -> str:
 
 
 def _is_affine(structure: Structure, wiring: Wiring, k: int) -> bool:
-    component = structure.components[k]
-    if component.block or (system := wiring.systems.get(component.path)) is None:
-        return False
+    system = wiring.systems[structure.components[k].path]
     moving = {
         path.rpartition(".")[2]
         for path in system._var_abs2meta["input"]

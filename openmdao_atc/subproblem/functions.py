@@ -11,6 +11,9 @@ from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.subproblem.terms import Terms
 
+# In scales. A bound that is dropped stays finite, since a user's driver has a constraint for it.
+_FAR, _REACHED = 1e12, 1e-6
+
 
 class Functions:
     """Each function is a weighted sum of the analysis's variables, results and residuals."""
@@ -53,13 +56,18 @@ class Functions:
         )
         self._on_variables, self._on_results = Triplets.of(on_variables), Triplets.of(on_results)
 
-        # A copy of an output keeps to that output's bounds only where no solver can find it.
-        bounded = structure.is_design[variables] | np.isin(variables, states)
         lower, upper = (bound[variables] / self.sizes for bound in structure.bounds)
+        is_copy = ~structure.is_design[variables] & ~np.isin(variables, states)
+        self._least, self._most = np.full(variables.size, -_FAR), np.full(variables.size, _FAR)
+        for known in (r for k in element.sequence.members for r in structure.components[k].ranges):
+            at = locate(known.entries, variables)
+            keep = np.r_[is_copy, False][at]
+            np.maximum.at(self._least, at[keep], known.lower[keep] / self.sizes[at[keep]])
+            np.minimum.at(self._most, at[keep], known.upper[keep] / self.sizes[at[keep]])
         zeros, constants = np.zeros(states.size), terms.constants[1 + rows]
         self.domain = Domain(
-            lower=np.where(bounded, lower, -np.inf),
-            upper=np.where(bounded, upper, np.inf),
+            lower=np.where(self._least > -_FAR, np.maximum(lower, self._least), lower),
+            upper=np.where(self._most < _FAR, np.minimum(upper, self._most), upper),
             slot_variables=np.r_[
                 locate(element.linked, variables), np.full(element.shares.size, -1)
             ],
@@ -67,6 +75,13 @@ class Functions:
             constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
             constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
         )
+
+    def free_copies(self, copies: Indices, responses: Vector) -> None:
+        """Drop a bound of an output once that has reached it: OpenMDAO may not enforce it at all."""
+        lower, upper = self.domain.lower, self.domain.upper
+        low = copies[responses <= lower[copies] + _REACHED]
+        high = copies[responses >= upper[copies] - _REACHED]
+        lower[low], upper[high] = self._least[low], self._most[high]
 
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""

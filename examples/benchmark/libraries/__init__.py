@@ -1,0 +1,1 @@
+"""The section on models from other libraries, beside a stock driver."""
