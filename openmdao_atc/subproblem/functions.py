@@ -77,7 +77,7 @@ class Functions:
         )
 
     def free_copies(self, copies: Indices, responses: Vector) -> None:
-        """Drop a bound of an output once that has reached it: OpenMDAO may not enforce it at all."""
+        """Drop a bound once its output has reached it: OpenMDAO may not enforce it at all."""
         lower, upper = self.domain.lower, self.domain.upper
         low = copies[responses <= lower[copies] + _REACHED]
         high = copies[responses >= upper[copies] - _REACHED]

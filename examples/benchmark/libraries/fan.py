@@ -1,4 +1,4 @@
-"""An electric ducted fan in pyCycle: sized in cruise, and flown in climb and at takeoff."""
+"""An electric ducted fan in pyCycle: sized in cruise, and flown in climb and just after liftoff."""
 
 import openmdao.api as om
 
@@ -6,7 +6,7 @@ import openmdao.api as om
 _POINTS = {
     "cruise": (0.7, 9000.0, 2000.0),
     "climb": (0.5, 4000.0, 2900.0),
-    "roll": (0.25, 0.0, 3400.0),
+    "liftoff": (0.4, 1000.0, 3400.0),
 }
 
 
@@ -68,7 +68,7 @@ def fan() -> None:
     prob.model.add_design_var("cruise.fan.PR", lower=1.2, upper=1.7)
     prob.model.add_design_var("cruise.inlet.MN", lower=0.45, upper=0.65)
     prob.model.add_constraint("cruise.inlet.Fl_O:stat:area", upper=1.2, units="m**2")
-    prob.model.add_constraint("roll.sum.Fn", lower=15.0, units="kN", ref=15.0)
+    prob.model.add_constraint("liftoff.sum.Fn", lower=15.0, units="kN", ref=15.0)
     prob.model.add_objective("climb.sum.Fn", units="kN", ref=-10.0)
     prob.setup()
     for name, value in {"fan.PR": 1.4, "fan.eff": 0.92, "fan.MN": 0.45, "inlet.MN": 0.55}.items():
@@ -77,5 +77,6 @@ def fan() -> None:
     for name, (mach, altitude, power) in _POINTS.items():
         prob.set_val(f"{name}.air.MN", mach)
         prob.set_val(f"{name}.air.alt", altitude, units="m")
+        prob.set_val(f"{name}.balance.flow", 170.0 - altitude / 100, units="kg/s")
         prob.set_val(f"{name}.balance.power", -power, units="kW")
     prob.run_driver()

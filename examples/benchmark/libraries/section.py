@@ -73,6 +73,6 @@ def report(settings: Settings) -> Iterator[str]:
             ]
         )
     yield table(_COLUMNS, rows)
-    yield f"Times are CPU seconds, of at most {_CPU_SECONDS}. The objective's difference is relative."
+    yield f"Times are CPU seconds, of at most {_CPU_SECONDS}. Differences are relative."
     if missing:
         yield f"Skipped: what needs {', '.join(sorted(missing))}."
