@@ -62,9 +62,21 @@ def test_every_call_of_a_component_is_counted():
     assert tally.gradients == {"top.f_comp": 1, "bottom.g_comp": 1}
 
 
+def test_products_and_linear_solves_are_counted():
+    prob = problems.sails(cells=10).setup()
+    tally = Tally(prob.model, {})
+    prob.run_model()
+    prob.compute_totals(["winds.w0.drive"], ["camber"])
+    assert tally.products["winds.w0.forces"] == 1
+    assert (
+        tally.products["winds.w0.coupled.flow"] > tally.linear_solves["winds.w0.coupled.flow"] > 1
+    )
+    assert "winds.w0.forces" not in tally.linear_solves
+
+
 def test_amdahls_law():
-    assert amdahl(1.6) == pytest.approx((0.25, 16 / 7, 32 / 11))
-    assert amdahl(2.1) == (0, 4, 8)
+    assert amdahl(1.6) == pytest.approx((0.25, 64 / 19, 256 / 67, 1024 / 259))
+    assert amdahl(2.1) == (0, 16, 64, 256)
 
 
 @pytest.mark.parametrize("arguments", [["nothing"], ["--sizes", "1"], ["--model", "absent.py"]])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import growth, parallel, robustness, small, sparse
+from . import fields, growth, parallel, robustness, small, sparse
 from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
@@ -21,6 +21,7 @@ SECTIONS = {
     "robustness": robustness.report,
     "sparse": sparse.report,
     "growth": growth.report,
+    "fields": fields.report,
     "parallel": parallel.report,
     "tools": tools.report,
 }

@@ -18,6 +18,9 @@ class Tally:
     def __init__(self, model: om.Group, delays: Mapping[str, float]) -> None:
         self.evaluations: Counter[str] = Counter()
         self.gradients: Counter[str] = Counter()
+        #: Calls of matrix-free products, and of components' own `solve_linear`.
+        self.products: Counter[str] = Counter()
+        self.linear_solves: Counter[str] = Counter()
         components = {
             component.pathname: component
             for component in model.system_iter(recurse=True, typ=Component)
@@ -36,6 +39,12 @@ class Tally:
             for name, counter in counters.items():
                 method = _counted(getattr(component, name), counter, path, added.get(path, 0.0))
                 setattr(component, name, method)
+            if component.matrix_free:
+                component._apply_linear = _counted(component._apply_linear, self.products, path, 0)
+            own_solve = getattr(type(component), "solve_linear", None)
+            if own_solve not in (None, om.ImplicitComponent.solve_linear):
+                solve = _counted(component._solve_linear, self.linear_solves, path, 0)
+                component._solve_linear = solve
 
 
 def _counted(

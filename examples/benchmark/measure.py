@@ -41,7 +41,11 @@ class Measurement:
     rounds: float = math.nan
     evaluations: Counter[str] = field(default_factory=Counter)
     gradients: Counter[str] = field(default_factory=Counter)
+    products: int = 0
+    linear_solves: int = 0
     seconds: float = math.nan
+    #: Of that, what OpenMDAO's own `final_setup` took.
+    setting_up: float = 0.0
     #: The part of that time which went into colouring the totals.
     colouring: float = 0.0
     peak: float = math.nan
@@ -75,11 +79,14 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
     ready = memory.resident()
     start = time.perf_counter()
     try:
+        prob.final_setup()
+        setting_up = time.perf_counter() - start
         result = prob.run_driver()
     except Exception as error:  # One failed run must not cost the rest of a long benchmark.
         return Measurement(f"{type(error).__name__}: {' '.join(str(error).split())[:80]}")
     seconds, peak = time.perf_counter() - start, memory.peak()
     evaluations, gradients = tally.evaluations.copy(), tally.gradients.copy()
+    products, linear_solves = tally.products.total(), tally.linear_solves.total()
     if job.solver in (ALL_IN_ONE, SPARSE):
         status, rounds = "SUCCESS" if result.success else "FAIL", math.nan
     else:
@@ -93,7 +100,10 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
         rounds=rounds,
         evaluations=evaluations,
         gradients=gradients,
+        products=products,
+        linear_solves=linear_solves,
         seconds=seconds,
+        setting_up=setting_up,
         colouring=getattr(prob.driver, "colouring_seconds", 0.0),
         peak=peak,
         added=peak - ready,

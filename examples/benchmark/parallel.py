@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -16,41 +17,57 @@ _DELAY = 0.02
 _UNEVEN_DELAY = 0.003
 _UNEVEN_TOL = 1e-6
 _SLOWER = 5
+_ESTIMATED = (16, 64, 256)
+_LARGE_MESH = 200_000
 
 
-def amdahl(speedup_on_two: float) -> tuple[float, float, float]:
-    """The serial share that explains a speed-up on two ranks, and its speed-ups on 4 and 8."""
+def amdahl(speedup_on_two: float) -> tuple[float, ...]:
+    """The serial share that explains a speed-up on two ranks, and its speed-ups on more."""
     share = float(np.clip(ratio(2, speedup_on_two) - 1, 0, 1))
-    return share, 1 / (share + (1 - share) / 4), 1 / (share + (1 - share) / 8)
+    return share, *(1 / (share + (1 - share) / ranks) for ranks in _ESTIMATED)
 
 
-def _summary(driver: str, one: Measurement, two: Measurement) -> list[str]:
+def _summary(label: str, one: Measurement, two: Measurement) -> list[str]:
     speedup = ratio(one.seconds, two.seconds)
     difference = np.max(np.abs(np.append(one.design - two.design, one.objective - two.objective)))
-    share, on_four, on_eight = amdahl(speedup)
-    projected = [show(on_four), show(on_eight)]
-    return [driver, show(speedup), show(difference, ".1e"), show(share, ".1%"), *projected]
+    share, *estimates = amdahl(speedup)
+    return [
+        *(label, two.status, show(one.seconds), show(two.seconds), show(speedup)),
+        *(show(difference, ".0e"), show(share, ".1%"), *(show(e, ".0f") for e in estimates)),
+    ]
 
 
 def _speedup(settings: Settings, mpiexec: str) -> Iterator[str]:
-    elements, delay = (2, 0.0) if settings.quick else (8, _DELAY)
-    yield f"### One rank and two: {elements} elements, delay={delay}"
-    source = settings.member(elements, delay)
-    runs = {ALL_IN_ONE: settings.run(Job(source, ALL_IN_ONE))}
-    rows = []
-    for driver in settings.drivers[: 1 if settings.quick else None]:
-        job = Job(source, driver, {"run_parallel": True})
-        one, two = (on_ranks(mpiexec, job, ranks) for ranks in (1, 2))
-        runs |= {f"{driver}, 1 rank": one, f"{driver}, 2 ranks": two}
-        rows.append(_summary(driver, one, two))
-    yield results([Comparison(source(), runs)])
-    columns = ["speed-up on 2", "largest difference", "serial share"]
-    yield table(["driver", *columns, "projected on 4", "projected on 8"], rows)
+    delay, driver = 0.0 if settings.quick else _DELAY, settings.drivers[0]
+    yield f"### One rank and two under {driver}, with {delay} s for each call of an analysis"
+    sails, replicas = partial(problems.sails, 2, 100, delay), {"run_parallel": True}
+    runs = {"sails, run_parallel": (Job(sails, driver, replicas), False)}
+    if find_spec("petsc4py"):
+        runs["sails, spread by OpenMDAO"] = Job(sails, driver), True
+    if not settings.quick:
+        runs["one loop of 8, run_parallel"] = (
+            Job(settings.member(8, delay), driver, replicas),
+            False,
+        )
+    rows = [
+        _summary(label, *(on_ranks(mpiexec, job, ranks, spread) for ranks in (1, 2)))
+        for label, (job, spread) in runs.items()
+    ]
+    columns = ["one rank (s)", "two (s)", "speed-up", "largest difference", "serial share"]
+    yield table(["model", "status", *columns, *(f"estimate on {n}" for n in _ESTIMATED)], rows)
     yield (
-        "Counts are summed over the ranks, and time and memory are the largest of any rank. The "
-        "difference is absolute, over the design and the objective. The serial share is "
+        "The difference is absolute, over the design and the objective. The serial share is "
         "2 ÷ speed-up - 1, by Amdahl's law, so it includes messages and uneven loads."
     )
+    if not find_spec("petsc4py"):
+        yield "Skipped: the model that OpenMDAO spreads, which needs petsc4py."
+    elif not settings.quick:
+        job = Job(partial(problems.sails, 2, _LARGE_MESH), driver)
+        one, two = (on_ranks(mpiexec, job, ranks, spread=True).added for ranks in (1, 2))
+        yield (
+            f"With {_LARGE_MESH:,} cells, the run adds {one:.0f} MiB on one rank, and at most "
+            f"{two:.0f} MiB on each of two: {ratio(two, one):.0%}."
+        )
 
 
 def _uneven(settings: Settings, mpiexec: str) -> Iterator[str]:

@@ -63,7 +63,8 @@ def find_mpiexec() -> str | None:
     return shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 
 
-def on_ranks(mpiexec: str, job: Job, ranks: int) -> Measurement:
+def on_ranks(mpiexec: str, job: Job, ranks: int, spread: bool = False) -> Measurement:
+    """With `spread`, OpenMDAO lays the model out over the ranks, which needs PETSc."""
     launcher = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-n", str(ranks)]
     paths = [str(Path(__file__).parents[1]), *filter(None, sys.path)]
     with tempfile.TemporaryDirectory() as folder:
@@ -72,7 +73,8 @@ def on_ranks(mpiexec: str, job: Job, ranks: int) -> Measurement:
         done = subprocess.run(
             [*launcher, sys.executable, "-m", "mpi4py", "-m", "benchmark.rank", str(file)],
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+            env=os.environ
+            | {"PYTHONPATH": os.pathsep.join(paths), "OPENMDAO_USE_MPI": str(int(spread))},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

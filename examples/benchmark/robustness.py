@@ -68,7 +68,7 @@ def report(settings: Settings) -> Iterator[str]:
         return
     names = ["HS71"] if settings.quick else cutest.names()[:: settings.every]
     solvers = [settings.drivers[0], ALL_IN_ONE, *([SPARSE] if ipopt.is_available() else [])]
-    seeds, rows = {"their own": None, "other": settings.seed}, []
+    seeds, rows, doubted = {"their own": None, "other": settings.seed}, [], []
     costs: dict[str, dict[str, np.ndarray]] = {units: {} for units in seeds}
     with multiprocessing.get_context("fork").Pool(1 if settings.quick else None) as pool:
         for units, solver in product(seeds, solvers):
@@ -76,7 +76,13 @@ def report(settings: Settings) -> Iterator[str]:
             outcomes, gradients = zip(*pool.map(quietly, jobs, chunksize=1))
             costs[units][solver] = np.array(gradients)
             rows.append([units, solver, *(str(outcomes.count(kind)) for kind in _OUTCOMES)])
+            if solver in DRIVERS:
+                doubted += [
+                    f"{n} in {units} units" for n, o in zip(names, outcomes) if o == "false success"
+                ]
     yield f"{len(names)} problems, with {_CPU_SECONDS} CPU seconds for each."
     yield table(["units", "solver", *_OUTCOMES], rows)
+    if doubted:
+        yield f"Our successes that the judge rejects: {', '.join(doubted)}."
     if settings.plots:
         _draw(settings, costs)

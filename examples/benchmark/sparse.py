@@ -81,10 +81,12 @@ def report(settings: Settings) -> Iterator[str]:
             large.status,
             show(large.seconds),
             *(show(ratio(getattr(large, f), getattr(small, f)), ".1f") for f in fields),
+            show(ratio(large.seconds - large.setting_up, small.seconds - small.setting_up), ".1f"),
         ]
         for name, (small, large) in pairs.items()
     ]
-    yield table(["growth", "status", "time at the end (s)", "rounds", "time", "added memory"], rows)
+    columns = ["rounds", "time", "added memory", "time without OpenMDAO's final_setup"]
+    yield table(["growth", "status", "time at the end (s)", *columns], rows)
     if settings.plots:
         series = {s: [each.runs[s] for each in comparisons[:3]] for s in (SPARSE, driver)}
         series[driver].append(next(iter(pairs.values()))[1])

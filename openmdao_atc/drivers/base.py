@@ -41,6 +41,7 @@ _SUPPORTED = (
     "two_sided_constraints",
     "linear_constraints",
     "multiple_objectives",
+    "simultaneous_derivatives",  # For the totals that are recorded. Rounds need no colouring.
 )
 
 

@@ -1,8 +1,10 @@
 """Run under mpiexec by test_parallel.py. Each rank writes what it saw to rank<k>.json."""
 
 import json
+import sqlite3
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import openmdao.api as om
@@ -10,6 +12,7 @@ from mpi4py import MPI
 
 import problems
 from openmdao_atc import ATCDriver, NTCDriver
+from problems.sails import Forces
 
 scenario, rank = sys.argv[1], MPI.COMM_WORLD.rank
 solved = []
@@ -37,12 +40,29 @@ if scenario.startswith("asynchronous"):
     driver = NTCDriver(asynchronous=True, tol=1e-4, **options)
 else:
     driver = ATCDriver(restart="cases.sql" if scenario == "restart" else None, **options)
-driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+path = {"no folder": "./absent/cases.sql", "own comm": f"./cases{rank}.sql"}.get(scenario)
+driver.add_recorder(om.SqliteRecorder(path or "./cases.sql"))
+if scenario == "own comm":
+    case = problems.geometric(1 + rank)
+    driver.options.update({"subsystems": case.subsystems, "subdriver": None})
+    case = replace(case, build=lambda own=case.build: om.Problem(own().model, comm=MPI.COMM_SELF))
+if scenario == "pyoptsparse":
+    driver.options["subdriver"] = lambda: om.pyOptSparseDriver(
+        optimizer="SLSQP", print_results=False
+    )
+if scenario == "fields":
+    case = replace(problems.sails(cells=50), design={})
+    driver.options.update({"subsystems": case.subsystems, "subdriver": None})
+    compute = Forces.compute
+    Forces.compute = lambda self, *io: (solved.append(self.pathname[6:8]), compute(self, *io))
 prob = case.setup(driver)
 try:
     outcome = prob.run_driver().exit_status
-except (KeyError, KeyboardInterrupt) as error:
+except (KeyError, KeyboardInterrupt, OSError, sqlite3.Error) as error:
     outcome = type(error).__name__
+    if scenario == "no folder":
+        Path(f"rank{rank}.json").write_text(json.dumps({"outcome": outcome}))
+        sys.exit()
 prob.cleanup()
 design = [prob.get_val(name).item() for name in case.design]
 seen = {

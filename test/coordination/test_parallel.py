@@ -65,6 +65,20 @@ def test_a_failure_on_one_rank_ends_the_run_on_all(launch, scenario, outcome):
     assert ranks[0]["design"] == ranks[1]["design"]
 
 
+def test_a_recorder_that_fails_on_the_first_rank_leaves_none_waiting(launch):
+    first, second = launch("no folder")[0]
+    assert first["outcome"] == second["outcome"] != "SUCCESS"
+
+
+@pytest.mark.parametrize("scenario", ["own comm", "pyoptsparse"])
+def test_problems_and_inner_drivers_keep_to_their_own_communicator(launch, scenario):
+    if scenario == "pyoptsparse":
+        pytest.importorskip("pyoptsparse")
+    for seen in launch(scenario)[0]:
+        assert seen["outcome"] == "SUCCESS"
+        assert seen["objective"] == pytest.approx(GEOMETRIC.optimum, rel=1e-5)
+
+
 def test_a_parallel_run_restarts_onto_its_own_recording(launch):
     recorded(GEOMETRIC, "./cases.sql", maxiter=2)
     ranks, printed = launch("restart")
@@ -79,6 +93,17 @@ def test_asynchronous_elements_do_not_wait_for_the_slow_one(launch):
         assert seen["objective"] == pytest.approx(GEOMETRIC.optimum, rel=1e-3)
     solved = ranks[0]["solved"] + ranks[1]["solved"]
     assert max(solved.count("lower_left"), solved.count("lower_right")) > solved.count("top")
+
+
+def test_ranks_share_the_runs_of_the_whole_model_too(launch):
+    ranks, _ = launch("fields")
+    for rank, seen in enumerate(ranks):
+        assert seen["outcome"] == "SUCCESS"
+        assert seen["objective"] == pytest.approx(
+            problems.objective(problems.sails(cells=50).solve_all_in_one()), rel=1e-5
+        )
+        # Only the last run, which leaves each rank's model at the optimum, is repeated.
+        assert seen["solved"].count(f"w{1 - rank}") == 1 < seen["solved"].count(f"w{rank}")
 
 
 def test_outside_mpiexec_it_runs_serially(monkeypatch):
