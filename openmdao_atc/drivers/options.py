@@ -58,7 +58,8 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         "run_parallel",
         False,
         types=bool,
-        desc="Spread the elements over the ranks that `mpiexec` started. Needs the `mpi` extra.",
+        desc="Share a serial model's elements among the ranks that `mpiexec` started. Needs the "
+        "`mpi` extra. A model that OpenMDAO spreads over ranks needs no option.",
     )
     options.declare(
         "restart",
