@@ -202,10 +202,9 @@ def _pays(
 ) -> bool:
     """Whether the elements are any easier to optimize than the whole."""
     designs, widths = structure.design.entries.size, np.array([own.size for own in reads])
-    # Under approx_totals, each variable of an element costs a run of it.
-    dear = work * structure.is_differenced
-    runs = (widths + 1) @ [dear[list(own)].sum() for own in elements]
-    if runs > _DEARER * (designs + 1) * dear.sum():
+    # Under approx_totals, each variable of an element costs a run of it. Any may be the slowest.
+    is_dear = np.array([structure.is_differenced[list(own)].any() for own in elements])
+    if (widths[is_dear] + 1 > _DEARER * (designs + 1)).any():
         return False
     # Unless a solver is spared, no element may be wider than the whole, as those in a phase are.
     loops = [{loop for k in own if (loop := structure.loops[k])} for own in elements]

@@ -30,15 +30,15 @@ class Example:
     pose: Callable[[om.Group], None] | None = None
     is_sparse: bool = False
 
-    def problem(self, driver: Driver | None) -> om.Problem:
-        """Set up and at its start. Without a `driver`, it keeps the example's own."""
+    def problem(self, driver: Driver) -> om.Problem:
+        """Set up and at its start."""
         found: list[om.Problem] = []
         setup = om.Problem.setup
 
         def setting_up(prob: om.Problem, *args: Any, **kwargs: Any) -> om.Problem:
             if not found:
                 found.append(prob)
-                prob.driver = driver or prob.driver
+                prob.driver = driver
                 if self.pose:
                     self.pose(prob.model)
             return setup(prob, *args, **kwargs | {"check": False})

@@ -64,7 +64,7 @@ def fan() -> None:
             self.pyc_connect_des_od("nozzle.Throat:stat:area", "balance.throat")
             super().setup()
 
-    prob = om.Problem(Flight(), driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False))
+    prob = om.Problem(Flight())
     prob.model.add_design_var("cruise.fan.PR", lower=1.2, upper=1.7)
     prob.model.add_design_var("cruise.inlet.MN", lower=0.45, upper=0.65)
     prob.model.add_constraint("cruise.inlet.Fl_O:stat:area", upper=1.2, units="m**2")

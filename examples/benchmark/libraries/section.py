@@ -1,4 +1,4 @@
-"""Run each example whose library is installed, under its stock driver and under ours."""
+"""Run each example whose library is installed, under a stock driver and under ours."""
 
 import math
 import time
@@ -17,19 +17,18 @@ from ..settings import Settings
 from ..tables import show, table
 from .examples import EXAMPLES
 
-_CPU_SECONDS = 300
+_CPU_SECONDS = 200
 _COLUMNS = ("library", "model", "stock driver", "its result", "time (s)")
 _COLUMNS += ("our result", "elements", "rounds", "time (s)", "objective less the stock one's")
 
 
 def _attempt(index: int, solver: str | None) -> dict:
     example = EXAMPLES[index]
-    driver = None
     if solver:
         driver = DRIVERS[solver](disp=False)
     elif example.is_sparse:
         driver = ipopt.IpoptDriver(colours=True)
-    elif example.pose:
+    else:
         driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
     prob = example.problem(driver)
     found = {"objective": math.nan, "elements": "", "rounds": ""}
