@@ -12,7 +12,7 @@ def build() -> om.Problem:
     cycle.add_subsystem("d1", om.ExecComp("y1 = z1**2 + z2 + x - 0.2*y2"), promotes=["*"])
     cycle.add_subsystem("d2", om.ExecComp("y2 = y1**0.5 + z1 + z2"), promotes=["*"])
     cycle.nonlinear_solver = om.NonlinearBlockGS(maxiter=50, iprint=-1)
-    cycle.linear_solver = om.DirectSolver()
+    cycle.linear_solver = om.LinearBlockGS(maxiter=50, iprint=-1)
     model.add_subsystem("cost", om.ExecComp("f = x**2 + z2 + y1 + exp(-y2)"), promotes=["*"])
 
     for name, start, lower in [("x", 1.0, 0.0), ("z1", 5.0, -10.0), ("z2", 2.0, 0.0)]:

@@ -79,6 +79,7 @@ def test_importing_and_solving_need_no_extra():
     example = Path(__file__).parents[1] / "examples" / "sellar.py"
     done = subprocess.run([sys.executable, "-c", script, example], capture_output=True, text=True)
     assert "SUCCESS" in done.stdout, done.stderr
+    assert "Warning" not in done.stderr
 
 
 def test_no_files_import_each_other_even_for_types_or_inside_a_function():

@@ -189,5 +189,8 @@ class Relaxation(_Part):
         if self._penalizes_overshoot:
             slope = np.r_[slope, 2 * np.maximum(inputs["overshoot"], 0)]
         rows, factor, _ = relaxed.constraint_rows()
-        parts = [(0, 0, Triplets.of(slope[None])), (1, 0, Triplets.of(matrix[rows]).scaled(factor))]
+        parts = [
+            (0, 0, Triplets.of(slope[None])),
+            (1, 0, Triplets.of(matrix.tocsr()[rows]).scaled(factor)),
+        ]
         return Triplets.placed(parts, (1 + rows.size, slope.size))

@@ -1,12 +1,11 @@
 """An element's scaled objective, constraints and slots."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from openmdao_atc.decomposition.layout import Element
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.model.analysis import Analysis
-from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, locate
+from openmdao_atc.numerics.arrays import Indices, Vector, locate
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.subproblem.terms import Terms
@@ -28,33 +27,27 @@ class Functions:
             at = locate(entries, variables)
             return np.where(at >= 0, at, variables.size + locate(entries, results))
 
-        def pick(at: Indices, sizes: Vector) -> Sparse:
-            return sp.csr_matrix((1 / sizes, (np.arange(at.size), at)), (at.size, width))
+        def pick(at: Indices, sizes: Vector, among: int = width) -> Triplets:
+            return Triplets(np.arange(at.size), at, 1 / sizes, (at.size, among))
 
-        def own_terms(rows: Indices, sizes: Vector) -> Sparse:
-            found = terms.matrix[rows].tocoo()
-            own = locate(found.col, element.carried) >= 0
-            row, values = found.row[own], found.data[own]
-            return sp.csr_matrix(
-                (values / sizes[row], (row, columns(found.col[own]))), (rows.size, width)
-            )
+        def own_terms(rows: Indices, sizes: Vector) -> Triplets:
+            found = pick(rows, sizes, terms.matrix.shape[0]).times(terms.matrix)
+            own = locate(found.columns, element.carried) >= 0
+            at = columns(found.columns[own])
+            return Triplets(found.rows[own], at, found.values[own], (rows.size, width))
 
         rows, sizes = element.constraints, scales.constraints[element.constraints]
-        self.matrix = sp.vstack(
-            [
-                own_terms(np.zeros(1, int), np.array([scales.objective])),
-                own_terms(1 + rows, sizes),
-                pick(np.arange(width - states.size, width), scales.residuals[states]),
-                pick(columns(element.linked), scales.entries[element.linked]),
-                own_terms(1 + element.shares, scales.constraints[element.shares]),
-            ],
-            format="csr",
-        )
-        on_variables, on_results = (
-            self.matrix[:, : variables.size],
-            self.matrix[:, variables.size :],
-        )
-        self._on_variables, self._on_results = Triplets.of(on_variables), Triplets.of(on_results)
+        parts = [
+            own_terms(np.zeros(1, int), np.array([scales.objective])),
+            own_terms(1 + rows, sizes),
+            pick(np.arange(width - states.size, width), scales.residuals[states]),
+            pick(columns(element.linked), scales.entries[element.linked]),
+            own_terms(1 + element.shares, scales.constraints[element.shares]),
+        ]
+        self.matrix = Triplets.side_by_side([p.transposed() for p in parts], width).transposed()
+        is_variable = np.arange(width) < variables.size
+        self._on_variables = self.matrix.with_columns(is_variable)
+        self._on_results = self.matrix.with_columns(~is_variable)
 
         lower, upper = (bound[variables] / self.sizes for bound in structure.bounds)
         is_copy = ~structure.is_design[variables] & ~np.isin(variables, states)
