@@ -1,5 +1,6 @@
 """The `restart` option through a problem's set-up, where recorders replace their files."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -39,9 +40,9 @@ class Restart:
         is_known = all(path in structure.nodes for own in recorded.values() for path in own)
         if not is_known or members == picked.partition.members:
             return picked
-        if len(recorded) > 1 and list(recorded)[-1].rstrip("_") == REMAINDER:
-            recorded.popitem()
-        return make_cut(structure, recorded, relaxes_coupling)
+        cut, last = make_cut(structure, recorded, relaxes_coupling), list(recorded)[-1]
+        remainder = last if last.rstrip("_") == REMAINDER else None
+        return replace(cut, partition=replace(cut.partition, remainder=remainder))
 
     def withdraw(self) -> None:
         """The restart was refused, so a backup is needed only if the file is already gone."""
