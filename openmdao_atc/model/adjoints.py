@@ -1,17 +1,22 @@
 """A block's derivatives, by the model's own linear solvers: one solve per value on its edge."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
-from openmdao.core.system import System
+import scipy.sparse as sp
 
-from openmdao_atc.model.partials import BlackBox, Partials
+from openmdao_atc.model.partials import BlackBox, Leaf, Partials
 from openmdao_atc.model.relay import Piece, Relay
+from openmdao_atc.model.runner import Runner
+from openmdao_atc.model.sealing import NARROW
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model
-from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, join, largest, locate
+from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join, largest, locate
+from openmdao_atc.numerics.graphs import reachable
 
 
 class Sealed(BlackBox):
@@ -23,21 +28,36 @@ class Sealed(BlackBox):
         self._rows = self.outputs[structure.is_used[self.outputs]]
         self._columns = structure.reads_of(node.components)
 
+    @property
+    def gives_field(self) -> bool:
+        """In reverse mode, it then pays to wait for what the readers make of the field."""
+        is_looped = any(self.model.structure.loops[k] for k in self.components)
+        return self.model.inventory.mode == "rev" and self._rows.size > NARROW and not is_looped
+
     def linearize(self) -> Partials:
         """At the point where the block ran last."""
-        rows, columns = self._rows, self._columns
-        with self._relevant():
-            self.model.root._problem_meta["ncompute_totals"] += 1  # Solvers may cache by it.
-            for system in self._runner.systems:
-                system.run_linearize()
+        with self._linearized():
             if self._cheaper_mode() == "rev":
-                matrix = self._solve("rev", np.eye(rows.size))
+                matrix = self._solve("rev", sp.eye(self._rows.size, format="csr"))
             else:
-                matrix = self._solve("fwd", np.eye(columns.size)).T
+                matrix = self._solve("fwd", sp.eye(self._columns.size, format="csr")).T
+        return self._partials(self._rows, matrix)
+
+    def pull_back(self, readers: Partials, wanted: Indices) -> Partials:
+        """Its own partials for the `wanted` entries, and in place of the `readers`' partials with
+        respect to its outputs, theirs with respect to what it reads."""
+        own, theirs = np.intersect1d(self._rows, wanted), np.unique(readers.rows)
+        if own.size + theirs.size >= self._rows.size:
+            return Partials.merge([readers, self.linearize()])
+        picks = Partials(own, own, np.ones(own.size)).block(own, self._rows)
+        seeds = sp.vstack([picks, readers.block(theirs, self._rows)], format="csr")
+        with self._linearized():
+            return self._partials(np.r_[own, theirs], self._solve("rev", seeds))
+
+    def _partials(self, rows: Indices, matrix: Matrix) -> Partials:
         i, j = np.nonzero(matrix)
-        return Partials.merge(
-            [self.explicit_diagonal(), Partials(rows[i], columns[j], matrix[i, j])]
-        )
+        found = Partials(rows[i], self._columns[j], matrix[i, j])
+        return Partials.merge([self.explicit_diagonal(), found])
 
     def _cheaper_mode(self) -> str:
         """The problem's own, unless it may choose and the other is shown to work and to pay."""
@@ -51,22 +71,25 @@ class Sealed(BlackBox):
             # Code that lacks a mode may raise, or do nothing, or ignore which mode it is in.
             random, tried[other] = np.random.default_rng(0), False
             seeds = {mode: random.uniform(0.5, 1, (1, count)) for mode, count in counts.items()}
-            known = self._solve(usual, seeds[usual]) * seeds[other]
+            known = self._solve(usual, sp.csr_matrix(seeds[usual])) * seeds[other]
             with suppress(Exception):
-                found = self._solve(other, seeds[other]) * seeds[usual]
+                found = self._solve(other, sp.csr_matrix(seeds[other])) * seeds[usual]
                 size = min(np.abs(known).sum(), np.abs(found).sum())
                 tried[other] = bool(largest(found.sum() - known.sum()) < 1e-9 * size)
         return other if tried[other] else usual
 
-    def _solve(self, mode: str, seeds: Matrix) -> Matrix:
+    def _solve(self, mode: str, seeds: Sparse) -> Matrix:
         """Each seed times the Jacobian in reverse mode, and times its transpose in forward mode."""
         sweep = self._backwards if mode == "rev" else self._forwards
         width = (self._columns if mode == "rev" else self._rows).size
 
-        def work() -> Matrix:
-            return np.array([sweep(seed) for seed in seeds]).reshape(len(seeds), width)
+        count = seeds.shape[0]
 
-        self.model.meter.linear_solves += len(seeds)
+        def work() -> Matrix:
+            found = [sweep(seeds[k].toarray()[0]) for k in range(count)]
+            return np.array(found).reshape(count, width)
+
+        self.model.meter.linear_solves += count
         try:
             return np.sum(self.model.crew(self.holders).gather("derivatives", work), axis=0)
         finally:
@@ -120,18 +143,38 @@ class Sealed(BlackBox):
 
     @cached_property
     def _edge(self) -> "_Edge":
-        return _Edge(self.model, self._runner.systems, self._rows, self._columns)
+        return _Edge(self.model, self._runner, self._rows, self._columns)
 
     @contextmanager
-    def _relevant(self) -> Iterator[None]:
+    def _linearized(self) -> Iterator[None]:
         """What the whole model's derivatives can skip, so can the block's. It may have none."""
+        self.model.root._problem_meta["ncompute_totals"] += 1  # Solvers may cache by it.
         relevance = self.model.root._relevance
         was, relevance._active = relevance._active, None if self.model.uses_relevance else False
         try:
             with relevance.all_seeds_active():
+                for system in self._runner.systems:
+                    system.run_linearize()
                 yield
         finally:
             relevance._active = was
+
+
+def linearize(
+    leaves: Sequence[Leaf],
+    wanted: Indices,
+    ask: Callable[[Sequence[Leaf], Callable[[Leaf], Any]], list[Any]],
+) -> Partials:
+    """Partials that give the totals of the `wanted` entries. `ask` does a job for some leaves."""
+    waiting = [leaf for leaf in leaves if isinstance(leaf, Sealed) and leaf.gives_field]
+    others = [leaf for leaf in leaves if leaf not in waiting]
+    partials = Partials.merge(ask(others, methodcaller("linearize")))
+    waiting.sort(key=lambda leaf: len(reachable(leaf.components, leaf.model.structure.consumers)))
+    for leaf in waiting:  # Those furthest downstream come first.
+        reads_field = np.isin(partials.columns, leaf.outputs)
+        [found] = ask([leaf], methodcaller("pull_back", partials.only(reads_field), wanted))
+        partials = Partials.merge([partials.only(~reads_field), found])
+    return partials
 
 
 class _Edge:
@@ -140,8 +183,12 @@ class _Edge:
     A value that several ranks hold counts on only one of them.
     """
 
-    def __init__(self, model: Model, systems: list[System], rows: Indices, columns: Indices):
-        wiring, inventory = model.wiring, model.inventory
+    def __init__(self, model: Model, runner: Runner, rows: Indices, columns: Indices) -> None:
+        wiring, inventory, systems = model.wiring, model.inventory, runner.systems
+
+        def speaks_for(path: str, io: str) -> bool:
+            return not runner.node.ranks or inventory.speaks_for(path, io)
+
         outputs = [path for system in systems for path in system._var_abs2meta["output"]]
         #: Per system, the inputs that its own transfers don't feed.
         self.scopes = {
@@ -154,7 +201,7 @@ class _Edge:
         }
         visible = [path for path in outputs if path in wiring.output_entries]
         held = wiring.here(np.sort(join((wiring.output_entries[path] for path in visible), int)))
-        spoken = [wiring.output_entries[p] for p in visible if inventory.speaks_for(p, "output")]
+        spoken = [wiring.output_entries[p] for p in visible if speaks_for(p, "output")]
 
         def among_outputs(entries: Indices) -> tuple[Indices, Indices, Vector]:
             at = np.flatnonzero(np.isin(entries, held))
@@ -171,9 +218,7 @@ class _Edge:
             if inventory.source_of[p] not in inside
         )
         inputs = join((wiring.input_entries[path] for path in paths), int)
-        counts = join(
-            np.full(wiring.input_entries[p].size, inventory.speaks_for(p, "input")) for p in paths
-        )
+        counts = join(np.full(wiring.input_entries[p].size, speaks_for(p, "input")) for p in paths)
         at = locate(wiring.source[inputs], columns)
         self.inputs, self.input_columns = inputs[at >= 0], at[at >= 0]
         self.input_counts, self.factors = counts[at >= 0], wiring.factor[self.inputs]

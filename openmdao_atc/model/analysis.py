@@ -16,6 +16,7 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.model.adjoints import linearize
 from openmdao_atc.model.differences import Differenced, method_of
 from openmdao_atc.model.discrete import Frozen
 from openmdao_atc.model.guesses import Guesser
@@ -152,7 +153,7 @@ class Analysis:
         with self._running():
             self._return_to(x)
             self.effort.gradients, began = self.effort.gradients + 1, perf_counter()
-            partials = Partials.merge(ask(self._crew, self.leaves, lambda leaf: leaf.linearize()))
+            partials = linearize(self.leaves, self.results, partial(ask, self._crew))
             for stage in self._iterated:
                 stage.newton.offer(partials)
             _store(self._jacobians, x.tobytes(), self._totals(partials))

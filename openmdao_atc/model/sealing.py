@@ -5,6 +5,7 @@ Such a *block* is differentiated as OpenMDAO would: by one linear solve per valu
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Set
+from itertools import combinations
 from typing import TypeAlias
 
 from openmdao_atc.errors import SetupError
@@ -17,8 +18,8 @@ from openmdao_atc.numerics.graphs import reachable
 #: Gives the components of each element that the user has asked for.
 Wishes: TypeAlias = Callable[[Structure], Mapping[str, Set[int]]]
 
-# A product for each of this many entries costs about what a few linear solves do.
-_NARROW = 10
+#: A product for each of this many entries costs about what a few linear solves do.
+NARROW = 10
 # Up to this size, declared partials are factorized in no time, and values cost nothing to share.
 _SMALL = 500
 
@@ -44,7 +45,7 @@ class Sealing:
             for path in self._parts[k].inputs:
                 self._readers[inventory.source_of[path]].add(k)
         # A field is wider than the solves that OpenMDAO needs for the whole model's derivatives.
-        self._narrow = max(_NARROW, min(inventory.design_size, inventory.response_size))
+        self._narrow = max(NARROW, min(inventory.design_size, inventory.response_size))
         self._small = max(_SMALL, 2 * (inventory.design_size + inventory.response_size))
         self._found: list[tuple[Node, ...]] = []
         for k in sorted(structure.active):
@@ -130,7 +131,8 @@ class Sealing:
         for k in inside & self._structure.active:
             yield from self._remote_discrete_sources(k)
             for path in self._parts[k].outputs:
-                if inventory.sizes[path] > self._narrow or inventory.is_distributed(path):
+                is_field = inventory.sizes[path] > self._narrow or inventory.is_distributed(path)
+                if is_field and not self._is_common(path):
                     yield from self._readers[path]
             # In reverse mode, one solve gives the derivatives with respect to all inputs.
             for path in self._moving_sources(k):
@@ -138,8 +140,27 @@ class Sealing:
                 is_dear = inventory.sizes[path] > (
                     self._narrow if inventory.mode == "fwd" else self._small
                 )
-                if source is not None and (is_dear or inventory.is_distributed(path)):
+                is_dear |= inventory.is_distributed(path)
+                if source is not None and is_dear and not self._is_common(path):
                     yield source
+
+    def _is_common(self, path: str) -> bool:
+        """Whether it is like a mesh for several points, which each element can compute itself."""
+        structure, inventory, readers = self._structure, self._inventory, self._readers[path]
+        source = self._index[path.rpartition(".")[0]]
+        if len(readers) < 2 or inventory.mode != "rev" or structure.loops[source]:
+            return False
+        upstream = reachable([source], structure.sources, structure.active)
+        if any(structure.nodes[self._parts[k].path].ranks for k in upstream):
+            return False
+        line = lineage(structure, self._parts[min(readers)].path)
+        *_, top = (node for node in line if readers <= node.components)
+        points = [c.components for c in top.children if c.children and c.components & readers]
+        fed = [reachable(point, structure.consumers) for point in points]
+        return any(
+            a.isdisjoint(fed[j]) and b.isdisjoint(fed[i])
+            for (i, a), (j, b) in combinations(enumerate(points), 2)
+        )
 
     def _moving_sources(self, k: int) -> Iterator[str]:
         inventory = self._inventory

@@ -141,8 +141,7 @@ class _Tree:
         if block := self._block_of.get(part.path):
             return self._sealed(block, part.path)
         inventory = self._inventory
-        is_free = part.is_portable and part.ranks == inventory.ranks.members
-        ranks = frozenset() if is_free else part.ranks
+        ranks = self._needed_ranks(part)
         if part.children is None:
             own = frozenset() if part.is_independent else self._add(part.path, [part], None)
             return Node(part.path, own, part.kind, observed=part.observed, ranks=ranks)
@@ -176,9 +175,16 @@ class _Tree:
             solves=Solves.NOTHING,
             approximates=any(part.approximates for part in tops),
             observed=any(part.observed for part in parts),
-            ranks=tops[0].ranks if inventory.is_spread else frozenset(),
+            ranks=self._needed_ranks(*tops),
             aliases=tuple(part.path for part in parts if part.path not in ("", path)),
         )
+
+    def _needed_ranks(self, part: Part, *siblings: Part) -> frozenset[int]:
+        everyone = self._inventory.ranks.members
+        is_free = len(everyone) == 1 or (
+            part.is_portable and part.ranks == everyone and not siblings
+        )
+        return frozenset() if is_free else part.ranks
 
     def _add(self, path: str, parts: list[Part], block: Block | None) -> frozenset[int]:
         self.index |= dict.fromkeys((part.path for part in parts), len(self.components))

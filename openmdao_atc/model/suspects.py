@@ -41,7 +41,7 @@ def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
             model.restore(solved)
         return pairs
 
-    found = zip(whole.leaves, whole.ask(examine))
+    found = zip(whole.leaves, whole.ask(whole.leaves, examine))
     return [Suspect(leaf, *pair) for leaf, pairs in found for pair in pairs]
 
 

@@ -1,12 +1,13 @@
 """The undecomposed model, as a differentiable function of its design."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.adjoints import linearize
 from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.partials import Leaf, Partials
 from openmdao_atc.model.sensitivities import Sensitivities
@@ -32,12 +33,7 @@ class Whole:
         self.nominal = 1 / np.abs(design.scaler[rows])
         self.leaves = leaves(model, structure.root, structure.active, set(differenced))
         self._computed = structure.outputs_of(structure.active)
-        # Any rank could take a leaf that needs none, but its element's has just run it.
-        self._holders = {
-            k: leaf.holders or frozenset([min(model.owners.get(min(leaf.components), [0]))])
-            for k, leaf in enumerate(self.leaves)
-        }
-        here = (self.leaves[k] for k, own in self._holders.items() if model.ranks.rank in own)
+        here = (leaf for leaf in self.leaves if model.ranks.rank in self._holders(leaf))
         self._inputs = join((leaf.inputs for leaf in here), int)
         self._has_states = any(leaf.implicit for leaf in self.leaves) or any(
             structure.loops[k] for k in structure.active
@@ -67,10 +63,10 @@ class Whole:
         assert self._anchor
         return self._anchor[1]
 
-    def ask(self, job: Callable[[Leaf], Any]) -> list[Any]:
+    def ask(self, leaves: Sequence[Leaf], job: Callable[[Leaf], Any]) -> list[Any]:
         """Per leaf, what the job gives. The ranks share the leaves."""
-        found = self.model.ranks.each("whole", self._holders, lambda k: job(self.leaves[k]))
-        return list(found.values())
+        holders = dict(enumerate(map(self._holders, leaves)))
+        return list(self.model.ranks.each("whole", holders, lambda k: job(leaves[k])).values())
 
     def anchor(self) -> Triplets:
         """Linearize the solved model. Designs that are tried later start from a prediction."""
@@ -124,7 +120,7 @@ class Whole:
 
         try:
             with as_failure():
-                for leaf, found in zip(self.leaves, self.ask(left)):
+                for leaf, found in zip(self.leaves, self.ask(self.leaves, left)):
                     residuals[leaf.outputs] = found
         finally:
             model.restore(solved)
@@ -137,9 +133,13 @@ class Whole:
         for suspect in suspects:
             self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
 
+    def _holders(self, leaf: Leaf) -> frozenset[int]:
+        """Any rank could take a leaf that needs none, but its element's has just run it."""
+        return leaf.holders or frozenset([min(self.model.owners.get(min(leaf.components), [0]))])
+
     def _partials(self) -> Partials:
         with as_failure():
-            return Partials.merge(self.ask(lambda leaf: leaf.linearize()))
+            return linearize(self.leaves, self._results, self.ask)
 
     def _jacobian(self, partials: Partials) -> Triplets:
         picker = self._picker.tocoo()

@@ -2,6 +2,7 @@
 
 import faulthandler
 import json
+import runpy
 import signal
 import sys
 from contextlib import contextmanager
@@ -163,6 +164,14 @@ def ordinary(case, driver=ATCDriver, **options):
     return optimize(case, driver, **{"subsystems": case.subsystems, **options})[1]
 
 
+def of_blocks(build, **arguments):
+    """A model of the serial tests, all of whose components are on all ranks, or a few on one."""
+    tests = runpy.run_path(str(Path(__file__).parents[1] / "model" / "test_blocks.py"))
+    seen = optimize(problems.Case(build, partial(tests[build], **arguments), None, None))[1]
+    optimum = tests["least_squares" if build == "fits" else "common_least_squares"]()
+    return seen | {"optimum": optimum}
+
+
 def beam(subsystems):
     [case] = [case for case in CASES if case.name == "multipoint_beam"]
     return ordinary(case, **({} if subsystems == "given" else {"subsystems": subsystems}))
@@ -189,6 +198,9 @@ SCENARIOS = {
     "beam, given": partial(beam, "given"),
     "beam, by case": partial(beam, ["parallel.*"]),
     "beam, automatic": partial(beam, None),
+    "common field": partial(of_blocks, "common_field"),
+    "fields in groups": partial(of_blocks, "fits"),
+    "fields in a flat model": partial(of_blocks, "fits", grouped=False),
     "sellar": partial(ordinary, problems.sellar()),
     "coupling functions": partial(ordinary, problems.beams_and_rods(), ALCDriver),
     "trajectory": partial(ordinary, problems.trajectory()),

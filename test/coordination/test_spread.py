@@ -124,6 +124,12 @@ def test_a_distributed_link_is_gathered_and_a_distributed_design_refused(seen):
         assert "load" in own["message"]
 
 
+@pytest.mark.parametrize("scenario", ["common field", "fields in groups", "fields in a flat model"])
+def test_fields_that_are_not_distributed(seen, scenario):
+    assert_solved(seen[scenario], seen[scenario][0]["optimum"])
+    assert len(seen[scenario][0]["elements"]) == 2
+
+
 @pytest.mark.parametrize(
     ("scenario", "optimum"),
     [

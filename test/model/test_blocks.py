@@ -164,6 +164,39 @@ def test_the_other_mode_is_used_only_where_it_works(modes):
     assert_optimal(prob, result, least_squares())
 
 
+def common_field():
+    """One field, which has adjoints only, for two points."""
+    prob = om.Problem(reports=False)
+    model = prob.model
+    model.add_subsystem("field", Field(modes=("rev",)))
+    points = model.add_subsystem("points", om.ParallelGroup())
+    for name, wanted in WANTED.items():
+        points.add_subsystem(name, om.Group()).add_subsystem("fit", Misfit(wanted))
+        model.connect("field.t", f"points.{name}.fit.t")
+        model.connect(f"points.{name}.fit.misfit", f"total.{name}")
+    model.add_subsystem("total", om.ExecComp("f = a + b"))
+    model.add_design_var("field.c")
+    model.add_constraint("field.t", indices=[0], upper=9.0)
+    model.add_objective("total.f")
+    return prob
+
+
+def common_least_squares():
+    return 2 + np.linalg.lstsq(np.r_[BASIS, BASIS], np.r_[WANTED["a"], WANTED["b"]])[1][0] / CELLS
+
+
+@pytest.mark.parametrize("subsystems", [None, ["points.*"]], ids=str)
+def test_a_field_that_several_points_read_is_computed_by_each(subsystems):
+    prob = common_field()
+    result = optimize(prob, subsystems=subsystems)
+    assert {name: e.variables for name, e in prob.driver.history.elements.items()} == {
+        "points.a": 3,
+        "points.b": 3,
+    }
+    assert calls["rev"] < CELLS / 4
+    assert_optimal(prob, result, common_least_squares())
+
+
 def test_a_cut_through_a_field_is_kept():
     prob = fits()
     result = optimize(prob, subsystems={"one": ["a", "b.field"], "other": "b.fit"})
