@@ -14,7 +14,8 @@ from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.analysis import Analysis, Effort
+from openmdao_atc.model.analysis import Analysis
+from openmdao_atc.model.effort import Effort
 from openmdao_atc.model.problems import has_recorders
 from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector

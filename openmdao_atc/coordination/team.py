@@ -9,7 +9,7 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
-from openmdao_atc.model.analysis import Effort
+from openmdao_atc.model.effort import Effort
 from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.request import Request

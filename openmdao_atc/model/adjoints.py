@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.model.partials import BlackBox, Leaf, Partials
-from openmdao_atc.model.relay import Piece, Relay
 from openmdao_atc.model.runner import Runner
 from openmdao_atc.model.sealing import NARROW
 from openmdao_atc.model.structure import Node
@@ -22,9 +21,7 @@ from openmdao_atc.numerics.graphs import reachable
 class Sealed(BlackBox):
     def __init__(self, model: Model, node: Node) -> None:
         structure, self._runner = model.structure, model.runner(node)
-        piece = Piece(node.components, node.ranks, self._runner.run)
-        relay = Relay(structure, model.wiring, [piece])
-        super().__init__(model, [node], node.components, lambda: relay.run(model.crew(node.ranks)))
+        super().__init__(model, [node], node.components, model.solver_of(node))
         self._rows = self.outputs[structure.is_used[self.outputs]]
         self._columns = structure.reads_of(node.components)
 

@@ -5,20 +5,18 @@ A set-up Group can't be copied or set up again on its own, so the components run
 
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from time import perf_counter
-from traceback import format_exception
 from typing import Any
 
 import numpy as np
-import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.adjoints import linearize
 from openmdao_atc.model.differences import Differenced, method_of
 from openmdao_atc.model.discrete import Frozen
+from openmdao_atc.model.effort import Effort
 from openmdao_atc.model.guesses import Guesser
 from openmdao_atc.model.partials import BlackBox, Leaf, Partials, ask
 from openmdao_atc.model.relay import Piece, Relay
@@ -34,27 +32,6 @@ from openmdao_atc.parallel.ranks import Ranks
 _REMEMBERED = 6
 # A Jacobian this large takes 0.4 GB, and curvature needs several.
 _MOST_DERIVATIVES = 25_000_000
-
-
-@dataclass
-class Effort:
-    """What an element has cost so far."""
-
-    evaluations: int = 0
-    gradients: int = 0
-    #: What those gradients took, where components are matrix-free or sealed.
-    products: int = 0
-    linear_solves: int = 0
-    solves: int = 0
-    seconds: float = 0.0
-    #: Of those, what the user's model took for values and for derivatives.
-    evaluating: float = 0.0
-    linearizing: float = 0.0
-    successes: int = 0
-    failures: int = 0
-    last_failure: str = ""
-    #: That failure was an exception of a kind that usually means a bug.
-    may_be_bug: bool = False
 
 
 class Analysis:
@@ -281,8 +258,7 @@ class Analysis:
             with self.model.borrowed(), as_failure(), self._metered():
                 yield
         except AnalysisFailure as failure:
-            self.effort.failures += 1
-            self.effort.last_failure, self.effort.may_be_bug = _describe(failure), False
+            self.effort.note(failure, may_be_bug=False)
             raise
         except TooDense:
             raise SetupError(
@@ -299,17 +275,8 @@ class Analysis:
             # A copy may take a value that the model never would, and trip any guard.
             tripped = AnalysisFailure(f"{type(error).__name__}: {error}")
             tripped.__cause__ = error
-            self.effort.failures += 1
-            self.effort.last_failure, self.effort.may_be_bug = _describe(tripped), True
+            self.effort.note(tripped, may_be_bug=True)
             raise tripped from error
-
-
-def _describe(failure: AnalysisFailure) -> str:
-    """With the traceback of a `ValueError` or the like, which may be a bug after all."""
-    cause = failure.__cause__
-    if cause is None or isinstance(cause, om.AnalysisError | AnalysisFailure):
-        return str(failure)
-    return f"{failure}\n{''.join(format_exception(cause, limit=-3)).rstrip()}"
 
 
 def _store(cache: dict, key: bytes, value: object) -> None:

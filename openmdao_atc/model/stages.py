@@ -36,10 +36,7 @@ def leaves(model: Model, node: Node, members: Set[int], differenced: Set[int]) -
     asker = asker_of(model, node)
     is_approximated = asker is not None or (not node.children and node.components <= differenced)
     if is_approximated and is_self_contained(model.structure, node):
-        piece = Piece(node.components, node.ranks, model.runner(node).run)
-        relay = Relay(model.structure, model.wiring, [piece])
-        box = BlackBox(model, [node], members, lambda: relay.run(model.crew(node.ranks)))
-        return [Differenced(box, asker)]
+        return [Differenced(BlackBox(model, [node], members, model.solver_of(node)), asker)]
     if node.children:
         return [leaf for c in node.children for leaf in leaves(model, c, members, differenced)]
     if model.runner(node).block:

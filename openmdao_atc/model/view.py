@@ -1,6 +1,6 @@
 """The whole model: its values, and one run with the user's own solvers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -81,6 +81,12 @@ class Model:
         if node.path not in self._runners:
             self._runners[node.path] = Runner(self.structure, self.wiring, node)
         return self._runners[node.path]
+
+    def solver_of(self, node: Node) -> Callable[[], None]:
+        """Runs that node alone, and gives its outputs to all of its ranks."""
+        piece = Piece(node.components, node.ranks, self.runner(node).run)
+        relay = Relay(self.structure, self.wiring, [piece])
+        return lambda: relay.run(self.crew(node.ranks))
 
     def crew(self, holders: frozenset[int]) -> Ranks:
         """The ranks that must work with this one. If no `holders` are needed, it is alone."""
@@ -172,7 +178,8 @@ class Model:
     def _solve(self, node: Node) -> None:
         runner = self.runner(node)
         runner.run()
-        if np.isfinite(self.values[self.structure.moves]).all() or self.ranks.size > 1:
+        # On one rank, a value that is NaN is the better message.
+        if self.ranks.size > 1 or np.isfinite(self.values[self.structure.moves]).all():
             runner.require_convergence()
 
     def _read(self) -> None:
