@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.suspects import find_suspects
 from openmdao_atc.model.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, excess, largest
@@ -230,10 +231,10 @@ class Check:
             f"of '{s.of}' with respect to '{s.wrt}' in '{s.leaf.path or 'the model'}'"
             for s in suspects[:_LISTED]
         ]
-        return (
-            f"The model's values contradict the partial {', and that '.join(pairs)}. "
-            "Correct it: check_partials shows the numbers."
-        )
+        advice = "Correct it: check_partials shows the numbers."
+        if all(isinstance(suspect.leaf, Differenced) for suspect in suspects):
+            advice = "That is a difference of approx_totals, which needs another step."
+        return f"The model's values contradict the partial {', and that '.join(pairs)}. {advice}"
 
     @contextmanager
     def _returning(self) -> Iterator[None]:

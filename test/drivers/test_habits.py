@@ -7,7 +7,7 @@ from openmdao.utils.coloring import compute_total_coloring
 
 import problems
 from helpers import assert_optimal, model, recorded, run, solve
-from openmdao_atc import ATCDriver
+from openmdao_atc import ATCDriver, verify
 from problems.shipped import from_dymos
 
 CUT = ["a", "b"]
@@ -209,3 +209,12 @@ def test_a_restart_keeps_the_recorded_cut_where_the_driver_would_pick_another():
     assert set(prob.driver.history.elements) >= set(case.subsystems)
     assert result.iter_count == whole.iter_count - 2
     assert_optimal(prob, result, case.optimum)
+
+
+def test_a_poor_step_of_approx_totals_is_named():
+    # Here a forward step of 1 sees no slope.
+    prob = model({"a": "y = 2 * x", "b": "f = 1 + (y - 2)**2"}, {"x": (0.5, -9, 9)})
+    prob.model.approx_totals(step=1.0)
+    found = verify(prob.setup())
+    assert not found.success
+    assert "approx_totals, which needs another step" in found.message
