@@ -20,6 +20,8 @@ from openmdao_atc.verification.inquiry import Budget, Inquiry
 GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
 # A variable below this share of its `ref` may be a zero with rounding errors.
 _ZERO = 1e-9
+# The most probes that are granted anew once partials are differenced.
+_DIFFERENCED = 20
 # Most names listed of each kind.
 _LISTED = 8
 
@@ -108,7 +110,7 @@ class Check:
         if inquiry.doubts_slopes and (blame := self._wrong_partials(evidence)):
             try:
                 base = replace(evidence.base, jacobian=self._whole.anchor())
-                self._budget = Budget(max(self._budget.left, 2 * base.x.size))  # Differencing.
+                self._budget = Budget(max(self._budget.left, min(2 * base.x.size, _DIFFERENCED)))
                 finding = self._describe(self._inquire(self._evidence(base)))
             except AnalysisFailure:
                 finding = _unanswered("the model can't be differenced there.")

@@ -218,3 +218,22 @@ def test_a_poor_step_of_approx_totals_is_named():
     found = verify(prob.setup())
     assert not found.success
     assert "approx_totals, which needs another step" in found.message
+
+
+def test_a_slope_that_is_tiny_at_the_start_survives_a_components_colouring():
+    class Drag(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x", np.zeros(8))
+            self.add_input("v", np.zeros(8))
+            self.add_output("y", np.zeros(8))
+            self.declare_coloring(wrt="*", method="cs", show_summary=False)
+
+        def compute(self, inputs, outputs):
+            outputs["y"] = inputs["x"] + inputs["v"] ** 5
+
+    ones = np.ones(8)
+    cost = om.ExecComp("f = 1 + sum((y - 2)**2 + (x - 1)**2 + (v - 1)**2)", y=ones, x=ones, v=ones)
+    prob = model({"a": Drag(), "b": cost}, dict.fromkeys("xv", (0 * ones, -9, 9)))
+    assert_optimal(prob, run(prob, subsystems=CUT), 1.0)
+    slopes = prob.compute_totals("y", "v", return_format="array")
+    np.testing.assert_allclose(slopes, 5 * np.eye(8), atol=0.05)
