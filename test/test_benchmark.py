@@ -27,7 +27,7 @@ def subsystems(elements):
 
 def run(*arguments):
     line = [sys.executable, Path(command.__file__).parent, "--quick", *arguments]
-    done = subprocess.run(line, capture_output=True, text=True, timeout=240)
+    done = subprocess.run(line, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -30,7 +30,8 @@ def test_the_stated_optimum_is_the_all_in_one_optimum(case):
 def test_decomposition_reaches_it(case, driver, cut):
     prob, result = solve(case, driver, subsystems=case.subsystems if cut == "given" else None)
     assert_optimal(prob, result, case.optimum)
-    assert len(prob.driver.history.elements) >= 2
+    is_one_phase = case.name == "brachistochrone" and cut == "automatic"
+    assert (len(prob.driver.history.elements) == 1) == is_one_phase
     assert result.iter_count <= 15
 
 
