@@ -79,7 +79,8 @@ def test_importing_and_solving_need_no_extra():
     example = Path(__file__).parents[1] / "examples" / "sellar.py"
     done = subprocess.run([sys.executable, "-c", script, example], capture_output=True, text=True)
     assert "SUCCESS" in done.stdout, done.stderr
-    assert "Warning" not in done.stderr
+    # OpenMDAO itself warns that it can't load the report of dymos, which is blocked here.
+    assert [w for w in done.stderr.splitlines() if "Warning" in w and "dymos" not in w] == []
 
 
 def test_no_files_import_each_other_even_for_types_or_inside_a_function():
