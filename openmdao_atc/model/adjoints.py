@@ -109,14 +109,14 @@ class Sealed(BlackBox):
                 if system._iter_call_apply_linear():
                     system._apply_linear("rev", frozenset(), edge.scopes[system.pathname])
         of_inputs = inputs[edge.inputs] * edge.factors * edge.input_counts
-        of_own = residuals[edge.own_spots] * edge.own_counts
+        of_own = residuals[edge.own_spots] * edge.own_factors * edge.own_counts
         places = np.r_[edge.input_columns, edge.own_columns]
         return np.bincount(places, np.r_[of_inputs, of_own], self._columns.size)
 
     def _forwards(self, seed: Vector) -> Vector:
         inputs, outputs, residuals = self._clear()
         edge, runner = self._edge, self._runner
-        residuals[edge.own_spots] = -seed[edge.own_columns]
+        residuals[edge.own_spots] = -edge.own_factors * seed[edge.own_columns]
         with runner.scaled():
             given = [system._dresiduals.asarray(copy=True) for system in runner.systems]
             for system, own in zip(runner.systems, given):
@@ -157,6 +157,27 @@ class Sealed(BlackBox):
             relevance._active = was
 
 
+class Unsettled(Sealed):
+    """A block with one more column, the stand-in's: the Newton step that its solvers left untaken.
+
+    In reverse mode that costs no solve, since the adjoints weigh the residuals.
+    """
+
+    def __init__(self, model: Model, node: Node) -> None:
+        super().__init__(model, node)
+        self._reads, self._columns = self._columns, np.r_[self._columns, model.wiring.stand_in]
+
+    @contextmanager
+    def _linearized(self) -> Iterator[None]:
+        model, runner = self.model, self._runner
+        self._edge = _Edge(model, runner, self._rows, self._reads)
+        # An implicit component that solves itself need not say what its residuals are.
+        with suppress(NotImplementedError), model.crew(self.holders).together():
+            self._edge.add_column(self._reads.size, runner.residuals())
+        with super()._linearized():
+            yield
+
+
 def linearize(
     leaves: Sequence[Leaf],
     wanted: Indices,
@@ -187,6 +208,8 @@ class _Edge:
             return not runner.node.ranks or inventory.speaks_for(path, io)
 
         outputs = [path for system in systems for path in system._var_abs2meta["output"]]
+        self._spoken = [path for path in outputs if speaks_for(path, "output")]
+        self._vector = wiring.vector
         #: Per system, the inputs that its own transfers don't feed.
         self.scopes = {
             system.pathname: frozenset(
@@ -198,7 +221,7 @@ class _Edge:
         }
         visible = [path for path in outputs if path in wiring.output_entries]
         held = wiring.here(np.sort(join((wiring.output_entries[path] for path in visible), int)))
-        spoken = [wiring.output_entries[p] for p in visible if speaks_for(p, "output")]
+        spoken = [wiring.output_entries[p] for p in self._spoken if p in wiring.output_entries]
 
         def among_outputs(entries: Indices) -> tuple[Indices, Indices, Vector]:
             at = np.flatnonzero(np.isin(entries, held))
@@ -207,6 +230,7 @@ class _Edge:
         self.rows, self.row_spots, self.row_counts = among_outputs(rows)
         # Design variables inside the block are seeded as OpenMDAO does, in their residuals.
         self.own_columns, self.own_spots, self.own_counts = among_outputs(columns)
+        self.own_factors = np.ones(self.own_spots.size)
         inside = {path for system in systems for path in system._var_allprocs_abs2meta["output"]}
         paths = sorted(
             p
@@ -219,3 +243,14 @@ class _Edge:
         at = locate(wiring.source[inputs], columns)
         self.inputs, self.input_columns = inputs[at >= 0], at[at >= 0]
         self.input_counts, self.factors = counts[at >= 0], wiring.factor[self.inputs]
+
+    def add_column(self, column: int, residuals: Vector) -> None:
+        """For a variable that changes this rank's residuals by that much."""
+        counts, spots = np.zeros(residuals.size), np.flatnonzero(residuals)
+        for path in self._spoken:
+            counts[slice(*self._vector.get_range(path))] = 1.0
+        spots = np.setdiff1d(spots, self.own_spots, assume_unique=True)
+        self.own_spots = np.r_[self.own_spots, spots]
+        self.own_columns = np.r_[self.own_columns, np.full(spots.size, column)]
+        self.own_factors = np.r_[self.own_factors, residuals[spots]]
+        self.own_counts = np.r_[self.own_counts, counts[spots]]

@@ -1,6 +1,6 @@
-"""Watch the user's code during a run: count its products, and keep its colourings safe.
+"""Watch the user's code during a run: count its products, and make its ranks fail together.
 
-Ranks are also made to fail together. One that raised alone would leave the others waiting.
+A rank that raised alone would leave the others waiting.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,13 +12,12 @@ from unittest.mock import patch
 import openmdao.api as om
 from openmdao.core.component import Component
 
+from openmdao_atc.model.colouring import find_sparsity_exactly
 from openmdao_atc.model.inventory import Inventory
 from openmdao_atc.parallel.ranks import Ranks
 
 _PRODUCTS = ("compute_jacvec_product", "apply_linear")
 _STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
-# The share of the largest slope below which a colouring drops one.
-_USUAL_TOL, _ANY_SLOPE = 1e-25, 1e-200
 
 
 @dataclass
@@ -43,26 +42,10 @@ def guarded(inventory: Inventory, meter: Meter) -> Iterator[None]:
             elif part.is_parallel and crew:
                 _hold_back_errors(system, crew, stack)
             if part.children is None:
-                _find_sparsity_exactly(system, stack)
+                find_sparsity_exactly(system, stack)
         if inventory.is_spread:
             stack.enter_context(everyone.deferring_interrupts())
         yield
-
-
-def _find_sparsity_exactly(component: Component, stack: ExitStack) -> None:
-    """OpenMDAO finds a component's sparsity once, by differences, even for complex steps.
-
-    A slope that is tiny at the start, as drag's is at rest, would be dropped for good.
-    """
-    colouring, find = component._coloring_info, component.compute_fd_sparsity
-    is_due = colouring.dynamic and colouring.coloring is None and colouring.tol == _USUAL_TOL
-    if is_due and colouring.method == "cs" and component._outputs._alloc_complex:
-
-        def exactly(**settings: Any) -> Any:
-            return find(**settings | {"method": "cs"})
-
-        stack.enter_context(patch.object(component, "compute_fd_sparsity", exactly))
-        stack.enter_context(patch.object(colouring, "tol", _ANY_SLOPE))
 
 
 def _watched(component: Component, meter: Meter, everyone: Ranks, crew: Ranks | None) -> Any:

@@ -27,8 +27,7 @@ class Guesser:
         ]
 
     def guess(self, crew: Ranks) -> None:
-        for entries, values in reversed(crew.gather("guesses", self._guess_here)):
-            self.wiring.outputs[entries] = values
+        self.wiring.take_in(crew.gather("guesses", self._guess_here))
 
     def _guess_here(self) -> tuple[Indices, Vector]:
         wiring = self.wiring

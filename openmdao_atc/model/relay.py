@@ -40,9 +40,7 @@ class Relay:
                 entries = self._wiring.here(computed)
                 return entries, self._wiring.outputs[entries]
 
-            # The first rank has the last word, so that all go on with the same digits.
-            for entries, values in reversed(ranks.gather("values", work)):
-                self._wiring.outputs[entries] = values
+            self._wiring.take_in(ranks.gather("values", work))
 
     def _order(self) -> list[list[int]]:
         sources = self._structure.sources

@@ -68,6 +68,16 @@ class Runner:
             self.systems[0].run_solve_nonlinear()
         self._wiring.pull(self.outputs)
 
+    def residuals(self) -> Vector:
+        """What its last run left, in the order of this rank's outputs. Zero outside the node."""
+        self._wiring.residuals[:] = 0.0
+        with self.scaled():
+            for system in self.systems:
+                if self.parent:
+                    self.parent._transfer("nonlinear", "fwd", system.name)
+                system._apply_nonlinear()
+        return self._wiring.residuals.copy()
+
     def scaled(self) -> AbstractContextManager[None]:
         context: AbstractContextManager[None]
         context = (self.parent or self.systems[0])._scaled_context_all()

@@ -187,8 +187,7 @@ class Model:
         wiring = self.wiring
         if wiring.is_mirror:
             own = wiring.held, wiring.live[wiring.spot[wiring.held]]
-            for entries, values in reversed(self.inventory.ranks.exchange("read", own)):
-                self.values[entries] = values
+            wiring.take_in(self.inventory.ranks.exchange("read", own))
 
 
 @contextmanager

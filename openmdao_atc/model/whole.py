@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.adjoints import linearize
+from openmdao_atc.model.adjoints import Sealed, Unsettled, linearize
 from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.partials import Leaf, Partials
 from openmdao_atc.model.sensitivities import Sensitivities
 from openmdao_atc.model.stages import leaves
+from openmdao_atc.model.structure import Solves
 from openmdao_atc.model.totals import Totals
 from openmdao_atc.model.view import Model, Snapshot, as_failure
 from openmdao_atc.numerics.arrays import Sparse, Vector, join, locate
@@ -51,6 +52,7 @@ class Whole:
         self._results = np.intersect1d(self._picker.indices, self._computed)
         self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
         self._anchor: tuple[Snapshot, Sensitivities] | None = None
+        self._left_in_blocks = np.zeros(model.values.size)
         #: The entries at the best design that was tried.
         self.kept: Vector | None = None
 
@@ -70,7 +72,9 @@ class Whole:
 
     def anchor(self) -> Triplets:
         """Linearize the solved model. Designs that are tried later start from a prediction."""
-        solved, partials = self.model.snapshot(), self._partials()
+        solved, partials = self.model.snapshot(), self._partials(map(_unsettled, self.leaves))
+        left = partials.only(partials.columns == self.model.wiring.stand_in)
+        self._left_in_blocks = np.bincount(left.rows, left.values, self.model.values.size)
         self._anchor = solved, Sensitivities(self.structure, partials)
         return self._jacobian(partials)
 
@@ -87,7 +91,7 @@ class Whole:
             values += self.sensitivities.change(step)
         values[self.variables] = x
         self.model.run()
-        return self.values() + self.effect(self.unconverged())
+        return self.values() + self.effect(self._correction(self._residuals()))
 
     def keep(self) -> None:
         self.kept = self.model.values.copy()
@@ -101,10 +105,23 @@ class Whole:
 
     def linearize(self) -> Triplets:
         """At the design that was evaluated last."""
-        return self._jacobian(self._partials())
+        return self._jacobian(self._partials(self.leaves))
 
     def unconverged(self) -> Vector:
-        """Per entry, the Newton step that the model's own solvers left untaken."""
+        """Per entry, the Newton step that the model's own solvers left untaken at the anchor."""
+        return self._correction(self._residuals() + self._left_in_blocks)
+
+    def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
+        """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
+        for suspect in suspects:
+            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
+
+    def _holders(self, leaf: Leaf) -> frozenset[int]:
+        """Any rank could take a leaf that needs none, but its element's has just run it."""
+        return leaf.holders or frozenset([min(self.model.owners.get(min(leaf.components), [0]))])
+
+    def _residuals(self) -> Vector:
+        """Per entry. What solves itself has none, unless its inputs have changed since."""
         model, residuals = self.model, np.zeros(self.model.values.size)
         is_fed = all(model.ranks.exchange("fed", model.wiring.is_fed(self._inputs)))
         if is_fed and not self._has_states:
@@ -124,22 +141,16 @@ class Whole:
                     residuals[leaf.outputs] = found
         finally:
             model.restore(solved)
+        return residuals
+
+    def _correction(self, residuals: Vector) -> Vector:
         if not np.isfinite(residuals[self._computed]).all():
             raise AnalysisFailure("a residual is NaN or infinite")
-        return self.sensitivities.correction(residuals)
+        return self.sensitivities.correction(residuals) if residuals.any() else residuals
 
-    def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
-        """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
-        for suspect in suspects:
-            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
-
-    def _holders(self, leaf: Leaf) -> frozenset[int]:
-        """Any rank could take a leaf that needs none, but its element's has just run it."""
-        return leaf.holders or frozenset([min(self.model.owners.get(min(leaf.components), [0]))])
-
-    def _partials(self) -> Partials:
+    def _partials(self, leaves: Iterable[Leaf]) -> Partials:
         with as_failure():
-            return linearize(self.leaves, self._results, self.ask)
+            return linearize(list(leaves), self._results, self.ask)
 
     def _jacobian(self, partials: Partials) -> Triplets:
         picker = self._picker.tocoo()
@@ -152,3 +163,12 @@ class Whole:
             )
 
         return Triplets.of(on(self.variables) + on(self._results) @ self._totals(partials))
+
+
+def _unsettled(leaf: Leaf) -> Leaf:
+    """A block that iterates or has states may have stopped short of its solution."""
+    if not (isinstance(leaf, Sealed) and (block := leaf.runners[0].block)):
+        return leaf
+    parts = (part for path in block.systems for part in leaf.model.inventory.below(path))
+    may_stop_short = any(part.is_implicit or part.solves is not Solves.NOTHING for part in parts)
+    return Unsettled(leaf.model, leaf.nodes[0]) if may_stop_short else leaf

@@ -1,6 +1,6 @@
 """The model's root vectors, and every connection as `input = factor * output[source] + shift`."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 
 import numpy as np
 import openmdao.api as om
@@ -79,6 +79,11 @@ class Wiring:
         if self.is_mirror:
             entries = self.here(entries)
             self.outputs[entries] = self.live[self.spot[entries]]
+
+    def take_in(self, by_rank: Sequence[tuple[Indices, Vector]]) -> None:
+        """Entries and values. The first rank has the last word, so that all get the same digits."""
+        for entries, values in reversed(by_rank):
+            self.outputs[entries] = values
 
     def here(self, entries: Indices) -> Indices:
         """Those that this rank holds."""

@@ -54,9 +54,9 @@ class Reporter:
         return self._driver._iteration(round_number - 1)
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
-        if self._is_watched and verdict is None:
-            run.place(run.state.samples)  # All ranks take part in this.
         if self._is_watched:
+            if verdict is None:
+                run.place(run.state.samples)  # All ranks take part in this.
             self._plan.model.publish()
         if self._driver._has_recorders:
             checkpoint = self._checkpoints.take(run, self._settings.method)

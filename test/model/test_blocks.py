@@ -9,6 +9,8 @@ import pytest
 import problems
 from helpers import DRIVERS, assert_optimal, recorded, run, solve
 from openmdao_atc import read_history, verify
+from openmdao_atc.model.view import Model
+from openmdao_atc.model.whole import Whole
 
 CELLS = 200
 X = (np.arange(CELLS) + 0.5) / CELLS
@@ -269,3 +271,60 @@ def test_a_recording_has_the_fields_and_the_cost_and_restarts():
     for seen in om.CaseReader("more.sql").get_cases("driver"):
         assert seen["winds.w1.load"].mean() == pytest.approx(seen["winds.w1.drive"].item())
     assert_optimal(prob, result, problems.objective(case.solve_all_in_one()))
+
+
+class Hasty(Solved):
+    """Its own solver stops this far short of the solution."""
+
+    def __init__(self, shortfall):
+        super().__init__()
+        self.shortfall = shortfall
+
+    def solve_nonlinear(self, inputs, outputs):
+        super().solve_nonlinear(inputs, outputs)
+        outputs["t"] -= self.shortfall * X**5
+
+
+@pytest.mark.parametrize("mode", ["fwd", "rev"])
+@pytest.mark.parametrize("grouped", [True, False], ids=["groups", "flat"])
+def test_what_a_solver_in_a_block_leaves_is_measured(grouped, mode):
+    prob = fits(lambda: Hasty(1e-4), grouped).setup(mode=mode)
+    exact = fits(Solved, grouped).setup()
+    for each in (prob, exact):
+        each.run_model()
+    model = Model(prob)
+    with model.borrowed():
+        whole = Whole(model)
+        whole.anchor()
+        [left] = whole.effect(whole.unconverged())
+    missed = problems.objective(exact) - problems.objective(prob)
+    assert left == pytest.approx(missed, rel=1e-3)
+
+
+@pytest.mark.parametrize(("shortfall", "is_right"), [(1e-9, True), (0.05, False)])
+def test_a_loose_solver_in_a_block_gives_no_success(shortfall, is_right):
+    prob = fits(lambda: Hasty(shortfall))
+    result = optimize(prob)
+    assert (problems.objective(prob) == pytest.approx(least_squares(), rel=1e-5)) == is_right
+    assert result.success == is_right
+    assert ("unconverged" in result.message) != is_right
+
+
+@pytest.mark.parametrize("cells", [4, 100], ids=["open", "sealed"])
+def test_a_loose_loop_of_fields_fails_the_check(cells):
+    tight = problems.sails(cells=cells).solve_all_in_one()
+    assert verify(tight)
+    loose = problems.sails(cells=cells).setup()
+    for name in tight.model.get_design_vars():
+        loose.set_val(name, tight.get_val(name))
+    loose.model.winds.w0.coupled.nonlinear_solver.options["atol"] = 1e3
+    assert "unconverged" in verify(loose).message
+
+
+@pytest.mark.parametrize("cut", [None, {"one": ["a", "b.field"], "other": "b.fit"}], ids=str)
+def test_a_component_that_solves_itself_needs_no_residuals(cut):
+    class Silent(Solved):
+        apply_nonlinear = om.ImplicitComponent.apply_nonlinear
+
+    prob = fits(Silent)
+    assert_optimal(prob, optimize(prob, subsystems=cut), least_squares())

@@ -1,0 +1,26 @@
+"""Keep the colourings that OpenMDAO finds during a run valid away from the start."""
+
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+from openmdao.core.component import Component
+
+# The share of the largest slope below which a colouring drops one.
+_USUAL_TOL, _ANY_SLOPE = 1e-25, 1e-200
+
+
+def find_sparsity_exactly(component: Component, stack: ExitStack) -> None:
+    """OpenMDAO finds a component's sparsity once, by differences, even for complex steps.
+
+    A slope that is tiny at the start, as drag's is at rest, would be dropped for good.
+    """
+    colouring, find = component._coloring_info, component.compute_fd_sparsity
+    is_due = colouring.dynamic and colouring.coloring is None and colouring.tol == _USUAL_TOL
+    if is_due and colouring.method == "cs" and component._outputs._alloc_complex:
+
+        def exactly(**settings: Any) -> Any:
+            return find(**settings | {"method": "cs"})
+
+        stack.enter_context(patch.object(component, "compute_fd_sparsity", exactly))
+        stack.enter_context(patch.object(colouring, "tol", _ANY_SLOPE))
