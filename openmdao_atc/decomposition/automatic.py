@@ -11,7 +11,7 @@ from openmdao_atc.decomposition.partition import partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import LIMIT, widths
 from openmdao_atc.model.structure import Node, Structure
-from openmdao_atc.numerics.arrays import Indices, Vector
+from openmdao_atc.numerics.arrays import Indices, Vector, distinct
 from openmdao_atc.numerics.graphs import reachable
 
 # Only a Group that holds this share of the model's work is worth cutting.
@@ -167,10 +167,7 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
         return 0.0
     members = parts.members
     reads = [structure.reads_of(components) for components in members.values()]
-    copies = (
-        sum(r.size for r in reads)
-        - np.unique(np.concatenate([r[structure.is_design[r]] for r in reads])).size
-    )
+    copies = sum(r.size for r in reads) - distinct(*(r[structure.is_design[r]] for r in reads)).size
     designs = structure.design.entries.size
     if (
         len(cut) < 2
@@ -183,7 +180,7 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     spared = 1 - max(work[list(components)].sum() for components in members.values()) / work.sum()
     # A field that is wider than the design that shapes it, like a stiffness matrix, has copies
     # that no design could give, and analyses take those badly. In a loop there is no choice.
-    computed = np.unique(np.concatenate(reads))
+    computed = distinct(*reads)
     one_way = [
         k
         for k in computed[~structure.is_design[computed]]

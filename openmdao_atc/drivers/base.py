@@ -194,7 +194,9 @@ class CoordinationDriver(InPlaceDriver):
         if self._restart:
             try:
                 with self._named_errors():
-                    ours = identity(self._current_plan(), self._kind, self.options["normalize"])
+                    # Older OpenMDAO gets here before it calls its final setup done.
+                    plan = self._current_plan(self._problem())
+                    ours = identity(plan, self._kind, self.options["normalize"])
                     require_same_problem(self._restart.recording, ours)
             except SetupError:
                 self._restart.withdraw()
@@ -216,10 +218,10 @@ class CoordinationDriver(InPlaceDriver):
         self._model = model
         return model
 
-    def _current_plan(self) -> Plan:
+    def _current_plan(self, problem: om.Problem | None = None) -> Plan:
         """Built once, so that recorders added to the subproblems stay for the run."""
         with self._named_errors():
-            problem = self._set_up_problem
+            problem = problem or self._set_up_problem
             if problem is None:
                 raise SetupError(
                     "the model is not split yet. Call final_setup on the problem first."

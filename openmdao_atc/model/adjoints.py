@@ -14,7 +14,18 @@ from openmdao_atc.model.runner import Runner
 from openmdao_atc.model.sealing import NARROW
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model
-from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join, largest, locate
+from openmdao_atc.numerics.arrays import (
+    Indices,
+    Matrix,
+    Sparse,
+    Vector,
+    common,
+    distinct,
+    join,
+    largest,
+    locate,
+    without,
+)
 from openmdao_atc.numerics.graphs import reachable
 
 
@@ -43,7 +54,7 @@ class Sealed(BlackBox):
     def pull_back(self, readers: Partials, wanted: Indices) -> Partials:
         """Its own partials for the `wanted` entries, and in place of the `readers`' partials with
         respect to its outputs, theirs with respect to what it reads."""
-        own, theirs = np.intersect1d(self._rows, wanted), np.unique(readers.rows)
+        own, theirs = common(self._rows, wanted), distinct(readers.rows)
         if own.size + theirs.size >= self._rows.size:
             return Partials.merge([readers, self.linearize()])
         picks = Partials(own, own, np.ones(own.size)).block(own, self._rows)
@@ -249,7 +260,7 @@ class _Edge:
         counts, spots = np.zeros(residuals.size), np.flatnonzero(residuals)
         for path in self._spoken:
             counts[slice(*self._vector.get_range(path))] = 1.0
-        spots = np.setdiff1d(spots, self.own_spots, assume_unique=True)
+        spots = without(spots, self.own_spots)
         self.own_spots = np.r_[self.own_spots, spots]
         self.own_columns = np.r_[self.own_columns, np.full(spots.size, column)]
         self.own_factors = np.r_[self.own_factors, residuals[spots]]

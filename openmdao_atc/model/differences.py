@@ -8,7 +8,7 @@ import numpy as np
 from openmdao.core.system import System
 
 from openmdao_atc.model.partials import Leaf, Partials
-from openmdao_atc.numerics.arrays import Indices, Vector
+from openmdao_atc.numerics.arrays import Indices, Vector, distinct
 
 # A relative change that rounding leaves five digits of, and the longest relative step on a link.
 _RESOLVED, _LONGEST = 1e-11, 1e-3
@@ -48,7 +48,7 @@ class Differenced(Leaf):
 
     def linearize(self) -> Partials:
         entries = self.model.structure.reads_of(self.components)
-        entries = entries if self.black_box else np.union1d(entries, self.outputs)
+        entries = entries if self.black_box else distinct(entries, self.outputs)
         for runner in self.runners:
             runner.feed()
         if self._is_complex:

@@ -12,7 +12,16 @@ from openmdao.core.system import System
 
 from openmdao_atc.model.structure import Node
 from openmdao_atc.model.view import Model
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, join, locate
+from openmdao_atc.numerics.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    distinct,
+    join,
+    locate,
+    without,
+)
 from openmdao_atc.parallel.ranks import Ranks
 
 Result = TypeVar("Result")
@@ -89,7 +98,7 @@ class Leaf(ABC):
 
     def _named(self, entries: Indices) -> Iterator[tuple[str, Indices]]:
         structure = self.model.structure
-        for k in np.unique(structure.variable_of[entries]):
+        for k in distinct(structure.variable_of[entries]):
             yield structure.variables[k].name, entries[structure.variable_of[entries] == k]
 
 
@@ -155,7 +164,7 @@ class Single(Leaf):
     def arguments(self) -> Iterator[tuple[str, Indices]]:
         wiring, computed = self.wiring, self.outputs[~self.model.structure.is_design[self.outputs]]
         for path in self._part.inputs:
-            entries = np.setdiff1d(wiring.source[wiring.input_entries[path]], computed)
+            entries = without(wiring.source[wiring.input_entries[path]], computed)
             if self._moves[entries].any():
                 yield path.rpartition(".")[2], entries[self._moves[entries]]
         if self.implicit:

@@ -12,7 +12,7 @@ from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.inventory import iterates
 from openmdao_atc.model.structure import Node, Structure
 from openmdao_atc.model.wiring import Wiring
-from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.arrays import Vector, distinct, join, largest
 
 
 class Runner:
@@ -32,7 +32,7 @@ class Runner:
         self.inputs = self.every_input[wiring.source[self.every_input] != wiring.stand_in]
         self._source = wiring.source[self.inputs]
         self._factor, self._shift = wiring.factor[self.inputs], wiring.shift[self.inputs]
-        self._pushed = np.union1d(self.outputs, self._source) if self.parent else self.outputs
+        self._pushed = distinct(self.outputs, self._source) if self.parent else self.outputs
         below = [
             s for top in self.systems for s in top.system_iter(include_self=True, recurse=True)
         ]

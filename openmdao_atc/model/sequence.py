@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
 
-import numpy as np
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from openmdao_atc.model.structure import Node, Solves, Structure
+from openmdao_atc.numerics.arrays import distinct
 from openmdao_atc.numerics.graphs import adjacency, strongly_connected
 
 
@@ -122,7 +122,7 @@ def _stages(structure: Structure, nodes: list[Node]) -> list[Stage]:
 def _undetermined(structure: Structure, stage: Stage, members: Set[int]) -> list[int]:
     """The stage's unsolved implicit components, unless each residual has a state to match."""
     inside = [k for node in stage.nodes for k in node.components & members]
-    variables = np.unique(structure.variable_of[structure.outputs_of(inside)]).tolist()
+    variables = distinct(structure.variable_of[structure.outputs_of(inside)]).tolist()
     place = {variable: position for position, variable in enumerate(variables)}
     edges = {
         (place[of], place[wrt])

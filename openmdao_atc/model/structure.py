@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, peaks
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, distinct, join, peaks, without
 from openmdao_atc.numerics.graphs import reachable, strongly_connected
 
 
@@ -150,7 +150,7 @@ class Structure:
     def sources(self) -> list[set[int]]:
         """Per component, the components that feed it."""
         return [
-            {*np.unique(self.producer[c.reads]).tolist(), *c.discrete_sources.values()} - {-1}
+            {*distinct(self.producer[c.reads]).tolist(), *c.discrete_sources.values()} - {-1}
             for c in self.components
         ]
 
@@ -239,8 +239,8 @@ class Structure:
     def reads_of(self, components: Iterable[int]) -> Indices:
         """The moving entries that these components read and do not compute."""
         components = list(components)
-        reads = np.unique(join((self.components[k].reads for k in components), int))
-        return np.setdiff1d(reads[self.moves[reads]], self.outputs_of(components))
+        reads = join((self.components[k].reads for k in components), int)
+        return without(reads[self.moves[reads]], self.outputs_of(components))
 
     def peaks(self, values: Vector) -> Vector:
         """Per entry, the largest magnitude in its variable."""

@@ -13,13 +13,13 @@ from openmdao_atc.model.inventory import Inventory, Part
 from openmdao_atc.model.structure import Block, Component, Node, Rows, Solves, Structure, Variable
 from openmdao_atc.model.tables import table_ranges
 from openmdao_atc.model.wiring import Wiring
-from openmdao_atc.numerics.arrays import Indices, join
+from openmdao_atc.numerics.arrays import Indices, distinct, join, without
 
 
 def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Structure:
     inventory, entries = wiring.inventory, wiring.output_entries
     own = {
-        path: np.unique(wiring.source[wiring.inputs_of(system)])
+        path: distinct(wiring.source[wiring.inputs_of(system)])
         for path, system in inventory.systems.items()
         if inventory.parts[path].children is None
     }
@@ -82,9 +82,7 @@ def _assemble(
         outputs = np.sort(join((entries[output] for output in paths), int))
         reads = join(map(reads_of, parts), int)
         # A design variable may sit in an implicit component's output, as dymos's states do.
-        reads = np.union1d(
-            np.setdiff1d(reads, outputs) if block else reads, outputs[is_design[outputs]]
-        )
+        reads = distinct(without(reads, outputs) if block else reads, outputs[is_design[outputs]])
         discrete = {
             source: tree.index[_owner(source)]
             for source in (source_of[name] for part in parts for name in part.discrete_inputs)
@@ -92,7 +90,7 @@ def _assemble(
         }
         if block:
             discrete = {source: j for source, j in discrete.items() if j != k}
-            read = np.unique(variable_of[reads]).tolist()
+            read = distinct(variable_of[reads]).tolist()
             pairs = {(of, wrt) for of in map(variable_index.get, paths) for wrt in [of, *read]}
         else:
             pairs = {

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.partials import Partials
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, compress, locate
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, compress, distinct, locate
 from openmdao_atc.numerics.factors import Singular, factorize
 
 # Up to this many entries, building sparse matrices costs more than a dense solve.
@@ -37,7 +37,7 @@ class Totals:
         self._most = most_entries
         self._variables, self._computed, self._states = variables, computed, states
         self._results = locate(results, computed)
-        self._all = np.union1d(variables, computed)
+        self._all = distinct(variables, computed)
         self._places = (
             [locate(entries, self._all) for entries in (variables, computed, states)]
             if self._all.size <= _SMALL

@@ -15,7 +15,7 @@ from openmdao_atc.model.stages import leaves
 from openmdao_atc.model.structure import Solves
 from openmdao_atc.model.totals import Totals
 from openmdao_atc.model.view import Model, Snapshot, as_failure
-from openmdao_atc.numerics.arrays import Sparse, Vector, join, locate
+from openmdao_atc.numerics.arrays import Sparse, Vector, common, join, locate
 from openmdao_atc.numerics.triplets import Triplets
 
 
@@ -49,7 +49,7 @@ class Whole:
             (1 + count, model.values.size),
         )
         self._offsets = np.r_[objectives.scaler @ objectives.adder, np.zeros(count)]
-        self._results = np.intersect1d(self._picker.indices, self._computed)
+        self._results = common(self._picker.indices, self._computed)
         self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
         self._anchor: tuple[Snapshot, Sensitivities] | None = None
         self._left_in_blocks = np.zeros(model.values.size)

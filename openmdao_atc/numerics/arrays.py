@@ -60,6 +60,22 @@ def locate(entries: Indices, within: Indices) -> Indices:
     return np.where(within[at] == entries, at, -1)
 
 
+def distinct(*parts: Indices) -> Indices:
+    """All their entries, sorted and once each. NumPy's own hashes them, which is far slower."""
+    entries = np.sort(join(parts, int))
+    return entries[np.diff(entries, prepend=entries[:1] - 1) != 0]
+
+
+def without(entries: Indices, others: Indices) -> Indices:
+    """The `distinct` entries that are not among the others."""
+    return distinct(entries[locate(entries, np.sort(others)) < 0])
+
+
+def common(entries: Indices, others: Indices) -> Indices:
+    """The `distinct` entries that are among the others."""
+    return distinct(entries[locate(entries, np.sort(others)) >= 0])
+
+
 def compress(matrix: Matrix) -> Sparse:
     """A dense matrix in CSR form, at a fraction of the cost of SciPy's own conversion."""
     rows, columns = np.nonzero(matrix)

@@ -57,10 +57,9 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[M
     way = 1 * (relative[1] < 0.7 * relative[0]), np.arange(count)
     # Secants that agree better than was assumed, as a quadratic's do, are believed that much more.
     pairs = np.count_nonzero(belief, axis=(1, 2))
-    agreement = (
-        np.linalg.norm(changes[way], axis=(1, 2)) * np.sqrt(2 * pairs) / (skew[way] + 1e-300)
-    )
-    sure = np.where(pairs > 2, np.clip(0.3 * agreement, 1.0, 1e5), 1.0)[:, None, None]
+    assumed = 0.3 * np.linalg.norm(changes[way], axis=(1, 2)) * np.sqrt(2 * pairs)
+    agreement = assumed / (np.maximum(skew[way], 1e-5 * assumed) + 1e-300)
+    sure = np.where(pairs > 2, np.maximum(agreement, 1.0), 1.0)[:, None, None]
     return sure * steps[way], sure * changes[way]
 
 

@@ -7,7 +7,7 @@ objective, the network's rows, and then each element's constraints.
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Sparse, Vector, excess, join, spans
+from openmdao_atc.numerics.arrays import Sparse, Vector, excess, join, spans, without
 from openmdao_atc.numerics.local import Domain, Sample
 from openmdao_atc.numerics.network import Network
 from openmdao_atc.numerics.triplets import Triplets
@@ -42,7 +42,7 @@ class Joint:
             np.arange(s.stop - d.slot_variables.size, s.stop) for s, d in zip(self._stacks, domains)
         )
         self._of_values = np.r_[join(slots, int), height + np.arange(free)]
-        own = np.setdiff1d(np.arange(height), self._of_values)
+        own = without(np.arange(height), self._of_values)
         is_objective = np.isin(own, [stack.start for stack in self._stacks])
         links = network.matrix.tocoo()
         rows = np.where(is_objective, 0, network.rows + np.cumsum(~is_objective))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Matrix, Vector
+from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, distinct
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -34,7 +34,7 @@ def _on_one_pattern(jacobians: list[Triplets]) -> tuple[Indices, Indices, Matrix
     ):
         return last.rows, last.columns, np.array([jacobian.values for jacobian in jacobians]).T
     keys = [jacobian.rows * width + jacobian.columns for jacobian in jacobians]
-    pattern = np.unique(np.concatenate(keys))
+    pattern = distinct(*keys)
     values = np.zeros((pattern.size, len(jacobians)))
     for k, (own, jacobian) in enumerate(zip(keys, jacobians)):
         values[np.searchsorted(pattern, own), k] = jacobian.values

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.sequence import Sequence
 from openmdao_atc.model.view import Model
-from openmdao_atc.numerics.arrays import Sparse, Vector, locate
+from openmdao_atc.numerics.arrays import Sparse, Vector, common, locate
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Sums(Analysis):
     def __init__(self, model: Model, sequence: Sequence) -> None:
         structure = model.structure
         self.responses = np.r_[structure.objectives.entries, structure.constraints.entries]
-        results = np.intersect1d(self.responses, structure.outputs_of(sequence.members))
+        results = common(self.responses, structure.outputs_of(sequence.members))
         sequence = model.everywhere(sequence)
         super().__init__(model, "sums", sequence, structure.reads_of(sequence.members), results)
 
