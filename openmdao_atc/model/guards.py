@@ -13,11 +13,10 @@ import openmdao.api as om
 from openmdao.core.component import Component
 
 from openmdao_atc.model.colouring import find_sparsity_exactly
-from openmdao_atc.model.inventory import Inventory
+from openmdao_atc.model.inventory import STEPS, Inventory
 from openmdao_atc.parallel.ranks import Ranks
 
 _PRODUCTS = ("compute_jacvec_product", "apply_linear")
-_STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
 
 
 @dataclass
@@ -90,5 +89,5 @@ def _hold_back_errors(group: om.ParallelGroup, crew: Ranks, stack: ExitStack) ->
         return run
 
     for system, wrap in [(group, of_group), *((s, of_child) for s in group._subsystems_myproc)]:
-        for name in _STEPS:
+        for name in STEPS:
             stack.enter_context(patch.object(system, name, wrap(getattr(system, name))))

@@ -12,6 +12,9 @@ from openmdao_atc.model.portable import is_portable
 from openmdao_atc.model.structure import Solves
 from openmdao_atc.parallel.ranks import Ranks
 
+#: The methods by which OpenMDAO runs and differentiates a system.
+STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
+
 
 @dataclass(frozen=True)
 class Part:
@@ -32,6 +35,8 @@ class Part:
     assembles: bool
     approximates: bool
     observed: bool
+    #: A Group with steps of its own around its children's, as an MPhys scenario changes folder.
+    wraps: bool
     # The rest is for components.
     is_independent: bool = False
     inputs: tuple[str, ...] = ()
@@ -144,6 +149,7 @@ def _describe(system: System, ranks: Ranks) -> Part:
         assembles=isinstance(linear, om.DirectSolver),
         approximates=is_group and (system._owns_approx_jac or not system._use_derivatives),
         observed=bool(system._rec_mgr._recorders or (is_group and nonlinear._rec_mgr._recorders)),
+        wraps=is_group and any(getattr(type(system), s) is not getattr(om.Group, s) for s in STEPS),
         **({} if is_group else _of_component(system)),
     )
 

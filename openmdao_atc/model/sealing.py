@@ -27,7 +27,9 @@ _SMALL = 500
 def is_costly(inventory: Inventory) -> bool:
     """Whether anything might be sealed."""
     parts = inventory.parts.values()
-    return inventory.is_spread or any(p.is_matrix_free or p.has_solve_linear for p in parts)
+    return inventory.is_spread or any(
+        p.is_matrix_free or p.has_solve_linear or p.wraps for p in parts
+    )
 
 
 class Sealing:
@@ -40,6 +42,12 @@ class Sealing:
         for name, components in (wishes(structure) if wishes else {}).items():
             for k in components:
                 self._homes[k] |= {name}
+        #: The Groups that must run whole, and that the user's cut lets.
+        self._wrappers = {
+            node.path
+            for node in structure.root.walk()
+            if inventory.parts[node.path].wraps and self._is_uncut(node.components)
+        }
         self._readers: dict[str, set[int]] = defaultdict(set)
         for k in structure.needed:
             for path in self._parts[k].inputs:
@@ -82,6 +90,8 @@ class Sealing:
         if self._must_be_sealed(k) or any(self._is_bulky(path, part) for path in part.outputs):
             return True
         above = [inventory.parts[node.path] for node in lineage(self._structure, part.path)]
+        if any(group.path in self._wrappers for group in above):
+            return True
         if any(group.approximates for group in above):
             return False
         size = sum(inventory.sizes[path] for path in part.outputs)
@@ -181,20 +191,25 @@ class Sealing:
             inside = _inside(nodes)
             components = inside.union(*(o for o in map(_inside, self._found) if o & inside))
             if components == inside:
-                homes = {self._homes[k] for k in inside} - {frozenset()}
-                return nodes if len(homes) <= 1 else None
+                return nodes if self._is_uncut(inside) else None
         return None
+
+    def _is_uncut(self, components: Set[int]) -> bool:
+        return len({self._homes[k] for k in components} - {frozenset()}) <= 1
 
     def _smallest_around(self, components: Set[int]) -> tuple[Node, ...] | None:
         structure = self._structure
         line = lineage(structure, self._parts[min(components)].path)
-        *above, top = (node for node in line if components <= node.components)
+        above = [node for node in line if components <= node.components]
+        wrappers = [depth for depth, node in enumerate(above) if node.path in self._wrappers]
+        *above, top = above[: wrappers[0] + 1] if wrappers else above
         between = reachable(components, structure.consumers) & reachable(
             components, structure.sources
         )
         members = tuple(child for child in top.children if child.components & between)
         rest = structure.active & top.components - _inside(members)
-        if members and rest and not (top.is_special or self._inventory.parts[top.path].is_parallel):
+        runs_whole = wrappers or top.is_special or self._inventory.parts[top.path].is_parallel
+        if members and rest and not runs_whole:
             in_turn = Node(top.path, _inside(members), top.kind, members)
             if is_self_contained(structure, in_turn) and all(map(self._solves_linear, members)):
                 return members

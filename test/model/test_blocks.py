@@ -1,6 +1,8 @@
 """Matrix-free components and their fields are used as their authors meant."""
 
 from collections import Counter
+from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
@@ -328,3 +330,49 @@ def test_a_component_that_solves_itself_needs_no_residuals(cut):
 
     prob = fits(Silent)
     assert_optimal(prob, optimize(prob, subsystems=cut), least_squares())
+
+
+class InFolder(om.Group):
+    """Does each step in a folder of its own, as an MPhys scenario does."""
+
+    def _solve_nonlinear(self):
+        with chdir(self.name):
+            super()._solve_nonlinear()
+
+    def _apply_linear(self, *arguments):
+        with chdir(self.name):
+            super()._apply_linear(*arguments)
+
+    def _solve_linear(self, *arguments):
+        with chdir(self.name):
+            super()._solve_linear(*arguments)
+
+
+class FromFile(om.ExplicitComponent):
+    def setup(self):
+        self.add_input("x")
+        self.add_output("miss")
+
+    def compute(self, inputs, outputs):
+        outputs["miss"] = np.loadtxt("slope") * inputs["x"] - 1
+
+    def compute_jacvec_product(self, inputs, d_inputs, d_outputs, mode):
+        d_inputs["x"] += np.loadtxt("slope") * d_outputs["miss"]
+
+
+@pytest.mark.parametrize("subsystems", [None, ["a", "b"]], ids=str)
+def test_a_group_with_steps_of_its_own_runs_whole(subsystems):
+    prob = om.Problem(reports=False)
+    for name, slope in {"a": 1.0, "b": 3.0}.items():
+        Path(name).mkdir()
+        Path(name, "slope").write_text(str(slope))
+        point = prob.model.add_subsystem(name, InFolder(), promotes_inputs=["x"])
+        point.add_subsystem("code", FromFile(), promotes=["*"])
+        point.add_subsystem("cost", om.ExecComp("f = miss**2"), promotes=["*"])
+        point.add_subsystem("idle", om.ExecComp("shown = 2 * miss"), promotes=["*"])
+        prob.model.connect(f"{name}.f", f"total.{name}")
+    prob.model.add_subsystem("total", om.ExecComp("f = a + b"))
+    prob.model.add_design_var("x")
+    prob.model.add_objective("total.f")
+    assert_optimal(prob, optimize(prob, "rev", subsystems=subsystems), 0.6**2 + 0.2**2)
+    assert list(prob.driver.history.elements) == ["a", "b"]

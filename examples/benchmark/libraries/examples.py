@@ -14,6 +14,7 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from .fan import fan
+from .flexible_wing import flexible_wing
 
 
 class _Reached(BaseException):
@@ -135,6 +136,7 @@ EXAMPLES = [
         ),
         is_sparse=True,
     ),
+    Example("mphys", "flexible wing at two points", flexible_wing),
     Example("om-pycycle", "ducted fan at three points", fan),
     Example(
         "openconcept",
