@@ -6,7 +6,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.whole import Whole
 from openmdao_atc.numerics.local import Sample
-from openmdao_atc.verification.check import Check, Finding
+from openmdao_atc.verification.check import Check, Finding, without_noise
 from openmdao_atc.verification.inquiry import Budget
 
 # Solves of the whole model for checks. With one at the start and one at the end, that makes 12.
@@ -29,7 +29,8 @@ class Checks:
         """Judge the design that these samples agree on. The model is left there."""
         self._run.place(samples)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
-        granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
+        usual = _USUAL + (without_noise(whole) is not None)
+        granted = self._left if is_last or self._left < usual + _USUAL else usual
         budget, sizes = Budget(granted), self._run.design_sizes()[whole.variables]
         check = Check(whole, self._run.state.tol, sizes, budget)
         finding = check.run(suspects_conflict)

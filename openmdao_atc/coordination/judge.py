@@ -56,8 +56,12 @@ class Judge:
         if coordinator:  # Its sizes are current, so it is held to those as well.
             worst = max(worst, largest(offsets) / 3)
         agreed, objective = worst <= state.tol, self.run.units.objective(state.objective)
-        seen = Observation(state.point, state.multipliers.copy(), objective, self._rank(offsets))
-        self._trend.rounds.append(seen)
+        excesses = state.joint.excess(state.joint.values(state.samples, state.free))
+        self._trend.rounds.append(
+            Observation(
+                state.point, state.multipliers.copy(), objective, self._rank(offsets), excesses
+            )
+        )
         if self.method.is_finished(state):
             cause = "The method's own stopping rule is met."
             return self._conclude(Status.NOT_OPTIMAL, cause, agreed, state.samples)
@@ -90,7 +94,7 @@ class Judge:
     def _is_stuck(self, coordinator: Coordinator | None, worst: float) -> bool:
         if not coordinator:
             return self._trend.stands_still(self._caution)
-        is_lost = self._trend.gets_nowhere(self._caution)
+        is_lost = self._trend.gets_nowhere(self._caution, coordinator.progress.row_sizes)
         is_infeasible = worst > VIOLATION_ALLOWED * max(self.run.state.tol, _FINEST)
         if coordinator.progress.has_rested or (
             is_lost and is_infeasible and coordinator.start_over()

@@ -21,6 +21,7 @@ class Observation(NamedTuple):
     objective: float
     #: Summed over all links and constraints.
     infeasibility: float
+    excesses: Vector
 
 
 class Trend:
@@ -28,10 +29,13 @@ class Trend:
         self._tol = tol
         self.rounds: deque[Observation] = deque(maxlen=_LONG)
 
-    def gets_nowhere(self, caution: float) -> bool:
+    def gets_nowhere(self, caution: float, row_sizes: Vector) -> bool:
         """Whether a long stretch has brought no round that beats those before it."""
         if not (recent := self._last(_LONG)):
             return False
+        # The sizes have changed meanwhile, so all rounds are measured in the present ones.
+        offsets = (float(np.abs(seen.excesses / row_sizes).sum()) for seen in recent)
+        recent = [seen._replace(infeasibility=offset) for seen, offset in zip(recent, offsets)]
         earlier, later = recent[:_PATIENCE], recent[_PATIENCE:]
         # A lower objective counts only where it wasn't bought with more infeasibility.
         fair = max(self._tol, *(seen.infeasibility for seen in earlier))

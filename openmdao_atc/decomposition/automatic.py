@@ -204,12 +204,14 @@ def _pays(
     if (widths[is_dear] + 1 > _DEARER * (designs + 1)).any():
         return False
     # Unless a solver is spared, no element may be wider than the whole, as those in a phase are.
+    # A copy counts twice, since it brings a link as well.
     loops = [{loop for k in own if (loop := structure.loops[k])} for own in elements]
     if any(not loop <= own for own, found in zip(elements, loops) for loop in found):
         return True
     shares = np.array([work[list(own)].sum() for own in elements]) / work.sum()
     # Operating points may each have the whole design, since they share the work.
     is_main = shares > 2 * np.sort(shares)[-2]
-    has_copies = np.array([not structure.is_design[own].all() for own in reads])
-    is_wide = (widths >= max(designs, 2 * _NARROW)) & [not found for found in loops]
-    return not (is_wide & (is_main | (has_copies & (shares > _WORTH_CUTTING)))).any()
+    copies = np.array([np.count_nonzero(~structure.is_design[own]) for own in reads])
+    is_wide = (widths + copies >= designs) & (widths >= 2 * _NARROW)
+    is_wide &= [not found for found in loops]
+    return not (is_wide & (is_main | ((copies > 0) & (shares > _WORTH_CUTTING)))).any()

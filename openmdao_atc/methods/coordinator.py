@@ -14,8 +14,9 @@ from openmdao_atc.methods.state import State
 from openmdao_atc.methods.targets import Targets
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.scaling.functions import joint_sizes
-from openmdao_atc.scaling.sizes import Sizing
+from openmdao_atc.scaling.sizes import Sizing, as_demanded
 
 # The share of the last step's slope that holds back the next, where no curvature is known yet.
 _DAMPING = 0.3
@@ -27,6 +28,8 @@ _HOPELESS = 0.02
 # Restoration is at rest after a few steps that each mend less than this share.
 _CREEP, _CREEPS = 3e-3, 3
 _BACKTRACKS = 12
+# Beyond this violation, the sizes may be too small to reach a feasible design.
+_FAR_OFF = 1e-2
 
 
 class Coordinator:
@@ -136,10 +139,21 @@ class Coordinator:
         if state.round:
             sizing = Sizing(joint, joint.point(state.samples, state.free), values, jacobian)
             progress.sizes = sizing.next(progress.sizes, progress.weights, progress.curvatures)
+        model = self._measured(values, jacobian)
+        if largest(model.excesses / model.row_sizes) > _FAR_OFF:
+            demand, is_met = model.shortest_move()
+            if ((sizes := as_demanded(joint, progress.sizes, demand)) > progress.sizes).any():
+                progress.sizes = sizes
+                model = self._measured(values, jacobian)
+            model.demand = demand if is_met else None
+        return model
+
+    def _measured(self, values: Vector, jacobian: Triplets) -> JointModel:
+        progress, joint = self.progress, self._joint
         # The violation that restoration lowers is measured the same way until it comes to rest.
         if not progress.restoring or progress.has_rested:
             progress.row_sizes = joint_sizes(joint, jacobian, progress.sizes, joint.excess(values))
-        return JointModel(state, jacobian, progress.sizes, progress.row_sizes)
+        return JointModel(self._state, jacobian, progress.sizes, progress.row_sizes)
 
     def _aim(self, model: JointModel) -> Descent | None:
         progress = self.progress

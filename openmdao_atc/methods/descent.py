@@ -19,6 +19,8 @@ _CEILING = 1e3
 # Where the rows can't all be met, the step mends this share of what it could, which leaves room
 # for the objective and gives prices that mean something (Byrd, 1987; Omojokun, 1989).
 _MENDED = 0.8
+# It mends all rows alike, unless the radius then allows less than this share.
+_SLIGHT = 0.02
 # The share of its promise that a step must keep.
 _ENOUGH = 0.01
 # No step may leave a function further off than this many of its sizes, unless it was already.
@@ -74,7 +76,10 @@ class Descent:
         self.is_unmet = bool(solution.unmet.any())
         if self.is_unmet:
             now = excess(0 * solution.unmet, program.lower, program.upper)
-            left = _MENDED * solution.unmet + (1 - _MENDED) * now
+            # The QP would heap all that is left on a few rows, where a chain of defects gets stuck.
+            even = self._share_of_demand()
+            left = _MENDED * ((1 - even) * now if even > _SLIGHT else solution.unmet)
+            left += (1 - _MENDED) * now
             equal = program.lower == program.upper
             relaxed = replace(
                 program,
@@ -149,6 +154,14 @@ class Descent:
             if share * largest(step) < 1e-14:
                 break
         return None
+
+    def _share_of_demand(self) -> float:
+        """That fits into the box."""
+        if self.model.demand is None:
+            return 0.0
+        step, (least, most) = self.model.demand / self.model.sizes, self._box
+        moves = np.abs(step) > 1e-7
+        return float((np.where(step > 0, most, least)[moves] / step[moves]).min(initial=1.0))
 
     def _violation_of(self, values: Vector) -> float:
         return float(self.gauge.violation(self.model.joint.excess(values)))

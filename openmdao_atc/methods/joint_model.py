@@ -15,6 +15,7 @@ from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.factors import factorize
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
 from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -30,6 +31,8 @@ _MOTIONLESS = 1e-13
 # Copies follow their responses until they are this near. Some, like a stiffness matrix, are fit to
 # be read only as a design gave them.
 _ASTRAY, _SWEEPS = 1e-5, 3
+# No row is worth more than this to the shortest step, which a singular one would send far away.
+_DEAREST = 1e8
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class JointModel:
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
         self._last: tuple[Vector, Trial | None] | None = None
         self._failed: list[int] = []
+        #: A move that meets all the linear models, however long it is, if one is known.
+        self.demand: Vector | None = None
         #: The limits on `matrix @ step`.
         self.lower = (self.joint.row_lower - self.values) / row_sizes
         self.upper = (self.joint.row_upper - self.values) / row_sizes
@@ -73,6 +78,22 @@ class JointModel:
     def damping(self, strength: float) -> Triplets:
         """A curvature that holds back the design. Copies follow it freely."""
         return Triplets.diagonal(strength * np.where(self.joint.follows, 0.01, 1.0))
+
+    def shortest_move(self) -> tuple[Vector, bool]:
+        """That meets the linear models within the bounds, or comes nearest. And whether it does."""
+        solution = Program(
+            np.zeros(self.sizes.size),
+            self.damping(1.0),
+            self.matrix,
+            self.lower,
+            self.upper,
+            np.minimum(self._least / self.sizes, 0.0),
+            np.maximum(self._most / self.sizes, 0.0),
+            np.full(self.values.size, _DEAREST),
+        ).solve(100.0)
+        if solution is None:
+            return np.zeros(self.sizes.size), False
+        return solution.step * self.sizes, not solution.unmet.any()
 
     def box(self, radius: float) -> tuple[Vector, Vector]:
         """The least and the most step."""

@@ -203,6 +203,8 @@ def linearize(
         reads_field = np.isin(partials.columns, leaf.outputs)
         [found] = ask([leaf], methodcaller("pull_back", partials.only(reads_field), wanted))
         partials = Partials.merge([partials.only(~reads_field), found])
+    if leaves and not (is_finite := np.isfinite(partials.values)).all():
+        return partials.only(is_finite | leaves[0].model.structure.is_used[partials.rows])
     return partials
 
 

@@ -206,6 +206,11 @@ class Structure:
         return mask
 
     @cached_property
+    def matters(self) -> Indices:
+        """The entries that move and are used. Any other may be NaN, as under a stock driver."""
+        return np.flatnonzero(self.moves & self.is_used)
+
+    @cached_property
     def is_differenced(self) -> Mask:
         """Per component: whether a Group above it approximates its totals."""
         mask = np.zeros(len(self.components), bool)

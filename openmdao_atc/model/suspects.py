@@ -49,7 +49,11 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[st
     structure, values = model.structure, model.values
     base, partials = leaf.residuals(), leaf.linearize()
     rows = np.searchsorted(leaf.outputs, partials.rows)
-    places = {name: np.searchsorted(leaf.outputs, entries) for name, entries in leaf.results()}
+    # A design variable in an output, as a dymos state is, has no residual that counts.
+    places = {
+        name: np.searchsorted(leaf.outputs, entries[~structure.is_design[entries]])
+        for name, entries in leaf.results()
+    }
     lower, upper = structure.bounds
     random = np.random.default_rng(0)
     rounding = _ROUNDING * np.abs(values[leaf.outputs])

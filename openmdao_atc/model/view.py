@@ -154,9 +154,7 @@ class Model:
         pieces = list(self._pieces(root)) if is_shared else [self._piece(root, self.ranks.members)]
         with as_failure():
             Relay(structure, self.wiring, pieces).run(self.ranks)
-        values = self.values[structure.moves]
-        if not np.isfinite(values).all():
-            entry = np.flatnonzero(structure.moves)[~np.isfinite(values)][0]
+        for entry in structure.matters[~np.isfinite(self.values[structure.matters])]:
             raise AnalysisFailure(f"'{structure.label(entry)}' is {self.values[entry]}")
 
     def _may_be_split(self) -> bool:
@@ -179,7 +177,7 @@ class Model:
         runner = self.runner(node)
         runner.run()
         # On one rank, a value that is NaN is the better message.
-        if self.ranks.size > 1 or np.isfinite(self.values[self.structure.moves]).all():
+        if self.ranks.size > 1 or np.isfinite(self.values[self.structure.matters]).all():
             runner.require_convergence()
 
     def _read(self) -> None:

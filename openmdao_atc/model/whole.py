@@ -144,8 +144,9 @@ class Whole:
         return residuals
 
     def _correction(self, residuals: Vector) -> Vector:
-        if not np.isfinite(residuals[self._computed]).all():
+        if not np.isfinite(residuals[self.structure.matters]).all():
             raise AnalysisFailure("a residual is NaN or infinite")
+        residuals = np.where(np.isfinite(residuals), residuals, 0.0)
         return self.sensitivities.correction(residuals) if residuals.any() else residuals
 
     def _partials(self, leaves: Iterable[Leaf]) -> Partials:

@@ -1,9 +1,10 @@
-"""A variable's size is a large but plausible change of it. Three rules set it, none with a unit.
+"""A variable's size is a large but plausible change of it. Four rules set it, none with a unit.
 
 1. A variable is at least as large as its value, and no larger than its bounds allow.
 2. Its *context* is the move that would make it the largest term of some function, or of the
    Lagrangian. A size far below its context is raised toward it, and one far above is lowered.
 3. A copy of an output is as large as that output, or as what the design moves it by.
+4. A variable is not much smaller than the move that the violated constraints demand of it.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,10 @@ from openmdao_atc.numerics.triplets import Triplets
 _OF_CONTEXT = 0.03
 # A copy counts as this share of its output's swing, and as zero far below its readers' notice.
 _OF_SWING, _UNNOTICED = 0.3, 1e-6
+# A few steps must cover what the constraints demand.
+_OF_DEMAND = 0.3
+# Its context raises no variable beyond this many times what an equality's other terms can balance.
+_UNBALANCED = 3.0
 # In one round a size follows its variable down, or its context up, by no more than these factors.
 _SHRINK, _GROW = 0.1, 10.0
 # Sizes spread from the variables that have one to those that start at zero, in so many sweeps.
@@ -42,6 +47,8 @@ class Sizing:
             slopes.values * (joint.row_kin[slopes.rows] != slopes.columns)
         )
         self._row_kin, self._links = joint.row_kin[joint.links], joint.links
+        self._is_equality = joint.row_lower == joint.row_upper
+        self._is_equality[joint.links] = False
         self._own, span = self._most(np.abs(point)), self._most(joint.upper - joint.lower)
         self._span = np.where(span > 0, span, np.inf)
         self._follows = self._most(1.0 * joint.follows) > 0
@@ -87,6 +94,7 @@ class Sizing:
         else:
             least = context
         least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
+        least = np.minimum(least, _UNBALANCED * self._balanced(sizes))
         least = self._follow(least, np.where(self._follows, own, sizes))
         most = np.minimum(priced, context / _OF_CONTEXT)
         # What its bounds keep positive, like a thickness, acts through its ratio to itself.
@@ -105,6 +113,15 @@ class Sizing:
         is_free &= terms.values >= 0.1 * magnitudes[slopes.rows]
         return contexts(slopes.holding(slopes.values * ~is_free), 0 * sizes, magnitudes)
 
+    def _balanced(self, sizes: Vector) -> Vector:
+        """Per kin, the longest move that the other terms of each equality could make up for."""
+        slopes, found = self._slopes, np.full(sizes.size, np.inf)
+        at = self._is_equality[slopes.rows] & (slopes.values > 0)
+        columns, totals = slopes.columns[at], (slopes @ sizes + self._constants)[slopes.rows[at]]
+        with np.errstate(over="ignore"):
+            np.minimum.at(found, columns, totals / slopes.values[at] - sizes[columns])
+        return found
+
     def _follow(self, least: Vector, sizes: Vector) -> Vector:
         of_rows = self._slopes.scaled(1.0, sizes).row_peaks()
         swings = peaks(self._row_kin, of_rows[self._links], sizes.size)
@@ -113,6 +130,11 @@ class Sizing:
     def _most(self, values: Vector) -> Vector:
         """Per kin, the largest of these values of the unknowns."""
         return peaks(self._kin, values, self._count)
+
+
+def as_demanded(joint: Joint, sizes: Vector, demand: Vector) -> Vector:
+    """The sizes, raised where the unknowns must move much further than those."""
+    return np.maximum(sizes, _OF_DEMAND * peaks(joint.kin, np.abs(demand), sizes.size)[joint.kin])
 
 
 def objective_size(

@@ -127,19 +127,25 @@ class Check:
         return inquiry
 
     def _at_zero(self, evidence: Evidence) -> Finding | None:
-        """Near an optimum at the origin nothing has a size, so only the origin itself can pass."""
-        x, whole = evidence.base.x, self._whole
-        zeroed = np.where(
-            np.abs(x) <= _ZERO * whole.nominal, np.clip(0, whole.lower, whole.upper), x
-        )
-        if np.array_equal(zeroed, x) or self._budget.left < 3 or not self._budget.spend():
+        """Judge the design with its rounding errors put to zero, if that is the same design.
+
+        Near zero nothing has a size, so only zero itself can meet `x = 0`, or be the least `x**2`.
+        """
+        base, whole, zeroed = evidence.base, self._whole, without_noise(self._whole)
+        if zeroed is None or self._budget.left < 2 or not self._budget.spend():
             return None
         try:
-            there = Point(zeroed, whole.evaluate(zeroed), whole.linearize())
+            there = self._evidence(Point(zeroed, whole.evaluate(zeroed), whole.linearize()))
         except AnalysisFailure:
             return None
-        finding = self._describe(self._inquire(self._evidence(there)))
-        return finding if finding.verification else None
+        inquiry, objective = self._inquire(there), there.base.values[0]
+        finding, change = self._describe(inquiry), abs(objective - base.values[0])
+        if change > there.allowed * inquiry.bound.worth and abs(objective) > there.allowed * change:
+            return None
+        is_feasible = [
+            self._violation(e)[0] <= VIOLATION_ALLOWED * self._tol for e in (evidence, there)
+        ]
+        return finding if finding.verification or is_feasible == [False, True] else None
 
     def _judge_conflict(self, evidence: Evidence) -> Finding:
         found = find_conflict(self._whole, evidence, self._sizes, self._budget)
@@ -213,8 +219,9 @@ class Check:
         felt, allowed = np.abs(whole.effect(correction)), max(VIOLATION_ALLOWED * self._tol, 1e-8)
         sizes = np.maximum(evidence.yardsticks, np.abs(evidence.base.values))
         # Where the objective is stationary in a value, an error shows only by its square.
+        terms = whole.sensitivities.terms(whole.model.values)
         off = np.abs(correction) / whole.structure.peaks(
-            np.maximum(self._entry_sizes(evidence), whole.sensitivities.terms(whole.model.values))
+            np.fmax(self._entry_sizes(evidence), terms)
         )
         if (felt <= allowed * sizes)[sizes > 0].all() and largest(off) <= allowed**0.5:
             return ""
@@ -245,6 +252,13 @@ class Check:
             yield
         finally:
             self._whole.model.restore(solved)
+
+
+def without_noise(whole: Whole) -> Vector | None:
+    """The design with what may be rounding errors put to zero. None if it has none."""
+    x = whole.design
+    zeroed = np.where(np.abs(x) <= _ZERO * whole.nominal, np.clip(0, whole.lower, whole.upper), x)
+    return None if np.array_equal(zeroed, x) else zeroed
 
 
 def _unanswered(why: str) -> Finding:

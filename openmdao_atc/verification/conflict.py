@@ -69,11 +69,14 @@ def find_conflict(
     inquiry.run(budget)
     if inquiry.optimality > _SHRINKABLE or inquiry.doubts_slopes:
         return None
-    if largest(evidence.violations) > _FLAT and not inquiry.bends_up(budget):
-        return None
     weights = np.r_[0.0, inquiry.bound.weights[1:]]
     effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))
     pull, opposed = weights @ base.jacobian, np.abs(weights) @ abs(base.jacobian)
     room = np.where(pull > 0, base.x - limits.lower, limits.upper - base.x)
-    holding = (np.abs(pull) > 0.01 * opposed) & (room <= 1e-3 * evidence.magnitudes)
+    is_pulled = np.abs(pull) > 0.01 * opposed
+    holding = is_pulled & (room <= 1e-3 * evidence.magnitudes)
+    # Neither a bound nor another constraint holds these. They merely have next to no effect yet.
+    loose = (is_pulled & ~holding) | (largest(evidence.violations) > _FLAT)
+    if loose.any() and not inquiry.bends_up(np.r_[loose, loose.all()], budget):
+        return None
     return np.flatnonzero(effects > 1e-3 * largest(effects)), np.flatnonzero(holding)

@@ -100,17 +100,28 @@ class Evidence:
             found.append(Cut(step, there - slope, error))
         return found
 
+    def swing(self) -> float:
+        """What the objective's slope changes it by, over the design's own size.
+
+        A slope that doesn't last as far as a probe, as near a pole, counts over no more than its
+        variable's value.
+        """
+        slopes, lasts = np.abs(self.gradient), np.ones(self.gradient.size, bool)
+        for probe in self.probes:
+            lasts &= np.abs(probe.jacobian.row(0) - self.gradient) <= 0.5 * slopes
+        return float(slopes @ np.where(lasts, self.magnitudes, np.abs(self.base.x)))
+
     def variation(self, cuts: list[Cut]) -> float:
         """What the objective changes by over the design's own size: by slope and by curvature."""
         bends = [0.0]
         for cut in cuts:
             whole = least_curvatures(cut.step, cut.change) @ self.base.x**2
             bends.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
-        return float(self.yardsticks[0] + max(bends))
+        return self.swing() + float(max(bends))
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
         priced = float(np.abs(weights[1:]) @ self.yardsticks[1:])
-        value, swing = self.base.values[0], self.yardsticks[0]
+        value, swing = self.base.values[0], self.swing()
         return influence.worth(value, swing, self.variation(cuts), priced, self.allowed)
 
     def reaches(self, weights: Vector, cuts: list[Cut], worth: float) -> Vector:

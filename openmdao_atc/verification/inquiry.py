@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Mask, Vector, excess, largest
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.bound import Bound, least_bound, local_step
 from openmdao_atc.verification.evidence import ROUNDING, STRIDE, Evidence, Point
@@ -83,16 +83,25 @@ class Inquiry:
             else:
                 self._update(step)
 
-    def bends_up(self, budget: Budget) -> bool:
-        """In every variable. Where slopes vanish, only that tells a minimum from a saddle."""
+    def bends_up(self, among: Mask, budget: Budget) -> bool:
+        """In these variables. Where slopes vanish, only that tells a minimum from a saddle."""
         lengths, known = STRIDE * self._sizes, len(self.evidence.probes)
+        # A product of two variables bends down under one of these patterns of signs.
+        patterns = [
+            np.ones(among.size),
+            np.where(among, (-1.0) ** np.cumsum(among), 1.0),
+            np.where(among, -1.0, 1.0),
+        ]
+        patterns = patterns[: 2 if among.sum() in (1, among.size) else 3]
         with suppress(AnalysisFailure):
-            for signs in (1.0, (-1.0) ** np.arange(lengths.size)):
+            for signs in patterns:
                 if budget.spend():
                     step = self._inside(signs * lengths)
                     self._keep(step, self._functions.evaluate(self.evidence.base.x + step))
         cuts = self.evidence.cuts(self.bound.weights)[known:]
-        return len(cuts) == 2 and all((cut.step * cut.change >= 0).all() for cut in cuts)
+        return len(cuts) == len(patterns) and all(
+            (c.step * c.change >= 0)[among].all() for c in cuts
+        )
 
     def _probe_everywhere(self) -> None:
         """Move every variable, which tests every partial and shows each one's curvature."""

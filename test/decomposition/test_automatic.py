@@ -51,3 +51,23 @@ def test_a_model_with_nothing_to_split_is_one_element(driver, formula, optimum):
     with pytest.warns(om.DriverWarning, match="nothing to split"):
         assert_optimal(prob, run(prob, driver), optimum)
     assert list(prob.driver.subproblems) == ["model"]
+
+
+@pytest.mark.parametrize("compressed", [True, False])
+def test_it_does_not_cut_through_a_single_phase(compressed):
+    dm = pytest.importorskip("dymos")
+    from dymos.examples.flying_robot.flying_robot_ode import FlyingRobotODE
+
+    grid = dm.GaussLobatto(num_segments=8, order=5, compressed=compressed)
+    phase = dm.Phase(ode_class=FlyingRobotODE, transcription=grid)
+    phase.set_time_options(fix_initial=True)
+    for state, rate, shape in [("x", "v", 2), ("v", "u", 2), ("J", "u_mag2", 1)]:
+        units = {"x": "m", "v": "m/s", "J": "m**2/s**3"}[state]
+        phase.add_state(state, rate_source=rate, shape=(shape,), units=units, fix_initial=True)
+    phase.add_control("u", shape=(2,), units="m/s**2", continuity=False, rate_continuity=False)
+    phase.add_objective("time")
+    prob = om.Problem(driver=ATCDriver(), reports=False)
+    prob.model.add_subsystem("phase", phase)
+    prob.setup().final_setup()
+    with pytest.warns(om.DriverWarning, match="nothing to split"):
+        assert list(prob.driver.subproblems) == ["model"]

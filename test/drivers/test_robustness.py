@@ -93,6 +93,55 @@ def test_closed_forms_that_mislead(name):
     assert result.iter_count <= 40
 
 
+def dash(steps, distance):
+    """From rest to rest in the least time, with a speed of zero as the first guess."""
+    nodes, spans = {"shape": steps + 1}, {"shape": steps}
+    formulas = {
+        "moves": om.ExecComp(
+            f"dx = x[1:] - x[:-1] - t / {2 * steps} * (v[1:] + v[:-1])", dx=spans, x=nodes, v=nodes
+        ),
+        "pushes": om.ExecComp(f"dv = v[1:] - v[:-1] - t / {steps} * u", dv=spans, u=spans, v=nodes),
+        "ends": om.ExecComp(["a = x[0]", "b = x[-1]", "c = v[0]", "d = v[-1]"], x=nodes, v=nodes),
+        "cost": "f = t",
+    }
+    variables = {
+        "x": (np.linspace(0, distance, steps + 1), *FREE),
+        "v": (np.zeros(steps + 1), *FREE),
+        "u": (np.linspace(1, -1, steps), -1, 1),
+        "t": (1, 0.1, None),
+    }
+    equal = {name: {"equals": 0.0} for name in ("dx", "dv", "a", "c", "d")}
+    return model(formulas, variables, constraints=equal | {"b": {"equals": distance}})
+
+
+@pytest.mark.parametrize(("steps", "distance"), [(20, 100.0), (10, 1e3)])
+def test_a_chain_of_defects_whose_start_is_far_too_small(steps, distance):
+    prob = dash(steps, distance)
+    result = run(prob, subsystems=["moves", "pushes"])
+    assert_optimal(prob, result, 2 * distance**0.5)
+    assert result.iter_count <= 40
+
+
+def test_a_feasible_design_that_is_out_of_sight_is_no_conflict():
+    assert run(dash(40, 1e4), subsystems=["moves", "pushes"]).exit_status != "INFEASIBLE"
+
+
+@pytest.mark.parametrize("subsystems", [["a", "b"], {"both": ["a", "b"]}], ids=str)
+def test_an_output_that_nothing_reads_may_be_nan(subsystems):
+    class Square(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x")
+            self.add_output("u")
+            self.add_output("idle")
+            self.declare_partials("*", "x", method="fd", form="central")
+
+        def compute(self, inputs, outputs):
+            outputs["u"], outputs["idle"] = inputs["x"] ** 2, np.nan
+
+    prob = model({"a": Square(), "b": "f = 1 + u + (x - 2)**2"}, {"x": (3, -9, 9)})
+    assert_optimal(prob, run(prob, subsystems=subsystems), 3.0)
+
+
 def test_far_bounds_change_nothing():
     runs = []
     for far in (np.inf, 1e10, 1e19):

@@ -3,6 +3,7 @@
 import pytest
 
 from helpers import DRIVERS, assert_optimal, solve
+from openmdao_atc import verify
 from problems import objective, shipped, violation
 from problems.shipped import from_dymos, from_openaerostruct
 
@@ -40,3 +41,11 @@ def test_a_cut_through_stiffness_matrices_converges():
     [case] = [case for case in shipped.ALL if case.name == "tube_spar"]
     parts = ["wing.struct_setup", "wing.struct_states", "wing.struct_funcs"]
     assert_optimal(*solve(case, subsystems=parts, maxiter=60), case.optimum)
+
+
+def test_a_design_variable_in_an_implicit_output_is_not_blamed_for_its_partial():
+    pytest.importorskip("dymos")
+    [case] = [case for case in shipped.ALL if case.name == "connected_double_integrator"]
+    found = verify(case.setup())
+    assert "infeasible" in found.message
+    assert "contradict" not in found.message

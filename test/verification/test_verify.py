@@ -55,6 +55,27 @@ def test_objectives_that_mislead(formula, optimal, poor):
         assert found.success == expected, found.message
 
 
+@pytest.mark.parametrize(
+    "formula", ["f = (y - 1)**2 - 1 / x", "f = (y - 1)**2 + (1e15 * x - 1)**2 + 1"]
+)
+def test_a_tiny_variable_that_rules_the_objective_is_not_taken_for_a_zero(formula):
+    formulas, variables = {"a": formula, "b": "g = x + y"}, {"x": (2e-15, *FREE), "y": (1, *FREE)}
+    assert not judged(formulas, variables, {"g": {"upper": 9.0}})
+
+
+@pytest.mark.parametrize(("x", "expected"), [(3e-20, True), (1e-3, False)])
+def test_a_rounding_error_in_a_zero_is_no_violation(x, expected):
+    formulas, variables = (
+        {"a": "f = 1 + (y - 1)**2", "b": "g = 2 * x"},
+        {"x": (x, *FREE), "y": (1, *FREE)},
+    )
+    assert judged(formulas, variables, {"g": {"equals": 0.0}}).success == expected
+
+
+def test_a_design_is_not_passed_for_its_zero_where_that_is_better():
+    assert not judged({"a": "f = 1 + (1e10 * x)**2"}, {"x": (5e-10, *FREE)})
+
+
 @pytest.mark.parametrize(("x", "expected"), [(5.0, True), (4.0, False)])
 def test_a_steep_variable_on_its_bound_hides_no_other(x, expected):
     formula = "f = 1 + 1e8 * overrun + 0.01 * (x - 5)**2"
