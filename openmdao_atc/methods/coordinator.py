@@ -140,7 +140,9 @@ class Coordinator:
             sizing = Sizing(joint, joint.point(state.samples, state.free), values, jacobian)
             progress.sizes = sizing.next(progress.sizes, progress.weights, progress.curvatures)
         model = self._measured(values, jacobian)
-        if largest(model.excesses / model.row_sizes) > _FAR_OFF:
+        # Linear models that have just failed over a short step say nothing of a long one.
+        is_trusted = progress.radius >= FIRST_RADIUS
+        if is_trusted and largest(model.excesses / model.row_sizes) > _FAR_OFF:
             demand, is_met = model.shortest_move()
             if ((sizes := as_demanded(joint, progress.sizes, demand)) > progress.sizes).any():
                 progress.sizes = sizes
