@@ -13,6 +13,7 @@ from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.analysis import Analysis
 from openmdao_atc.model.sequence import sequence
 from openmdao_atc.model.undeclared import Undeclared
+from openmdao_atc.model.view import Model
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.numerics.factors import Singular
 
@@ -36,7 +37,7 @@ def find_start(team: Team, known: Callable[[Plan], Scales] | None = None) -> Sta
     given = model.snapshot()
     try:
         model.run()
-        consistent = True
+        consistent = not _settle_constants(model)
     except AnalysisFailure:
         model.restore(given)
         _require_numbers(plan)
@@ -68,6 +69,26 @@ class _Revision(Exception):
     differenced: frozenset[int] = frozenset()
 
 
+def _constants(model: Model) -> Analysis:
+    """What the responses need and the design doesn't move, in the order of its connections."""
+    structure, none = model.structure, np.zeros(0, int)
+    fixed = model.everywhere(sequence(structure, structure.needed - structure.active))
+    return Analysis(model, "constants", fixed, none, none)
+
+
+def _settle_constants(model: Model) -> bool:
+    """Some may run before their sources, which a stock driver's many runs mend. True if any do."""
+    structure = model.structure
+    fixed = structure.needed - structure.active
+    late = (source > k for k in fixed if not structure.loops[k] for source in structure.sources[k])
+    if not any(late):
+        return False
+    constants = _constants(model)
+    constants.evaluate(constants.adopt(consistent=False))
+    model.feed_fields()
+    return True
+
+
 def _require_numbers(plan: Plan) -> None:
     """No other start mends an input that was left as NaN."""
     structure = plan.model.structure
@@ -79,8 +100,7 @@ def _require_numbers(plan: Plan) -> None:
 
 def _run_in_turn(team: Team) -> None:
     """Stand in for a whole model that fails: its constants, then each element where it can."""
-    model, structure, none = team.plan.model, team.plan.model.structure, np.zeros(0, int)
-    fixed = model.everywhere(sequence(structure, structure.needed - structure.active))
+    model = team.plan.model
 
     def run(analysis: Analysis, is_constant: bool = False) -> tuple[Vector, Vector]:
         before = model.values[analysis.computed]
@@ -96,7 +116,7 @@ def _run_in_turn(team: Team) -> None:
         return model.values[analysis.states], model.values[analysis.computed]
 
     model.feed_fields()
-    run(Analysis(model, "constants", fixed, none, none), is_constant=True)
+    run(_constants(model), is_constant=True)
     model.feed_fields()
     for e in [*team.everyone, *team.everyone]:
         analysis = team.plan.analyses[e]

@@ -206,6 +206,18 @@ class Structure:
         return mask
 
     @cached_property
+    def is_reached(self) -> Mask:
+        """Per entry: whether declared partials lead to it from the design.
+
+        Others may count as moving only because their component passes on many values.
+        """
+        leads_to: list[set[int]] = [set() for _ in self.variables]
+        for of, wrt in (pair for k in self.active for pair in self.components[k].dependencies):
+            leads_to[wrt].add(of)
+        found = reachable(set(self.variable_of[self.design.entries].tolist()), leads_to)
+        return self.moves & np.isin(self.variable_of, list(found))
+
+    @cached_property
     def matters(self) -> Indices:
         """The entries that move and are used. Any other may be NaN, as under a stock driver."""
         return np.flatnonzero(self.moves & self.is_used)

@@ -84,14 +84,16 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[st
 
 
 def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
-    """Whether some difference bears the slopes out. A slope of zero is judged by the steepest."""
+    """Whether some difference bears each slope out. A slope of zero is judged by the steepest."""
     steepest = max(map(largest, [slopes, *differences.values()]))
-    return any(
-        largest(difference - slopes) <= _CLOSE * steepest + lost
+    borne_out = [
+        np.abs(difference - slopes) <= _CLOSE * steepest + lost
         # A change that drowns in rounding bears nothing out, unless even the longest one does.
         for nudge, difference in differences.items()
         if (lost := largest(rounding / nudge)) < 0.1 * steepest or abs(nudge) == max(_NUDGES)
-    )
+    ]
+    # Each entry may lie on a kink of its own, and have the slope of either side.
+    return bool(borne_out and np.any(borne_out, axis=0).all())
 
 
 def _agree(differences: list[Vector]) -> bool:

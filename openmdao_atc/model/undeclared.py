@@ -51,7 +51,7 @@ def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
 
 def _probe(model: Model, node: Node) -> list[tuple[str, str]]:
     runner, system = model.runner(node), model.wiring.systems[node.path]
-    wiring, moves, used = model.wiring, model.structure.moves, model.structure.is_used
+    wiring, moves, used = model.wiring, model.structure.is_reached, model.structure.is_used
     implicit = isinstance(system, om.ImplicitComponent)
     outputs = [
         o

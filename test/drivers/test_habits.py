@@ -237,3 +237,34 @@ def test_a_slope_that_is_tiny_at_the_start_survives_a_components_colouring():
     assert_optimal(prob, run(prob, subsystems=CUT), 1.0)
     slopes = prob.compute_totals("y", "v", return_format="array")
     np.testing.assert_allclose(slopes, 5 * np.eye(8), atol=0.05)
+
+
+def test_constants_that_run_before_their_sources():
+    formulas = {
+        "c": "k = 2 * j",
+        "b": "j = i + 1",
+        "a": "i = 3 * given",
+        "cost": "f = k + (x - k)**2",
+    }
+    prob = model(
+        formulas | {"limit": "g = x - k"}, {"x": (0, -99, 99)}, constraints={"g": {"upper": -1}}
+    )
+    prob.model.options["auto_order"] = False
+    assert_optimal(prob, run(prob, subsystems=["cost", "limit"]), 9.0)
+
+
+def test_a_constant_that_is_only_passed_on_needs_no_partial():
+    class Parameters(om.ExplicitComponent):
+        def setup(self):
+            for name in "xk":
+                self.add_input(name, 2.0)
+                self.add_output(f"{name}_out")
+                self.declare_partials(f"{name}_out", name, val=1.0)
+
+        def compute(self, inputs, outputs):
+            outputs["x_out"], outputs["k_out"] = inputs["x"], inputs["k"]
+
+    cost = om.ExecComp("f = k_out + (x_out - 1)**2")
+    cost.declare_partials("f", "x_out", method="cs")
+    prob = model({"parameters": Parameters(), "cost": cost}, {"x": (3, -9, 9)})
+    assert_optimal(prob, run(prob, subsystems=["parameters", "cost"]), 2.0)

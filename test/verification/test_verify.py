@@ -188,3 +188,19 @@ def test_a_flat_constraint_is_a_conflict_only_where_it_bends_up(formula, is_conf
     with view.borrowed():
         finding = Check(Whole(view), 1e-6, np.ones(2), Budget(10)).run(suspects_conflict=True)
     assert bool(finding.conflict) == is_conflict
+
+
+def test_entries_on_opposite_sides_of_their_kinks_are_not_blamed():
+    class Kinked(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x", np.ones(2))
+            self.add_output("g", np.ones(2))
+            self.declare_partials("g", "x", val=np.diag([1.0, -1.0]))
+
+        def compute(self, inputs, outputs):
+            outputs["g"] = 3 + abs(inputs["x"] - 1)
+
+    formulas = {"a": Kinked(), "b": om.ExecComp("f = sum(x)", x=np.ones(2))}
+    found = judged(formulas, {"x": (np.ones(2), *FREE)}, {"g": {"upper": 2.0}})
+    assert "infeasible" in found.message
+    assert "contradict" not in found.message
