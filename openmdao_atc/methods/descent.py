@@ -16,6 +16,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # In levels: what the QP pays for a row that it leaves unmet, beyond ten times the last price.
 _CEILING = 1e3
+# A higher price may be one of several that cancel.
+_DEAR = 30.0
 # Where the rows can't all be met, the step mends this share of what it could, which leaves room
 # for the objective and gives prices that mean something (Byrd, 1987; Omojokun, 1989).
 _MENDED = 0.8
@@ -91,7 +93,11 @@ class Descent:
         self._quadratic, size, count = Quadratic(program, bends), model.sizes.size, ceiling.size
         self._face: Face | None
         self._solution, self._face = self._quadratic.refine(solution)
-        self.step, self.prices = self._solution.step[:size], self._solution.multipliers[:count]
+        prices = self._solution.multipliers
+        if largest(prices * (self._solution.unmet == 0)) > _DEAR:
+            self._face = self._face or self._quadratic.face(self._solution)
+            prices = self._quadratic.least_multipliers(self._solution, self._face)
+        self.step, self.prices = self._solution.step[:size], prices[:count]
         self._holding = (self._solution.active & (self._solution.unmet == 0))[:count]
         #: The step of the convex model, if that differs.
         self.convex_step = None if solution is self._solution else solution.step[:size]

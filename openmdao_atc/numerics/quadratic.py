@@ -93,6 +93,26 @@ class Quadratic:
             solution, step=step, multipliers=multipliers, active=active, pinned=face.pinned
         ), face
 
+    def least_multipliers(self, solution: Solution, face: Face) -> Vector:
+        """Where rows repeat each other, piqp gives them large multipliers that only cancel."""
+        program, found = self.program, solution.multipliers
+        slope = program.gradient + self.curvature @ solution.step
+        is_signed = np.r_[program.lower < program.upper, program.least < program.most]
+        for _ in range(_BLOCKERS):
+            own = found * face.active
+            change = face.step(-(own @ program.matrix))[1] - own
+            # Those of the bounds change too, and none may change its sign.
+            now = np.r_[found, (slope + found @ program.matrix) * face.pinned]
+            rate = np.r_[change, (change @ program.matrix) * face.pinned]
+            blocks = is_signed & (now * rate < 0) & (np.abs(rate) > np.maximum(np.abs(now), 1.0))
+            if not blocks.any():
+                return found + change
+            shares = np.where(blocks, -now / np.where(blocks, rate, 1.0), np.inf)
+            found, released = found + shares.min() * change, shares <= 1.001 * shares.min()
+            rows, unknowns = np.split(~released, [found.size])
+            face = Face(program, face.active & rows, face.pinned & unknowns)
+        return found
+
     def _descend(
         self, face: Face, gradient: Vector, step: Vector, unmet: Mask
     ) -> tuple[Vector, tuple[Mask, Mask] | None]:
