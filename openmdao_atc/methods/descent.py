@@ -21,7 +21,7 @@ _DEAR = 30.0
 # Where the rows can't all be met, the step mends this share of what it could, which leaves room
 # for the objective and gives prices that mean something (Byrd, 1987; Omojokun, 1989).
 _MENDED = 0.8
-# It mends all rows alike, unless the radius then allows less than this share.
+# Mending all rows alike is given up where that could mend less than this share.
 _SLIGHT = 0.02
 # The share of its promise that a step must keep.
 _ENOUGH = 0.01
@@ -78,10 +78,7 @@ class Descent:
         self.is_unmet = bool(solution.unmet.any())
         if self.is_unmet:
             now = excess(0 * solution.unmet, program.lower, program.upper)
-            # The QP would heap all that is left on a few rows, where a chain of defects gets stuck.
-            even = self._share_of_demand()
-            left = _MENDED * ((1 - even) * now if even > _SLIGHT else solution.unmet)
-            left += (1 - _MENDED) * now
+            left = _MENDED * self._least_left(now, solution.unmet) + (1 - _MENDED) * now
             equal = program.lower == program.upper
             relaxed = replace(
                 program,
@@ -161,13 +158,19 @@ class Descent:
                 break
         return None
 
-    def _share_of_demand(self) -> float:
-        """That fits into the box."""
+    def _least_left(self, now: Vector, unmet: Vector) -> Vector:
+        """Of each row's excess, by a step within the box.
+
+        The QP may heap all that is `unmet` on a few rows, where a chain of defects gets stuck.
+        The part of the demanded move that fits mends all rows alike.
+        """
         if self.model.demand is None:
-            return 0.0
+            return unmet
         step, (least, most) = self.model.demand / self.model.sizes, self._box
         moves = np.abs(step) > 1e-7
-        return float((np.where(step > 0, most, least)[moves] / step[moves]).min(initial=1.0))
+        share = (np.where(step > 0, most, least)[moves] / step[moves]).min(initial=1.0)
+        is_heaped = (np.abs(unmet) > (1 - share) * np.abs(now)).any()
+        return (1 - share) * now if is_heaped and share > _SLIGHT else unmet
 
     def _violation_of(self, values: Vector) -> float:
         return float(self.gauge.violation(self.model.joint.excess(values)))

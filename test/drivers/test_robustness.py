@@ -122,6 +122,19 @@ def test_a_chain_of_defects_whose_start_is_far_too_small(steps, distance):
     assert result.iter_count <= 40
 
 
+def test_rows_that_repeat_each_other_get_no_prices_that_only_cancel():
+    formulas = {
+        "cost": "f = exp(x) + (y - 2)**4 + z**2",
+        "exactly": "g = x * y + z",
+        "at_least": "h = 3 * (x * y + z)",
+    }
+    variables = {"x": (2, -9, 9), "y": (3, -9, 9), "z": (1, -9, 9)}
+    prob = model(formulas, variables, constraints={"g": {"equals": 1.0}, "h": {"lower": 3.0}})
+    assert run(prob, subsystems=list(formulas)).success
+    prices = [link.multipliers for link in prob.driver.history.links.values()]
+    assert np.abs(prices).max() < 100
+
+
 def test_a_feasible_design_that_is_out_of_sight_is_no_conflict():
     assert run(dash(40, 1e4), subsystems=["moves", "pushes"]).exit_status != "INFEASIBLE"
 
