@@ -101,6 +101,9 @@ class Quadratic:
         for _ in range(_BLOCKERS):
             own = found * face.active
             change = face.step(-(own @ program.matrix))[1] - own
+            lost = largest((change @ program.matrix) * ~face.pinned)
+            if largest(change) < 1 or lost > _ACCURACY * largest(slope):
+                break  # Rows that are merely close to parallel need their large multipliers.
             # Those of the bounds change too, and none may change its sign.
             now = np.r_[found, (slope + found @ program.matrix) * face.pinned]
             rate = np.r_[change, (change @ program.matrix) * face.pinned]
