@@ -29,8 +29,9 @@ class Judge:
         self._checks, self._trend = Checks(run), Trend(run.state.tol)
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
-        #: How far the rounds still moved when they were last tested for a conflict.
-        self._moved_then = np.inf
+        #: How far the rounds still moved when they were last tested for a conflict, and the
+        #: forecast of the round before.
+        self._moved_then = self._last_forecast = np.inf
         self._best = self._least_infeasible = np.inf, list(run.state.samples)
         self._rank(run.offsets())
         self._start_sizes = run.design_sizes()[run.plan.model.structure.design.entries]
@@ -68,7 +69,9 @@ class Judge:
 
         is_stuck = self._is_stuck(coordinator, worst)
         is_close = worst <= max(state.tol * self._caution**0.5, _FINEST)
-        if (is_close and self._looks_optimal(coordinator)) or (coordinator and agreed and is_stuck):
+        is_promising = is_close and self._looks_optimal(coordinator)
+        self._last_forecast = coordinator.progress.forecast if coordinator else np.inf
+        if is_promising or (coordinator and agreed and is_stuck):
             finding = self._checks.run(state.samples, is_last=is_stuck)
             if verdict := self._verdict_on(finding, is_stuck):
                 return verdict
@@ -141,7 +144,10 @@ class Judge:
     def _looks_optimal(self, coordinator: Coordinator | None) -> bool:
         allowed = max(GAIN_ALLOWED * self.run.state.tol * self._caution, _FINEST)
         if coordinator:
-            return coordinator.progress.forecast <= allowed
+            # On a fine mesh, rounding may keep the forecast above what caution asks for.
+            now = coordinator.progress.forecast
+            has_stalled = 0.5 * self._last_forecast < now <= allowed / self._caution**0.5
+            return now <= allowed or has_stalled
         forecast = self._forecast()
         return forecast is not None and forecast.gain() <= _MARGIN * allowed
 
