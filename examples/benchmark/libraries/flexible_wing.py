@@ -116,8 +116,9 @@ def _scenario() -> om.Group:
 def flexible_wing() -> None:
     """Choose the jig twist and the wall for the least drag and mass, at each point's lift."""
     from mphys import MultipointParallel
+    from mpi4py import MPI
 
-    prob = om.Problem(reports=False)
+    prob = om.Problem(reports=False, comm=MPI.COMM_WORLD)  # MPhys needs a real one, even alone.
     model, points = prob.model, MultipointParallel()
     shared = model.add_subsystem("shared", om.IndepVarComp(), promotes=["*"])
     shared.add_output("wall", np.ones(3))
