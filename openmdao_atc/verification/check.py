@@ -97,6 +97,8 @@ class Check:
                 return _unanswered(f"the whole model has no derivatives there: {failure}")
             if suspects_conflict and self._violation(evidence)[0] > VIOLATION_ALLOWED * self._tol:
                 return self._judge_conflict(evidence)
+            if self._is_swamped(evidence):
+                return self._at_zero(evidence) or self._judge(evidence)
             finding = self._judge(evidence)
             if finding.verification or finding.blames_partials:
                 return finding
@@ -125,6 +127,13 @@ class Check:
         if self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol:
             inquiry.run(self._budget)
         return inquiry
+
+    def _is_swamped(self, evidence: Evidence) -> bool:
+        """Rounding errors in zeros can keep the QP from any prices. Probes won't mend that."""
+        if without_noise(self._whole) is None or evidence.base.values.size == 1:
+            return False
+        bound = Inquiry(self._whole, evidence, self._sizes).bound
+        return bound.optimality > 0.1 and not bound.weights[1:].any()
 
     def _at_zero(self, evidence: Evidence) -> Finding | None:
         """Judge the design with its rounding errors put to zero, if that is the same design.
