@@ -115,7 +115,9 @@ class Judge:
         if finding.blames_partials or has_no_lead or self._checks.are_spent:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
             return self._give_up(Status.NOT_OPTIMAL, cause, finding)
-        over = max(found.violation / VIOLATION_ALLOWED, found.optimality / GAIN_ALLOWED) / state.tol
+        over = found.violation / VIOLATION_ALLOWED / state.tol
+        if over <= 1:  # An infeasible design isn't probed, so its optimality says little.
+            over = found.optimality / GAIN_ALLOWED / state.tol
         # Where no better design was seen, only the slopes are at fault. They must fall by `over`.
         self._caution *= float(
             np.clip(0.1 / over**2, 1e-5 if finding.better is None else 3e-3, 0.03)

@@ -3,8 +3,10 @@
 from openmdao_atc.coordination.asynchronous import solve_asynchronously
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.schedules import waves
+from openmdao_atc.coordination.together import with_curvatures
 from openmdao_atc.methods.base import ASYNCHRONOUS, Method
 from openmdao_atc.numerics.arrays import largest
+from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import COORDINATOR
 
 
@@ -24,9 +26,7 @@ def solve_round(run: Run, method: Method) -> None:
 def _solve_in_waves(run: Run, method: Method) -> None:
     state, team = run.state, run.team
     for wave in waves(state, method.schedule, method._inner_tolerance(state)):
-        replies = team.each(
-            lambda e: team.solve_here(e, method._request(state, e), state.round), wave
-        )
+        replies = _solve_wave(run, method, wave)
         if state.coordinator:  # It takes an element back from a start that has no derivatives.
             replies = [visited or [state.samples[e]] for e, visited in zip(wave, replies)]
         for e, visited in zip(wave, team.require(replies, wave)):
@@ -37,6 +37,12 @@ def _solve_in_waves(run: Run, method: Method) -> None:
         if state.network.coupler is not None:
             _update_coupler(run, state.network.coupler, follows=state.coordinator is None)
     state.settle(COORDINATOR)
+
+
+def _solve_wave(run: Run, method: Method, wave: list[int]) -> list[list[Sample] | None]:
+    state, team = run.state, run.team
+    requests = with_curvatures(team, {e: method._request(state, e) for e in wave})
+    return team.each(lambda e: team.solve_here(e, requests[e], state.round), wave)
 
 
 def _update_coupler(run: Run, coupler: int, follows: bool) -> None:

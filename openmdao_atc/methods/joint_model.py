@@ -16,7 +16,7 @@ from openmdao_atc.numerics.factors import factorize
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.program import Program
-from openmdao_atc.numerics.secants import Secants
+from openmdao_atc.numerics.secants import Secants, alike
 from openmdao_atc.numerics.triplets import Triplets
 
 #: Copies may move this much further than the design variables that drive them.
@@ -55,7 +55,6 @@ class JointModel:
         self.excesses = self.joint.excess(self.values)
         self.matrix = jacobian.scaled(1 / row_sizes, sizes)
         self.gradient = jacobian.row(0) * sizes
-        self._secants = [Secants(h, sizes[at]) for h, at in zip(state.histories, self.joint.spans)]
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
         self._last: tuple[Vector, Trial | None] | None = None
         self._failed: list[int] = []
@@ -67,13 +66,21 @@ class JointModel:
 
     def curvature(self, weights: Vector) -> tuple[Curvature, Kinks]:
         """Of `weights @ functions`."""
-        bends, kinks, free = [], [], self.state.free
-        for secants, own in zip(self._secants, self.joint.own_weights(weights)):
-            found, crossing = find_kinks(secants, own)
-            bends.append(curvature.estimate(secants, own, crossing))
-            kinks.append(found)
-        bends.append(Curvature.of(Triplets.diagonal(0 * free)))
-        return Curvature.joined(bends), Kinks.joined([*kinks, Kinks.none(free.size)])
+        histories, own, spans = (
+            self.state.histories,
+            self.joint.own_weights(weights),
+            self.joint.spans,
+        )
+        bends, kinks = {len(spans): Curvature.of(Triplets.diagonal(0 * self.state.free))}, []
+        for elements in alike(histories):
+            places = join((np.arange(spans[e].start, spans[e].stop) for e in elements), int)
+            secants = Secants([histories[e] for e in elements], self.sizes[places])
+            weights = join(own[e] for e in elements)
+            found, crossing = find_kinks(secants, weights)
+            bends.update(zip(elements, curvature.estimate(secants, weights, crossing)))
+            kinks.append((places, found))
+        in_order = [bends[e] for e in sorted(bends)]
+        return Curvature.joined(in_order), Kinks.gathered(kinks, self.sizes.size)
 
     def damping(self, strength: float) -> Triplets:
         """A curvature that holds back the design. Copies follow it freely."""

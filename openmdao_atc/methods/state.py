@@ -1,6 +1,6 @@
 """What the loop carries from round to round, and a method reads and updates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -134,6 +134,9 @@ class State:
         history = self.histories[element]
         if history and np.array_equal(history[-1].x, sample.x):
             return
+        if history and sample.jacobian.has_pattern_of(before := history[-1].jacobian):
+            # Its indices take twice the memory of its values.
+            sample = replace(sample, slopes=before.holding(sample.jacobian.values))
         others = [known for known in history if not np.array_equal(known.x, sample.x)]
         kept = int(np.clip(_HISTORY_ENTRIES // max(1, sample.jacobian.values.size), 5, REMEMBERED))
         history[:] = [*others, sample][-kept:]

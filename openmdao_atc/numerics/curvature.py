@@ -12,12 +12,12 @@ from functools import cache
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
-from openmdao_atc.numerics.fitting import NOISE, WIDE, both_ways, fit, flip
+from openmdao_atc.numerics.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
 # Functions are fitted in batches up to these widths. A wider one is a diagonal plus low rank.
-_WIDTHS = (4, 12, WIDE)
+_WIDTHS = (4, NARROW, WIDE)
 
 
 @dataclass(frozen=True)
@@ -58,33 +58,32 @@ class Curvature:
         return Curvature(self.sparse + convex, self.left, self.right, self.convex + convex)
 
 
-def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) -> Curvature:
-    """Of `weights @ functions`, in variables divided by their sizes.
+def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) -> list[Curvature]:
+    """Per element, of `weights @ functions`, in variables divided by their sizes.
 
     `crossing` marks, per entry, the secants that say nothing of curvature.
     """
     rows, columns, slopes = secants.rows, secants.columns, secants.slopes
-    sizes, size = secants.sizes, secants.sizes.size
+    sizes, size, width = secants.sizes, secants.sizes.size, secants.width
     if crossing is not None:
         slopes = np.where(np.c_[crossing, 0 * rows], slopes[:, -1:], slopes)
     bends = (np.abs(slopes - slopes[:, -1:]) > NOISE * np.abs(slopes[:, -1:])).any(axis=1)
     bends &= weights[rows] != 0
     if not bends.any():
-        return Curvature.of(Triplets.placed([], (size, size)))
+        return [Curvature.of(Triplets.placed([], (width, width)))] * secants.count
     # A constant slope shows that a variable is linear only once the others have moved.
-    distances = np.abs(secants.steps)
-    moves = distances.max(axis=1)[columns]
+    moves = np.abs(secants.steps).max(axis=1)[columns]
     furthest = peaks(rows, moves, weights.size)
     bends |= np.bincount(rows, bends & (moves < 0.03 * furthest[rows]), weights.size)[rows] > 0
     rows, columns = rows[bends], columns[bends]
     # One more variable, which never moves, pads the batches.
     steps = both_ways(secants.points, 3.0) / sizes[:, None]
-    steps, lengths = np.vstack([steps, 0 * steps[0]]), distances.max(axis=0)
+    steps = np.vstack([steps, 0 * steps[0]])
     changes = both_ways(slopes[bends], 10.0) * (weights[rows] * sizes[columns])[:, None]
 
     sparse, convex, left, right = [], [], [], []
     for places, own in _batches(rows, columns, changes, size):
-        diagonal, basis, mix = fit(steps[places], own, lengths)
+        diagonal, basis, mix = fit(steps[places], own, secants.lengths[places[:, 0] // width])
         if places.shape[1] > WIDE:
             sparse.append(Triplets(places[0], places[0], diagonal[0], (size, size)))
             convex.append(abs(sparse[-1]))
@@ -94,18 +93,18 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
         blocks = basis @ flip(mix)
         blocks += flip(blocks) + diagonal[:, :, None] * np.eye(places.shape[1])
         sparse.append(_scatter(blocks, places, size))
-        if size > WIDE:
+        if width > WIDE:
             convex.append(_scatter(_positive_part(blocks), places, size))
     total = Triplets.placed(((0, 0, part) for part in sparse), (size, size))
-    if size <= WIDE:  # Summed first, the functions' curvatures may cancel.
-        dense = total.toarray()
-        total, convex = Triplets.of(dense), [Triplets.of(_positive_part(dense))]
-    return Curvature(
-        total,
-        Triplets.side_by_side(left, size),
-        Triplets.side_by_side(right, size),
-        Triplets.placed(((0, 0, part) for part in convex), (size, size)),
-    )
+    if width <= WIDE:  # Summed first, the functions' curvatures may cancel.
+        folded = Triplets(total.rows, total.columns % width, total.values, (size, width))
+        dense, none = folded.toarray().reshape(-1, width, width), Triplets.placed([], (width, 0))
+        return [
+            Curvature(Triplets.of(own), none, none, Triplets.of(positive))
+            for own, positive in zip(dense, _positive_part(dense))
+        ]
+    low_rank = Triplets.side_by_side(left, size), Triplets.side_by_side(right, size)
+    return [Curvature(total, *low_rank, Triplets.placed(((0, 0, p) for p in convex), total.shape))]
 
 
 @cache

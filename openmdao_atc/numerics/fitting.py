@@ -6,16 +6,24 @@ taken over all secants at once, each weighed by how far it is believed. It start
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Matrix, Vector
+from openmdao_atc.numerics.arrays import Matrix
 
 #: The relative error of a gradient, below which its change is noise.
 NOISE = 1e-10
 #: A function of more variables has far fewer secants than those, and stays diagonal plus low rank.
 WIDE = 48
+#: One of no more variables soon has a secant for each.
+NARROW = 12
 # How far a secant one size long is believed, against the matrix that the fit starts from.
 _TRUST = 10.0
 # A variable that has moved less than this share of the others takes on their curvature.
 _EXPLORED = 0.02
+# A diagonal is shown where it explains two blends of secants to one part in this many.
+_CLEARLY, _WEIGHINGS = 10.0, 5
+# The pull of such a diagonal toward the typical curvature, which may be far from a variable's own.
+_PULL = 0.03
+# A rank-one update is skipped where it is this small, or its denominator is.
+_SKIPPED = 0.03
 
 
 def both_ways(values: Matrix, most: float) -> Matrix:
@@ -31,7 +39,7 @@ def both_ways(values: Matrix, most: float) -> Matrix:
     )
 
 
-def _more_consistent(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[Matrix, Matrix]:
+def _more_consistent(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[Matrix, Matrix]:
     """Per group, the one of `both_ways` that better fits a symmetric matrix, weighed by belief."""
     count, width, kept = *steps.shape[:2], 2 * steps.shape[1] + 4
     steps, changes = (
@@ -41,7 +49,7 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[M
     # A secant errs by its length, since curvature varies, and by the noise over its length.
     belief = 1 / (np.abs(steps[0]).max(axis=1, keepdims=True) ** 2 / _TRUST + NOISE)
     # A change over next to no step has another cause: a variable whose own slope is still zero.
-    belief *= np.abs(steps[0]).max(axis=1, keepdims=True) > 1e-4 * lengths[-kept:]
+    belief *= np.abs(steps[0]).max(axis=1, keepdims=True) > 1e-4 * lengths[:, None, -kept:]
     steps, changes = steps * belief, changes * belief
     # One that is much steeper than the nearest errs by that much more.
     steepness = np.linalg.norm(changes, axis=2, keepdims=True)
@@ -63,10 +71,10 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[M
     return sure * steps[way], sure * changes[way]
 
 
-def fit(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[Matrix, Matrix, Matrix]:
+def fit(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """Per group, `diag(d) + basis @ mix.T + mix @ basis.T` that best maps steps to changes.
 
-    Both are given `both_ways`. `lengths` are those of the whole element's steps.
+    Both are given `both_ways`. `lengths` are, per group, those of its element's steps.
     """
     steps, changes = _more_consistent(steps, changes, lengths)
     squares, products = (steps**2).sum(axis=2), (steps * changes).sum(axis=2)
@@ -85,14 +93,54 @@ def fit(steps: Matrix, changes: Matrix, lengths: Vector) -> tuple[Matrix, Matrix
     basis, singular, mixing = np.linalg.svd(steps, full_matrices=False)
     steps, changes = basis * singular[:, None, :], changes @ flip(mixing)
     left = right = steps[:, :, :0]
+    if steps.shape[1] > NARROW and steps.shape[2] > 2:
+        diagonal, left, right = _aggregates(steps, changes, diagonal, typical)
     if steps.shape[1] > 2:
-        diagonal, left, right = _bfgs(steps, changes, diagonal, typical)
+        rest = changes - 2 * left @ (flip(right) @ steps)
+        diagonal, *more = _bfgs(steps, rest, diagonal, typical)
+        left, right = (np.concatenate(pair, axis=2) for pair in zip((left, right), more))
     missed = changes - diagonal[:, :, None] * steps - 2 * left @ (flip(right) @ steps)
     missed *= singular[:, None, :]
     inside, power = flip(basis) @ missed, singular[:, None, :] ** 2
     core = (inside + flip(inside)) / (power + flip(power) + 2)
     mix = (missed - basis @ inside) / (power + 2) + basis @ core / 2
     return diagonal, np.concatenate([basis, left], axis=2), np.concatenate([mix, right], axis=2)
+
+
+def _aggregates(
+    steps: Matrix, changes: Matrix, diagonal: Matrix, typical: Matrix
+) -> tuple[Matrix, Matrix, Matrix]:
+    """A diagonal plus low rank, in the form of `fit`, for the groups whose secants show one.
+
+    Many wide functions are a sum of terms in one variable each, and a function of a few sums. What
+    the diagonal misses is then alike in all secants, so generalized least squares (Aitken, 1935)
+    finds the diagonal, and a symmetric rank-one update the rest.
+    """
+    count = np.count_nonzero(steps.any(axis=2), axis=1)[:, None, None]
+    # With more secants than these, some diagonal would explain two of them by chance.
+    kept = np.arange(steps.shape[2]) < count // 2
+    unit = np.where(np.abs(typical) > 1e-100, typical, np.inf)
+    # All secants that are believed count alike, or the diagonal would just repeat the nearest.
+    norms = np.sqrt((steps**2).sum(axis=1, keepdims=True) + _CLEARLY**2)
+    steps, changes = steps * kept / norms, changes * kept / (norms * unit[:, :, None])
+    doubts = np.eye(steps.shape[2]) * np.where(kept, norms**-2, 1.0)
+    along, found, pull = steps, changes, _PULL / np.maximum(count[:, 0], 1)
+    for _ in range(_WEIGHINGS):
+        own = ((along * found).sum(axis=2) + pull) / ((along**2).sum(axis=2) + pull)
+        missed = changes - own[:, :, None] * steps
+        errors, blends = np.linalg.eigh(flip(missed) @ missed + doubts)
+        # Some diagonal explains any one blend, so the least error counts twice.
+        blends /= np.sqrt(np.abs(errors) + np.abs(errors[:, :1]) + 1e-10)[:, None, :]
+        along, found = steps @ blends, changes @ blends
+    explained = own[:, :, None] * along
+    is_shown = np.linalg.eigvalsh(flip(explained) @ explained)[:, -2:-1] > _CLEARLY**2
+    products = flip(steps) @ missed
+    bends, rotation = np.linalg.eigh((products + flip(products)) / 2)
+    missed = missed @ rotation
+    squares = (missed**2).sum(axis=1)
+    is_used = is_shown & (bends**2 > _SKIPPED**2 * squares) & (squares > _SKIPPED**2)
+    factor = typical / np.where(is_used, 2 * bends, np.inf)
+    return np.where(is_shown, own * typical, diagonal), missed, missed * factor[:, None, :]
 
 
 def _bfgs(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Mask, Matrix, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, join
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -29,10 +29,11 @@ class Kinks:
     gaps: Vector
 
     @classmethod
-    def joined(cls, parts: Sequence["Kinks"]) -> "Kinks":
-        return cls(
-            Triplets.blocks([p.slopes for p in parts]), np.concatenate([p.gaps for p in parts])
-        )
+    def gathered(cls, parts: Sequence[tuple[Indices, "Kinks"]], size: int) -> "Kinks":
+        """Each part comes with the places of its variables among all `size`."""
+        slopes, gaps = Triplets.blocks([p.slopes for _, p in parts]), join(p.gaps for _, p in parts)
+        columns = join((places for places, _ in parts), int)[slopes.columns]
+        return cls(Triplets(slopes.rows, columns, slopes.values, (gaps.size, size)), gaps)
 
     @classmethod
     def none(cls, size: int) -> "Kinks":
@@ -45,8 +46,8 @@ class Kinks:
 def find_kinks(secants: Secants, weights: Vector) -> tuple[Kinks, Mask | None]:
     """Each weighted function's nearest upward kink, and per entry, the secants that cross any."""
     steps, rows, size = secants.steps, secants.rows, secants.sizes.size
-    lengths = np.abs(steps).max(axis=0, initial=0.0)
-    near = np.flatnonzero((lengths < _NEAR) & (lengths > 0))
+    is_near = (secants.lengths < _NEAR) & (secants.lengths > 0)
+    near = np.flatnonzero(is_near.any(axis=0))
     if not (near.size and rows.size):
         return Kinks.none(size), None
     moves = (steps[:, near] * secants.sizes[:, None])[secants.columns]
@@ -58,20 +59,21 @@ def find_kinks(secants: Secants, weights: Vector) -> tuple[Kinks, Mask | None]:
         sums[rows[starts]] = np.add.reduceat(terms, starts)
         return sums
 
-    values = secants.values
+    values, lengths = secants.values, secants.lengths[:, near][secants.owners]
     jump, gaps = by_row(there - here), by_row(there) - (values[:, near] - values[:, -1:])
-    is_abrupt = np.abs(jump) > _ABRUPT * lengths[near] * by_row(np.abs(here) + np.abs(there))
+    is_abrupt = np.abs(jump) > _ABRUPT * lengths * by_row(np.abs(here) + np.abs(there))
     is_abrupt &= np.abs(jump) > _ROUNDING * np.abs(values[:, -1:])
+    is_abrupt &= is_near[:, near][secants.owners]
     if not is_abrupt.any():
         return Kinks.none(size), None
     where = gaps / np.where(is_abrupt, jump, 1.0)
     crosses = is_abrupt & (np.abs(where - 0.5) > _OFF_CENTRE) & (np.abs(where - 0.5) < 0.5001)
     if not crosses.any():
         return Kinks.none(size), None
-    crossing = np.zeros((rows.size, lengths.size), bool)
+    crossing = np.zeros((rows.size, steps.shape[1]), bool)
     crossing[:, near] = crosses[rows]
     upward = crosses & (weights[:, None] * jump > 0)
-    nearest, kinked = np.where(upward, lengths[near], np.inf).argmin(axis=1), upward.any(axis=1)
+    nearest, kinked = np.where(upward, lengths, np.inf).argmin(axis=1), upward.any(axis=1)
     changes = secants.slopes[np.arange(rows.size), near[nearest[rows]]] - secants.slopes[:, -1]
     slopes = Triplets(rows, secants.columns, changes, (weights.size, size)).scaled(
         weights, secants.sizes

@@ -171,9 +171,9 @@ def _factorize(matrix: Triplets) -> Callable[[Vector], Vector]:
         return lambda wanted: dgetrs(lu, pivots, wanted)[0]
     try:
         # Pivoting would fill the factors in. The matrix is quasi-definite, so it needs none.
-        options = {"SymmetricMode": True}
-        solve: Callable[[Vector], Vector]
-        solve = splu(matrix.tocsc(), diag_pivot_thresh=0.0, options=options).solve
+        # Wider panels would take more memory than the factors do.
+        options = {"SymmetricMode": True, "DiagPivotThresh": 0.0, "PanelSize": 2, "Relax": 1}
+        solve: Callable[[Vector], Vector] = splu(matrix.tocsc(), options=options).solve
     except RuntimeError:
         return np.zeros_like
     return solve

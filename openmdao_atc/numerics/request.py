@@ -7,6 +7,7 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.coupling import Coupling
+from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.network import Pull
 from openmdao_atc.numerics.triplets import Triplets
@@ -34,6 +35,19 @@ class Request:
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
     negligible: float = 0.0
     iterations: int = 100
+    #: The Lagrangian's at `start`, where it has been fitted together with other elements'.
+    curvature: Curvature | None = None
+
+    def history_to(self, first: Sample) -> list[Sample]:
+        """Ending with this linearization at `start`."""
+        return [
+            *(known for known in self.history if not np.array_equal(known.x, self.start)),
+            first,
+        ]
+
+    def weights(self, multipliers: Vector, slots: Vector) -> Vector:
+        """Of the element's functions, in the Lagrangian."""
+        return np.concatenate([[self.objective_weight], multipliers, self.slope(slots)])
 
     def relaxed(self, sample: Sample) -> float:
         """The objective that is to be minimized."""

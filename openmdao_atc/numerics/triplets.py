@@ -78,6 +78,10 @@ class Triplets:
         """The same pattern, with other values."""
         return Triplets(self.rows, self.columns, values, self.shape)
 
+    def has_pattern_of(self, other: "Triplets") -> bool:
+        pairs = (self.rows, other.rows), (self.columns, other.columns)
+        return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
+
     def merged(self) -> "Triplets":
         """With one entry per place, sorted by row and column."""
         keys, places = np.unique(self.rows * self.shape[1] + self.columns, return_inverse=True)

@@ -34,13 +34,16 @@ class LocalModel:
         sample = self.sample = history[-1]
         self._request, self._domain, count = request, domain, sample.constraint_count
         self.sizes = np.broadcast_to(request.sizes, sample.x.size)
-        on_slots = request.slope(sample.slots)
-        weights = np.r_[request.objective_weight, multipliers, on_slots]
+        weights = request.weights(multipliers, sample.slots)
         #: The Lagrangian's, without the penalty's own.
-        self.curvature = curvature.estimate(Secants(history, self.sizes), weights)
+        self.curvature = (
+            request.curvature
+            if request.curvature and np.array_equal(sample.x, request.start)
+            else curvature.estimate(Secants([history], self.sizes), weights)[0]
+        )
         excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
         self.row_sizes = function_sizes(sample.jacobian, self.sizes, excesses)
-        self.gradient = np.r_[request.objective_weight, np.zeros(count), on_slots] @ sample.jacobian
+        self.gradient = request.weights(0 * multipliers, sample.slots) @ sample.jacobian
         self.level = max(request.level, largest(self.gradient * self.sizes))
         self.curvature = self.curvature.plus(
             Triplets.diagonal(np.full(sample.x.size, damping * request.level))

@@ -32,7 +32,7 @@ class SQP:
     def solve(self, multipliers: Vector) -> tuple[bool, Vector]:
         """From a guess at the constraints' multipliers. Returns whether it converged, and them."""
         request, radius, length = self._request, 1.0, self._request.reach
-        history = [known for known in request.history if not np.array_equal(known.x, request.start)]
+        history = request.history_to(self.best)[:-1]
         for iteration in range(request.iterations):
             if iteration:
                 try:

@@ -95,11 +95,14 @@ class Check:
                     return _unanswered(f"the model's own solvers leave '{loose}' unconverged.")
             except AnalysisFailure as failure:
                 return _unanswered(f"the whole model has no derivatives there: {failure}")
-            if suspects_conflict and self._violation(evidence)[0] > VIOLATION_ALLOWED * self._tol:
+            if suspects_conflict and not self._is_feasible(evidence):
                 return self._judge_conflict(evidence)
-            if self._is_swamped(evidence):
-                return self._at_zero(evidence) or self._judge(evidence)
-            finding = self._judge(evidence)
+            inquiry = Inquiry(whole, evidence, self._sizes)
+            # Rounding errors in zeros can keep the QP from any prices. Probes won't mend that.
+            prices, is_far = inquiry.bound.weights[1:], inquiry.bound.optimality > 0.1
+            if is_far and prices.size and not prices.any():
+                return self._at_zero(evidence) or self._judge(inquiry)
+            finding = self._judge(inquiry)
             if finding.verification or finding.blames_partials:
                 return finding
             return self._at_zero(evidence) or finding
@@ -107,8 +110,8 @@ class Check:
     def _evidence(self, base: Point) -> Evidence:
         return Evidence(self._limits, base, GAIN_ALLOWED * self._tol)
 
-    def _judge(self, evidence: Evidence) -> Finding:
-        inquiry = self._inquire(evidence)
+    def _judge(self, inquiry: Inquiry) -> Finding:
+        evidence = self._probed(inquiry).evidence
         if inquiry.doubts_slopes and (blame := self._wrong_partials(evidence)):
             try:
                 base = replace(evidence.base, jacobian=self._whole.anchor())
@@ -123,17 +126,15 @@ class Check:
         return self._describe(inquiry)
 
     def _inquire(self, evidence: Evidence) -> Inquiry:
-        inquiry = Inquiry(self._whole, evidence, self._sizes)
-        if self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol:
+        return self._probed(Inquiry(self._whole, evidence, self._sizes))
+
+    def _probed(self, inquiry: Inquiry) -> Inquiry:
+        if self._is_feasible(inquiry.evidence):
             inquiry.run(self._budget)
         return inquiry
 
-    def _is_swamped(self, evidence: Evidence) -> bool:
-        """Rounding errors in zeros can keep the QP from any prices. Probes won't mend that."""
-        if without_noise(self._whole) is None or evidence.base.values.size == 1:
-            return False
-        bound = Inquiry(self._whole, evidence, self._sizes).bound
-        return bound.optimality > 0.1 and not bound.weights[1:].any()
+    def _is_feasible(self, evidence: Evidence) -> bool:
+        return self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol
 
     def _at_zero(self, evidence: Evidence) -> Finding | None:
         """Judge the design with its rounding errors put to zero, if that is the same design.
@@ -147,19 +148,18 @@ class Check:
             there = self._evidence(Point(zeroed, whole.evaluate(zeroed), whole.linearize()))
         except AnalysisFailure:
             return None
+        if not self._is_feasible(there):
+            return None
         inquiry, objective = self._inquire(there), there.base.values[0]
         finding, change = self._describe(inquiry), abs(objective - base.values[0])
         if change > there.allowed * inquiry.bound.worth and abs(objective) > there.allowed * change:
             return None
-        is_feasible = [
-            self._violation(e)[0] <= VIOLATION_ALLOWED * self._tol for e in (evidence, there)
-        ]
-        return finding if finding.verification or is_feasible == [False, True] else None
+        return finding if finding.verification or not self._is_feasible(evidence) else None
 
     def _judge_conflict(self, evidence: Evidence) -> Finding:
         found = find_conflict(self._whole, evidence, self._sizes, self._budget)
         if found is None:
-            return self._judge(evidence)
+            return self._judge(Inquiry(self._whole, evidence, self._sizes))
         names = ["", *self._whole.structure.constraints.names]
         parts = [f"the constraints {_listing([names[row] for row in found[0]])}"]
         if found[1].size:

@@ -14,7 +14,7 @@ from openmdao_atc.numerics.triplets import Triplets
 
 def secants(values, jacobian, points):
     history = [Sample(x, values(x), 0, Triplets.of(jacobian(x))) for x in np.array(points, float)]
-    return Secants(history, np.ones(len(points[0])))
+    return Secants([history], np.ones(len(points[0])))
 
 
 def dense(curvature, size):
@@ -28,7 +28,7 @@ def test_a_quadratic_is_recovered_though_it_is_not_convex(size):
     truth += truth.T
     points = random.normal(size=(size + 2, size))
     seen = secants(lambda x: np.r_[x @ truth @ x / 2], lambda x: (truth @ x)[None], points)
-    found = estimate(seen, np.ones(1))
+    found = estimate(seen, np.ones(1))[0]
     np.testing.assert_allclose(dense(found, size), truth, atol=1e-6)
     assert np.linalg.eigvalsh(found.convex.toarray()).min() > -1e-12
 
@@ -43,14 +43,14 @@ def test_a_few_secants_give_the_curvature_of_a_long_chain():
     )
     weights = random.normal(size=size - 1)
     truth = np.diag(weights, 1) + np.diag(weights, -1)
-    np.testing.assert_allclose(dense(estimate(seen, weights), size), truth, atol=1e-6)
+    np.testing.assert_allclose(dense(estimate(seen, weights)[0], size), truth, atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [1, 100])
 def test_a_power_law_gets_its_curvature_at_the_latest_point(size):
     points = np.random.default_rng(0).uniform(0.5, 3.0, (4, size))
     seen = secants(lambda x: np.r_[np.sum(x**-3)], lambda x: -3 * x[None] ** -4, points)
-    step, found = points[-1] * np.log(points[1] / points[-1]), estimate(seen, np.ones(1))
+    step, found = points[-1] * np.log(points[1] / points[-1]), estimate(seen, np.ones(1))[0]
     np.testing.assert_allclose(found @ step, 12 * points[-1] ** -5 * step, atol=1e-5)
 
 
