@@ -44,7 +44,7 @@ class Measurement:
     products: int = 0
     linear_solves: int = 0
     seconds: float = math.nan
-    #: Of that, what OpenMDAO's own `final_setup` took.
+    #: Of that, what `final_setup` took.
     setting_up: float = 0.0
     #: The part of that time which went into colouring the totals.
     colouring: float = 0.0
@@ -52,6 +52,8 @@ class Measurement:
     rise: float = math.nan
     #: The peak less what was resident just before `run_driver`.
     added: float = math.nan
+    #: Of that, what `final_setup` kept.
+    set_up: float = 0.0
     objective: float = math.nan
     violation: float = math.nan
     design: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
@@ -80,7 +82,7 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
     start = time.perf_counter()
     try:
         prob.final_setup()
-        setting_up = time.perf_counter() - start
+        setting_up, set_up = time.perf_counter() - start, memory.resident() - ready
         result = prob.run_driver()
     except Exception as error:  # One failed run must not cost the rest of a long benchmark.
         return Measurement(f"{type(error).__name__}: {' '.join(str(error).split())[:80]}")
@@ -107,6 +109,7 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
         colouring=getattr(prob.driver, "colouring_seconds", 0.0),
         peak=peak,
         added=peak - ready,
+        set_up=set_up,
         rise=peak - before,
         objective=prob.get_val(named).item() if named else problems.objective(prob),
         violation=problems.violation(prob),

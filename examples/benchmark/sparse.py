@@ -82,10 +82,11 @@ def report(settings: Settings) -> Iterator[str]:
             show(large.seconds),
             *(show(ratio(getattr(large, f), getattr(small, f)), ".1f") for f in fields),
             show(ratio(large.seconds - large.setting_up, small.seconds - small.setting_up), ".1f"),
+            show(ratio(large.added - large.set_up, small.added - small.set_up), ".1f"),
         ]
         for name, (small, large) in pairs.items()
     ]
-    columns = ["rounds", "time", "added memory", "time without OpenMDAO's final_setup"]
+    columns = ["rounds", "time", "added memory", "time after final_setup", "memory after it"]
     yield table(["growth", "status", "time at the end (s)", *columns], rows)
     if settings.plots:
         series = {s: [each.runs[s] for each in comparisons[:3]] for s in (SPARSE, driver)}

@@ -54,8 +54,10 @@ class Run:
         copies, responses = joint.unknowns[joint.copies], self.state.values[joint.sources]
         if np.isinf(joint.lower[copies]).all() and np.isinf(joint.upper[copies]).all():
             return
-        for subproblem, span in zip(self.plan.subproblems, joint.spans):
-            own, functions = (span.start <= copies) & (copies < span.stop), subproblem.functions
+        order = np.argsort(copies)
+        parts = np.split(order, np.searchsorted(copies[order], [s.stop for s in joint.spans]))
+        for subproblem, span, own in zip(self.plan.subproblems, joint.spans, parts):
+            functions = subproblem.functions
             functions.free_copies(copies[own] - span.start, responses[own])
             joint.lower[span], joint.upper[span] = functions.domain.lower, functions.domain.upper
 

@@ -8,10 +8,10 @@ from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.scaling.functions import joint_sizes
-from openmdao_atc.scaling.sizes import Sizing, objective_size, power_of_two
+from openmdao_atc.scaling.sizes import Sizing, in_doubt, objective_size, power_of_two
 from openmdao_atc.subproblem.terms import Terms
 
-# Step, in sizes, over which the objective's curvature is measured.
+# Step, in sizes, over which curvature is measured.
 _PROBE = 0.05
 
 
@@ -28,19 +28,32 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
     hints = np.zeros(structure.producer.size)
     hints[design.entries] = design.scaled / np.abs(design.scaler)
     references = np.array([v.reference or 1.0 for v in structure.variables])[structure.variable_of]
-    sizes = Sizing(joint, joint.point(samples, free), values, jacobian).first(
-        np.r_[hints[variables], 0 * free],
-        np.r_[references[variables], np.zeros(free.size)],
-        raw.objective(values[0]),
-    )
+    point, fallbacks = joint.point(samples, free), np.r_[references[variables], np.zeros(free.size)]
+    guesses = np.r_[hints[variables], 0 * free], fallbacks, raw.objective(values[0])
+    sizes = Sizing(joint, point, values, jacobian).first(*guesses)
+
+    def nudged(e: int, step: Vector) -> Vector:
+        x, domain = samples[e].x, functions[e].domain
+        step = _PROBE * step * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
+        return np.clip(
+            x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper
+        )
+
+    doubts = in_doubt(sizes, point, *guesses[:2])
+    if doubted := [e for e, span in enumerate(joint.spans) if doubts[span].any()]:
+        nearby = dict(enumerate(samples))
+        found = team.each(
+            lambda e: functions[e].sample(nudged(e, doubts[joint.spans[e]]), True), doubted
+        )
+        nearby |= {e: sample for e, sample in zip(doubted, found) if sample}
+        again = Sizing(joint, point, values, joint.jacobian(list(nearby.values())))
+        sizes = np.minimum(sizes, again.first(*guesses))
 
     def bend(e: int) -> float:
         sample, own = samples[e], sizes[joint.spans[e]]
-        lower, upper = functions[e].domain.lower, functions[e].domain.upper
-        step = _PROBE * own * np.random.default_rng(0).uniform(0.5, 1.0, own.size)
-        x = np.clip(sample.x + np.where(sample.x + step > upper, -step, step), lower, upper)
+        step = (x := nudged(e, own)) - sample.x
         change = functions[e].sample(x).objective - sample.objective
-        return 2 * abs(change - sample.jacobian.row(0) @ (x - sample.x)) / np.sum((step / own) ** 2)
+        return 2 * abs(change - sample.jacobian.row(0) @ step) / (np.sum((step / own) ** 2) or 1.0)
 
     objective = objective_size(
         [sample.jacobian.row(0) * sizes[span] for sample, span in zip(samples, joint.spans)],

@@ -82,7 +82,9 @@ class Quadratic:
             step, blocked = self._descend(face, gradient, step, solution.unmet != 0)
             if blocked is None or attempt == _BLOCKERS:
                 break
-            face = Face(program, face.active | blocked[0], face.pinned | blocked[1])
+            held = face.active | blocked[0], face.pinned | blocked[1]
+            del face  # Its factors are the largest thing that a run allocates.
+            face = Face(program, *held)
         multipliers = multipliers + face.step(gradient + self.curvature @ step)[1]
         rows = program.matrix @ step
         presses_up = program.upper - rows <= rows - program.lower

@@ -31,6 +31,8 @@ _SHRINK, _GROW = 0.1, 10.0
 _SWEEPS = 6
 # A start below this share of its context is a zero, and so is such a constant beside the terms.
 _NOISE, _HOMOGENEOUS = 1e-10, 1e-6
+# The rounds soon mend a first size that is less than this many times too large.
+_DOUBTED = 1e4
 
 
 class Sizing:
@@ -130,6 +132,15 @@ class Sizing:
     def _most(self, values: Vector) -> Vector:
         """Per kin, the largest of these values of the unknowns."""
         return peaks(self._kin, values, self._count)
+
+
+def in_doubt(sizes: Vector, point: Vector, hints: Vector, fallbacks: Vector) -> Vector:
+    """Per unknown whose first size may rest on a slope that vanishes just here, its apparent size.
+
+    That is so where it starts at its own best value. The slopes nearby tell.
+    """
+    apparent = np.where(np.abs(point) > _NOISE * fallbacks, np.abs(point), fallbacks)
+    return np.where(sizes > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
 
 
 def as_demanded(joint: Joint, sizes: Vector, demand: Vector) -> Vector:

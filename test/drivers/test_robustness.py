@@ -44,6 +44,18 @@ HARD = {
         {"g": {"upper": 99.0}},
         2.0,
     ),
+    "starts_at_its_own_best_value_but_for_rounding": (
+        {"a": "f = 1 + (x - y)**2 + (y - 1)**2", "b": "g = y**2"},
+        {"x": (0.1 + 0.2, *FREE), "y": (0.3, *FREE)},
+        {"g": {"upper": 0.25}},
+        1.25,
+    ),
+    "starts_at_zero_with_a_slope_that_is_rounding": (
+        {"a": "f = 1 + (x - y + 0.3)**2 + (y - 1)**2", "b": "g = y**2"},
+        {"x": (0, *FREE), "y": (0.1 + 0.2, *FREE)},
+        {"g": {"upper": 0.25}},
+        1.25,
+    ),
     "a_steep_variable_on_its_bound": (
         {"a": "f = 3 + 1e5 * late + 0.02 * (x + 4)**2", "b": "g = x**2 + late"},
         {"late": (2, 0, None), "x": (1, -9, 9)},

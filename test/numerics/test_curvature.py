@@ -8,7 +8,7 @@ from openmdao_atc.numerics.kinks import find_kinks
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.quadratic import Quadratic
-from openmdao_atc.numerics.secants import Secants
+from openmdao_atc.numerics.secants import Secants, alike
 from openmdao_atc.numerics.triplets import Triplets
 
 
@@ -52,6 +52,41 @@ def test_a_power_law_gets_its_curvature_at_the_latest_point(size):
     seen = secants(lambda x: np.r_[np.sum(x**-3)], lambda x: -3 * x[None] ** -4, points)
     step, found = points[-1] * np.log(points[1] / points[-1]), estimate(seen, np.ones(1))[0]
     np.testing.assert_allclose(found @ step, 12 * points[-1] ** -5 * step, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [20, 200])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_secants_give_a_diagonal_plus_low_rank(size, seed):
+    random = np.random.default_rng(seed)
+    sums = random.normal(size=(2, size)) / size**0.5
+    truth = np.diag(10 ** random.uniform(-1, 0, size)) + sums.T @ np.diag([2.0, 0.7]) @ sums
+    points = random.normal(size=(8, size))
+    seen = secants(lambda x: np.r_[x @ truth @ x / 2], lambda x: (truth @ x)[None], points)
+    [found] = estimate(seen, np.ones(1))
+    assert np.linalg.norm(dense(found, size) - truth) < 0.02 * np.linalg.norm(truth)
+
+
+def test_elements_that_are_fitted_together_get_their_own_curvatures_and_kinks():
+    random, size = np.random.default_rng(0), 3
+    truths = [m + m.T for m in random.normal(size=(2, size, size))]
+
+    def history(value, slope, points):
+        return [Sample(x, np.r_[value(x)], 0, Triplets.of(slope(x)[None])) for x in points]
+
+    histories = [
+        history(lambda x, h=h: x @ h @ x / 2, h.__matmul__, random.normal(size=(6, size)))
+        for h in truths
+    ]
+    across = np.c_[[3, 2, 1, 0.5, -0.001, 0.009], np.ones((6, 2))]
+    histories.insert(1, history(lambda x: np.abs(x).sum(), np.sign, across))
+    assert alike([*histories, histories[0][:4]]) == [[0, 1, 2], [3]]
+
+    seen, weights = Secants(histories, np.ones(3 * size)), np.array([2.0, 1.0, -1.0])
+    kinks, crossing = find_kinks(seen, weights)
+    first, second, third = (dense(own, size) for own in estimate(seen, weights, crossing))
+    np.testing.assert_allclose([first, third], [2 * truths[0], -truths[1]], atol=1e-5)
+    assert not second.any()
+    np.testing.assert_allclose(kinks.slopes.toarray(), -2 * np.eye(1, 3 * size, size))
 
 
 def test_a_kink_is_told_from_a_sharp_bend():
