@@ -134,9 +134,8 @@ class State:
         history = self.histories[element]
         if history and np.array_equal(history[-1].x, sample.x):
             return
-        if history and sample.jacobian.has_pattern_of(before := history[-1].jacobian):
-            # Its indices take twice the memory of its values.
-            sample = replace(sample, slopes=before.holding(sample.jacobian.values))
+        if history:  # Indices take twice the memory of values, so they are shared.
+            sample = replace(sample, slopes=sample.jacobian.widened_to(history[-1].jacobian))
         others = [known for known in history if not np.array_equal(known.x, sample.x)]
         kept = int(np.clip(_HISTORY_ENTRIES // max(1, sample.jacobian.values.size), 5, REMEMBERED))
         history[:] = [*others, sample][-kept:]

@@ -18,6 +18,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # Functions are fitted in batches up to these widths. A wider one is a diagonal plus low rank.
 _WIDTHS = (4, NARROW, WIDE)
+# The most groups in a batch. A fit needs many times the memory of its secants.
+_GROUPS = 500
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,8 @@ def _batches(
         places = np.full((np.count_nonzero(members), widths[members].max()), size)
         own = np.zeros((*places.shape, changes.shape[1]))
         places[where], own[where] = columns[at], changes[at]
-        yield places, own
+        for first in range(0, len(places), _GROUPS):
+            yield places[first : first + _GROUPS], own[first : first + _GROUPS]
 
 
 def _positive_part(blocks: Matrix) -> Matrix:

@@ -8,6 +8,11 @@ from scipy.sparse.linalg import SuperLU, splu
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Sparse
 
+#: For SuperLU, whose usual panels take more memory and time than the factors of a thin matrix do.
+LEAN = {"PanelSize": 2, "Relax": 1}
+# A thin matrix has fewer entries per row.
+_THIN = 30
+
 
 class Singular(AnalysisFailure):
     """The residuals of these implicit components don't determine their states here."""
@@ -30,6 +35,6 @@ def factorize(matrix: Sparse) -> SuperLU:
     if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
         raise Singular
     try:
-        return splu(matrix)
+        return splu(matrix, options=LEAN if matrix.nnz < _THIN * matrix.shape[0] else None)
     except RuntimeError as error:
         raise Singular from error

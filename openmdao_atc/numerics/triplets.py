@@ -82,6 +82,13 @@ class Triplets:
         pairs = (self.rows, other.rows), (self.columns, other.columns)
         return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
 
+    def widened_to(self, other: "Triplets") -> "Triplets":
+        """With a zero wherever only the other has an entry. Both must be `merged`."""
+        if self.has_pattern_of(other):
+            return other.holding(self.values)
+        both = (self + other.holding(np.zeros(other.values.size))).merged()
+        return other.holding(both.values) if both.values.size == other.values.size else both
+
     def merged(self) -> "Triplets":
         """With one entry per place, sorted by row and column."""
         keys, places = np.unique(self.rows * self.shape[1] + self.columns, return_inverse=True)
