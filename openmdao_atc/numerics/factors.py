@@ -8,8 +8,6 @@ from scipy.sparse.linalg import SuperLU, splu
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Sparse
 
-#: For SuperLU, whose usual panels take more memory and time than the factors of a thin matrix do.
-LEAN = {"PanelSize": 2, "Relax": 1}
 # A thin matrix has fewer entries per row.
 _THIN = 30
 
@@ -26,6 +24,11 @@ class Singular(AnalysisFailure):
         self.components = components
 
 
+def panels(matrix: Sparse) -> dict[str, int]:
+    """Options for SuperLU, whose usual panels cost more than the factors of a thin matrix do."""
+    return {"PanelSize": 2, "Relax": 1} if matrix.nnz < _THIN * matrix.shape[0] else {}
+
+
 def factorize(matrix: Sparse) -> SuperLU:
     if not np.isfinite(matrix.data).all():
         raise AnalysisFailure("a partial derivative is NaN or infinite")
@@ -35,6 +38,6 @@ def factorize(matrix: Sparse) -> SuperLU:
     if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
         raise Singular
     try:
-        return splu(matrix, options=LEAN if matrix.nnz < _THIN * matrix.shape[0] else None)
+        return splu(matrix, options=panels(matrix))
     except RuntimeError as error:
         raise Singular from error

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.factors import LEAN
+from openmdao_atc.numerics.factors import panels
 from openmdao_atc.numerics.program import Program, Solution
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -174,8 +174,9 @@ def _factorize(matrix: Triplets) -> Callable[[Vector], Vector]:
         return lambda wanted: dgetrs(lu, pivots, wanted)[0]
     try:
         # Pivoting would fill the factors in. The matrix is quasi-definite, so it needs none.
-        options = {"SymmetricMode": True, "DiagPivotThresh": 0.0, **LEAN}
-        solve: Callable[[Vector], Vector] = splu(matrix.tocsc(), options=options).solve
+        compressed = matrix.tocsc()
+        options = {"SymmetricMode": True, "DiagPivotThresh": 0.0, **panels(compressed)}
+        solve: Callable[[Vector], Vector] = splu(compressed, options=options).solve
     except RuntimeError:
         return np.zeros_like
     return solve
