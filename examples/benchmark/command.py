@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         "subsystems(phases) and OPTIMUM",
     )
     add("--every", type=int, default=1, metavar="N", help="take every Nth problem of CUTEst")
+    add("--repeats", type=int, default=1, metavar="N", help="in sparse, keep the fastest of N runs")
     add("--libraries", nargs="+", default=[], metavar="NAME", help="default: all installed")
     add("--plots", type=Path, metavar="FOLDER", help="draw the manual's plots there")
     return parser
@@ -84,8 +85,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         points = [] if options.quick else [2, 4, 8]
     if min(sizes + points) < 2:
         parser.error("--sizes and --points must be at least 2.")
-    if options.every < 1:
-        parser.error("--every must be at least 1.")
+    if min(options.every, options.repeats) < 1:
+        parser.error("--every and --repeats must be at least 1.")
     settings = Settings(
         options.drivers or (["NTC"] if options.quick else list(DRIVERS)),
         sorted(set(sizes)),
@@ -98,6 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.every,
         options.plots,
         options.libraries,
+        options.repeats,
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

@@ -24,6 +24,7 @@ class Settings:
     every: int
     plots: Path | None
     libraries: list[str]
+    repeats: int
 
     def chain(self, phases: int, segments: int) -> Source:
         make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain
@@ -41,6 +42,11 @@ class Settings:
 
     def run(self, job: Job) -> Measurement:
         return isolated(partial(measure, job), fork=self.quick)
+
+    def fastest(self, *jobs: Job) -> list[Measurement]:
+        """Each job's fastest run. The jobs take turns, so that a slow spell falls on all."""
+        turns = [[self.run(job) for job in jobs] for _ in range(self.repeats)]
+        return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
     def compare(self, source: Source, all_in_one: bool = True) -> dict[str, Measurement]:
         """Solve one model with each solver in turn."""

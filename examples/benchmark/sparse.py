@@ -56,23 +56,22 @@ def report(settings: Settings) -> Iterator[str]:
         *(settings.chain(*shape) for shape in shapes),
         settings.member(4 if settings.quick else 64),
     ]
-    comparisons = [
-        Comparison(source(), {s: settings.run(Job(source, s)) for s in (SPARSE, driver)})
-        for source in sources
-    ]
+
+    def beside_ipopt(source: Source) -> Comparison:
+        peer, ours = settings.fastest(Job(source, SPARSE), Job(source, driver))
+        return Comparison(source(), {SPARSE: peer, driver: ours})
+
+    comparisons = [beside_ipopt(source) for source in sources]
     yield table(_COLUMNS, [row for comparison in comparisons for row in _rows(comparison)])
     if settings.quick:
         return
 
-    def alone(source: Source) -> Measurement:
-        return settings.run(Job(source, driver))
+    def alone(*sizes: Source) -> list[Measurement]:
+        return settings.fastest(*(Job(source, driver) for source in sizes))
 
     pairs = {
-        "2 phases, from 60 segments to 600": [
-            comparisons[1].runs[driver],
-            alone(settings.chain(2, 600)),
-        ],
-        "from 100 elements to 1,000": [alone(settings.member(count)) for count in (100, 1000)],
+        "2 phases, from 60 segments to 600": alone(settings.chain(2, 60), settings.chain(2, 600)),
+        "from 100 elements to 1,000": alone(settings.member(100), settings.member(1000)),
     }
     fields = ("rounds", "seconds", "added")
     rows = [
