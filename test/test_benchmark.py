@@ -9,7 +9,9 @@ import pytest
 import problems
 from benchmark import command
 from benchmark.counting import Tally
+from benchmark.measure import Measurement
 from benchmark.parallel import amdahl
+from benchmark.settings import Settings
 
 FILE = """
 import problems
@@ -50,6 +52,14 @@ def test_models_come_from_files():
     assert "| mine | ATC | SUCCESS |" in printed
     assert "| mine_4x2 | ATC | SUCCESS |" in printed
     assert "| NTC |" not in printed
+
+
+def test_repeats_take_turns_and_keep_each_jobs_fastest(monkeypatch):
+    times = iter([3.0, 5.0, 2.0, 7.0, 4.0, 6.0])
+    monkeypatch.setattr(Settings, "run", lambda _, job: Measurement(job, seconds=next(times)))
+    settings = Settings([], [], [], 0, [], None, True, None, 1, None, [], repeats=3)
+    kept = [(run.status, run.seconds) for run in settings.fastest("one", "other")]
+    assert kept == [("one", 2.0), ("other", 5.0)]
 
 
 def test_every_call_of_a_component_is_counted():

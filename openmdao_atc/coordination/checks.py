@@ -11,7 +11,8 @@ from openmdao_atc.verification.inquiry import Budget
 
 # Solves of the whole model for checks. With one at the start and one at the end, that makes 12.
 _SOLVES = 10
-# A check needs the design and a probe. While more rounds may help, it gets only one probe more.
+# A check needs the design and a probe. While more rounds may help, it gets only one probe more,
+# unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
 
 
@@ -31,10 +32,11 @@ class Checks:
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         usual = _USUAL + (without_noise(whole) is not None)
         granted = self._left if is_last or self._left < usual + _USUAL else usual
-        budget, sizes = Budget(granted), self._run.design_sizes()[whole.variables]
+        reserve = max(self._left - granted - _USUAL, 0)
+        budget, sizes = Budget(granted, reserve), self._run.design_sizes()[whole.variables]
         check = Check(whole, self._run.state.tol, sizes, budget)
         finding = check.run(suspects_conflict)
-        self._left -= granted - budget.left
+        self._left -= granted - budget.left + reserve - budget.reserve
         if not check.is_solved:
             self._model.restore(placed)
         return finding

@@ -57,7 +57,8 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[M
     nearest = np.argmax(belief, axis=2)[None, ..., None]
     usual = np.take_along_axis(steepness, nearest, axis=3)
     usual = np.maximum(usual, np.sort(steepness)[..., [steepness.shape[3] // 2]])
-    doubt = np.maximum(1.0, steepness / (3 * usual + 1e-300))
+    with np.errstate(over="ignore"):
+        doubt = np.maximum(1.0, steepness / (3 * usual + 1e-300))
     steps, changes = steps / doubt, changes / doubt
     products = flip(steps) @ changes
     skew = np.linalg.norm(products - flip(products), axis=(2, 3))

@@ -43,9 +43,17 @@ class Budget:
     """How many more times the model may be solved."""
 
     left: int
+    #: Further solves, for probes that are about to prove the design.
+    reserve: int = 0
 
     def spend(self) -> bool:
         allowed, self.left = self.left > 0, max(self.left - 1, 0)
+        return allowed
+
+    def borrow(self, before: float, now: float, wanted: float) -> bool:
+        """Draw on the reserve, if one more probe like the last would take the bound to `wanted`."""
+        allowed = bool(self.reserve > 0 and now < before and now * now <= wanted * before)
+        self.reserve -= allowed
         return allowed
 
 
@@ -72,9 +80,13 @@ class Inquiry:
     def run(self, budget: Budget) -> None:
         if budget.spend():
             self._probe_everywhere()
-        while self.better is None and self.bound.optimality > self._allowed:
-            if (step := self._aim()) is None or not budget.spend():
+        before = self.bound.optimality
+        while self.better is None and (now := self.bound.optimality) > self._allowed:
+            if (step := self._aim()) is None:
                 return
+            if not (budget.spend() or budget.borrow(before, now, self._allowed)):
+                return
+            before = now
             try:
                 if self._try(step, linearized=True) is None:
                     self._walk(step, budget)

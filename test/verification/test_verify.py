@@ -190,6 +190,27 @@ def test_a_flat_constraint_is_a_conflict_only_where_it_bends_up(formula, is_conf
     assert bool(finding.conflict) == is_conflict
 
 
+def checked_in_a_bowl(off, budget):
+    """The gain that is left is `85 * off**2`, of an objective of 1."""
+    formula = "f = 1 + (a - 1)**2 + 4 * (b - 1)**2 + 16 * (c - 1)**2 + 64 * (d - 1)**2"
+    prob = model({"bowl": formula}, dict.fromkeys("abcd", (1 + off, -9, 9)))
+    prob.setup().final_setup()
+    view = Model(prob)
+    with view.borrowed():
+        return Check(Whole(view), 1e-6, np.ones(4), budget).run().verification
+
+
+def test_a_check_that_is_about_to_pass_draws_on_its_reserve():
+    assert not checked_in_a_bowl(3.15e-5, Budget(3))
+    assert checked_in_a_bowl(3.15e-5, Budget(3, reserve=4))
+
+
+def test_a_poor_design_leaves_the_reserve_alone():
+    budget = Budget(3, reserve=4)
+    assert not checked_in_a_bowl(1e-2, budget)
+    assert budget.reserve == 4
+
+
 def test_entries_on_opposite_sides_of_their_kinks_are_not_blamed():
     class Kinked(om.ExplicitComponent):
         def setup(self):
