@@ -88,7 +88,7 @@ class Totals:
             totals = totals - _by_solves(seeds, square, direct, self._most)
         else:
             hard = abs(seeds) @ _follow_a_loop(square) > 0
-            easy = sp.diags(1.0 * ~hard) @ seeds
+            easy = sp.diags(1.0 * ~hard) @ seeds if hard.any() else seeds
             totals = totals - _by_products(easy, square, direct, self._most)
             if hard.any():
                 placing = sp.eye(hard.size, format="csc")[:, hard]
@@ -119,8 +119,12 @@ def _within(most: float, parts: Iterable[Matrix]) -> list[Sparse]:
 def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> Sparse:
     """The same for rows that depend on no loop, by the chain rule, one step upstream at a time."""
     first, given, diagonal = seeds, direct, square.diagonal()
-    inverse = sp.diags(1 / np.where(diagonal != 0, diagonal, np.inf))
-    upstream, direct = (inverse @ (sp.diags(diagonal) - square)).tocsr(), (inverse @ direct).tocsr()
+    inverse = 1 / np.where(diagonal != 0, diagonal, np.inf)
+    upstream, direct = square.tocsr(copy=True), direct.tocsr(copy=True)
+    rows = _rows_of(upstream)
+    upstream.data *= -inverse[rows] * (rows != upstream.indices)
+    upstream.eliminate_zeros()
+    direct.data *= inverse[_rows_of(direct)]
     totals = sp.csr_matrix((seeds.shape[0], direct.shape[1]))
     while seeds.nnz:
         if totals.nnz + _most_entries(seeds, direct) + _most_entries(seeds, upstream) > most:
@@ -129,10 +133,14 @@ def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> 
     return totals
 
 
+def _rows_of(matrix: Sparse) -> Indices:
+    """Per entry of a matrix that is stored by rows."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def _most_entries(left: Sparse, right: Sparse) -> float:
     """That their product can have."""
-    rows = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
-    paths = np.bincount(rows, np.diff(right.indptr)[left.indices])
+    paths = np.bincount(_rows_of(left), np.diff(right.indptr)[left.indices])
     return float(np.minimum(paths, right.shape[1]).sum())
 
 
