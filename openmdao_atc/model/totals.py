@@ -8,7 +8,16 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.partials import Partials
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, compress, distinct, locate
+from openmdao_atc.numerics.arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Sparse,
+    compress,
+    distinct,
+    locate,
+    rows_of,
+)
 from openmdao_atc.numerics.factors import Singular, factorize
 
 # Up to this many entries, building sparse matrices costs more than a dense solve.
@@ -121,10 +130,10 @@ def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> 
     first, given, diagonal = seeds, direct, square.diagonal()
     inverse = 1 / np.where(diagonal != 0, diagonal, np.inf)
     upstream, direct = square.tocsr(copy=True), direct.tocsr(copy=True)
-    rows = _rows_of(upstream)
+    rows = rows_of(upstream)
     upstream.data *= -inverse[rows] * (rows != upstream.indices)
     upstream.eliminate_zeros()
-    direct.data *= inverse[_rows_of(direct)]
+    direct.data *= inverse[rows_of(direct)]
     totals = sp.csr_matrix((seeds.shape[0], direct.shape[1]))
     while seeds.nnz:
         if totals.nnz + _most_entries(seeds, direct) + _most_entries(seeds, upstream) > most:
@@ -133,14 +142,9 @@ def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> 
     return totals
 
 
-def _rows_of(matrix: Sparse) -> Indices:
-    """Per entry of a matrix that is stored by rows."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
 def _most_entries(left: Sparse, right: Sparse) -> float:
     """That their product can have."""
-    paths = np.bincount(_rows_of(left), np.diff(right.indptr)[left.indices])
+    paths = np.bincount(rows_of(left), np.diff(right.indptr)[left.indices])
     return float(np.minimum(paths, right.shape[1]).sum())
 
 

@@ -42,6 +42,11 @@ def ranges(starts: Indices, counts: Indices) -> Indices:
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
 
+def rows_of(matrix: Sparse) -> Indices:
+    """Per entry of a matrix that is stored by rows."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def largest(values: ArrayLike) -> float:
     """The infinity norm, which is zero for an empty array."""
     return float(np.abs(values).max(initial=0.0))

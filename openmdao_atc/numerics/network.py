@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, ranges
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, ranges, rows_of
 
 COORDINATOR = -1
 #: Stands in for a weight of zero, which would leave a target undefined.
@@ -130,8 +130,7 @@ class Network:
     def pull(self, at: Indices, values: Vector, multipliers: Vector, weights: Vector) -> Pull:
         """All rows' penalties as seen from the positions `at`, with the other values held fixed."""
         columns = self._transposed[at]
-        rows, sign = columns.indices, columns.data
-        position = np.repeat(np.arange(at.size), np.diff(columns.indptr))
+        position, rows, sign = rows_of(columns), columns.indices, columns.data
 
         def total(terms: Vector) -> Vector:
             return np.bincount(position, terms, minlength=at.size)

@@ -7,7 +7,17 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join, peaks, ranges
+from openmdao_atc.numerics.arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Sparse,
+    Vector,
+    join,
+    peaks,
+    ranges,
+    rows_of,
+)
 
 
 @dataclass(frozen=True)
@@ -28,8 +38,7 @@ class Triplets:
             rows, columns = np.nonzero(matrix)
             return cls(rows, columns, matrix[rows, columns], (matrix.shape[0], matrix.shape[1]))
         matrix = matrix.tocsr()
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        return cls(rows, matrix.indices.astype(int), matrix.data, matrix.shape)
+        return cls(rows_of(matrix), matrix.indices.astype(int), matrix.data, matrix.shape)
 
     @classmethod
     def diagonal(cls, values: Vector) -> "Triplets":
