@@ -205,9 +205,10 @@ def test_a_check_that_is_about_to_pass_draws_on_its_reserve():
     assert checked_in_a_bowl(3.15e-5, Budget(3, reserve=4))
 
 
-def test_a_poor_design_leaves_the_reserve_alone():
+@pytest.mark.parametrize("off", [3e-4, 1e-2], ids=["far_from_proved", "refuted"])
+def test_a_poor_design_leaves_the_reserve_alone(off):
     budget = Budget(3, reserve=4)
-    assert not checked_in_a_bowl(1e-2, budget)
+    assert not checked_in_a_bowl(off, budget)
     assert budget.reserve == 4
 
 
