@@ -167,9 +167,13 @@ def test_an_interrupted_run_is_recorded_whole_and_restarts():
     assert len(om.CaseReader("cases.sql").get_cases("driver")) == 2 + result.iter_count
 
 
-def test_a_recording_of_format_version_1_opens_and_restarts():
-    """`problems.geometric_small()` under ATCDriver, stopped after two rounds."""
-    shutil.copy(Path(__file__).with_name("format_1.sql"), "old.sql")
+@pytest.mark.parametrize(
+    ("file", "method"),
+    [("format_1", "auto"), ("format_2", "auto"), ("format_2_published", "alternating_directions")],
+)
+def test_a_recording_of_an_earlier_format_opens_and_restarts(file, method):
+    """`problems.geometric_small()` under ATCDriver, stopped after two rounds by that release."""
+    shutil.copy(Path(__file__).with_name(f"{file}.sql"), "old.sql")
     history = read_history("old.sql")
     assert (history.driver, history.status, history.rounds.tolist()) == (
         "ATCDriver",
@@ -181,6 +185,6 @@ def test_a_recording_of_format_version_1_opens_and_restarts():
     cases = om.CaseReader("old.sql").get_cases("driver")
     assert history.objective[0] == pytest.approx(cases[0]["f1"] + cases[0]["f2"])
     case = problems.geometric_small()
-    prob, result = solve(case, restart="old.sql")
+    prob, result = solve(case, restart="old.sql", method=method)
     assert_optimal(prob, result, case.optimum)
     assert prob.driver.history.rounds.size == 2 + result.iter_count
