@@ -92,4 +92,4 @@ def test_no_files_import_each_other_even_for_types_or_inside_a_function():
 def test_verification_knows_nothing_of_elements():
     for path in (path for path in FILES if layer(path) == "verification"):
         ours = {f"{m}.".split(".")[1] for m in imports(path) if m.startswith("openmdao_atc")}
-        assert ours <= {"errors", "numerics", "model", "verification"}, path
+        assert ours <= {"errors", "numerics", "scaling", "model", "verification"}, path

@@ -51,8 +51,7 @@ class Checkpoints:
         if self._written is None:
             natural, moved = run.start.natural.scales, _moved(run.plan)
             of_variables = {
-                "entries": natural.entries[moved],
-                "residuals": natural.residuals[moved],
+                key: vars(natural)[key][moved] for key in ("entries", "residuals", "origins")
             }
             checkpoint["variable_scales"] = vars(natural) | of_variables
         self._written = [list(history) for history in state.histories]
@@ -81,7 +80,13 @@ class Resume:
         of_entries, of_residuals = np.ones((2, structure.producer.size))
         of_entries[entries] = stored["entries"][places]
         of_residuals[entries] = stored["residuals"][places]
-        return Scales(of_entries, of_residuals, stored["constraints"], stored["objective"])
+        origins, constraints = 0 * of_entries, stored["constraints"]
+        if "origins" in stored:  # Formats 1 and 2 measure everything from zero.
+            origins[entries] = stored["origins"]
+        of_constraints = stored.get("constraint_origins", 0 * constraints)
+        return Scales(
+            of_entries, of_residuals, constraints, stored["objective"], origins, of_constraints
+        )
 
     def apply(self, run: Run, method: Method) -> None:
         state, last, team = run.state, self.checkpoints[-1], run.team

@@ -2,15 +2,20 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.whole import Whole
 from openmdao_atc.numerics.local import Sample
-from openmdao_atc.verification.check import Check, Finding, without_noise
+from openmdao_atc.verification.approach import Approach
+from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
 
-# Solves of the whole model for checks. With one at the start and one at the end, that makes 12.
+# Solves of the whole model for the probes of first order, between two saddles.
 _SOLVES = 10
+# The latest designs that the check is told of.
+_REMEMBERED = 30
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
@@ -19,24 +24,43 @@ _LEAST, _USUAL = 2, 3
 class Checks:
     def __init__(self, run: Run) -> None:
         self._run, self._model, self._left = run, run.plan.model, _SOLVES
+        self._designs = [run.design(run.state.samples)]
+        self._first_objective = run.units.objective(run.state.objective)
+
+    def renew(self) -> None:
+        self._left = _SOLVES
+
+    def note(self, samples: list[Sample]) -> None:
+        """A round has ended at these."""
+        self._designs = [self._designs[0], *self._designs[1:][-_REMEMBERED:]]
+        self._designs.append(self._run.design(samples))
 
     @property
     def are_spent(self) -> bool:
         return self._left < _LEAST
 
     def run(
-        self, samples: list[Sample], is_last: bool = False, suspects_conflict: bool = False
+        self,
+        samples: list[Sample],
+        is_last: bool = False,
+        suspects_conflict: bool = False,
+        tol: float = 0.0,
     ) -> Finding:
         """Judge the design that these samples agree on. The model is left there."""
         self._run.place(samples)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
-        usual = _USUAL + (without_noise(whole) is not None)
-        granted = self._left if is_last or self._left < usual + _USUAL else usual
+        granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         reserve = max(self._left - granted - _USUAL, 0)
         budget, sizes = Budget(granted, reserve), self._run.design_sizes()[whole.variables]
-        check = Check(whole, self._run.state.tol, sizes, budget)
+        order = np.unique(self._model.structure.design.entries, return_index=True)[1]
+        first, *later = (design[order] for design in self._designs)
+        later = [design for design in later if not np.array_equal(design, whole.design)]
+        approach = Approach([first, *later], self._first_objective, sizes)
+        check = Check(whole, tol or self._run.state.tol, approach, budget)
         finding = check.run(suspects_conflict)
         self._left -= granted - budget.left + reserve - budget.reserve
+        if finding.is_saddle:
+            self.renew()
         if not check.is_solved:
             self._model.restore(placed)
         return finding

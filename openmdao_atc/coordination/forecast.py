@@ -40,7 +40,7 @@ class Forecast:
             value,
             max(swing, 1e-2 * state.meaning.level),
             max(swing, state.meaning.level),
-            0.0,
+            state.meaning.level,
             state.tol,
         )
         flatness = _FLATNESS * max(size, largest(self._gradient)) / size

@@ -1,6 +1,7 @@
 """Decide when a run ends, with what verdict, and at which design."""
 
 import numpy as np
+import openmdao.api as om
 
 from openmdao_atc.coordination.checks import Checks
 from openmdao_atc.coordination.forecast import Forecast
@@ -12,11 +13,18 @@ from openmdao_atc.methods.coordinator import Coordinator
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Finding
+from openmdao_atc.verification.evidence import unmoved
 
 # Ranks designs: what a unit of relative infeasibility costs in the objective's first scale.
 _INFEASIBILITY_COST = 30.0
 # Growth of a design variable that a failed run mentions.
 _RUNAWAY = 1e3
+# Growth of a design variable, or a fall of the objective, that is taken for one without end.
+_ENDLESS = 1e20
+# A design that runs away meets its constraints to no better than this.
+_ROUGHLY = 1e-3
+# A run that stalls short of a finer `tol` is judged at this one, the root of the rounding error.
+_ATTAINABLE = 1.5e-8
 # Below this, nothing can be told from rounding.
 _FINEST = 1e-13
 # The published methods approach the optimum slowly, so their forecast must leave this margin.
@@ -35,12 +43,13 @@ class Judge:
         self._best = self._least_infeasible = np.inf, list(run.state.samples)
         self._rank(run.offsets())
         self._start_sizes = run.design_sizes()[run.plan.model.structure.design.entries]
+        self._start, self._first_objective = run.design(run.state.samples), run.state.objective
 
     def before_rounds(self) -> Verdict | None:
         """A constraint that nothing moves can be judged at once."""
         rows, terms = self.run.plan.model.structure.constraints, self.run.units.terms
         fixed, values = np.diff(terms.matrix.indptr)[1:] == 0, terms.constants[1:]
-        allowed = max(self.run.state.tol, _FINEST) * np.abs(values)
+        allowed = max(self.run.state.tol, _FINEST) * unmoved(values)
         off = np.abs(excess(values, rows.lower, rows.upper)) > allowed
         if names := [repr(rows.names[k]) for k in np.flatnonzero(fixed & off)]:
             return Verdict(
@@ -63,6 +72,11 @@ class Judge:
                 state.point, state.multipliers.copy(), objective, self._rank(offsets), excesses
             )
         )
+        self._checks.note(state.samples)
+        if worst <= _ROUGHLY and self._falls_without_end():
+            self._checks.leave_at(state.samples)
+            cause = "The objective falls without end, while the constraints hold."
+            return Verdict(Status.UNBOUNDED, cause + (self._runaway() or " Look for a pole."))
         if self.method.is_finished(state):
             cause = "The method's own stopping rule is met."
             return self._conclude(Status.NOT_OPTIMAL, cause, agreed, state.samples)
@@ -110,7 +124,7 @@ class Judge:
         """Or None, where the rounds are to go on."""
         found, state = finding.verification, self.run.state
         if found.success:
-            return self._end(Status.SUCCESS, found.message)
+            return self._succeed(finding)
         has_no_lead = is_stuck and (finding.better is None or not state.coordinator)
         if finding.blames_partials or has_no_lead or self._checks.are_spent:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
@@ -119,8 +133,9 @@ class Judge:
         if over <= 1:  # An infeasible design isn't probed, so its optimality says little.
             over = found.optimality / GAIN_ALLOWED / state.tol
         # Where no better design was seen, only the slopes are at fault. They must fall by `over`.
-        self._caution *= float(
-            np.clip(0.1 / over**2, 1e-5 if finding.better is None else 3e-3, 0.03)
+        least = 1e-5 if finding.better is None else 3e-3
+        self._caution *= (
+            1.0 if finding.is_saddle else float(np.clip(0.1 / min(over, 1e9) ** 2, least, 0.03))
         )
         if state.coordinator and finding.better is not None:
             if there := self.run.samples_at(finding.better):
@@ -172,11 +187,25 @@ class Judge:
         samples = samples or (self.run.state.samples if agreed else self._best[1])
         finding = self._checks.run(samples, is_last=True)
         if agreed and finding.verification:
-            return self._end(Status.SUCCESS, finding.verification.message)
+            return self._succeed(finding)
         return self._give_up(status, cause, finding)
 
     def _give_up(self, status: Status, cause: str, finding: Finding) -> Verdict:
+        state = self.run.state
+        is_near = largest(self.run.offsets()) <= _ATTAINABLE and not finding.blames_partials
+        if status == Status.NOT_OPTIMAL and state.tol < _ATTAINABLE and is_near:
+            self._checks.renew()
+            if (coarser := self._checks.run(state.samples, True, tol=_ATTAINABLE)).verification:
+                return self._succeed(coarser, f" Rounding keeps tol={state.tol:g} out of reach.")
         return self._end(status, f"{cause} {finding.verification.message}{self._runaway()}")
+
+    def _succeed(self, finding: Finding, remark: str = "") -> Verdict:
+        if finding.idle:
+            om.issue_warning(
+                f"The design variables {finding.idle} move neither the objective nor a constraint.",
+                category=om.DerivativesWarning,
+            )
+        return self._end(Status.SUCCESS, finding.verification.message + remark)
 
     def _end(self, status: Status, message: str) -> Verdict:
         self._checks.solve_once_more()
@@ -186,14 +215,24 @@ class Judge:
         worst = self.run.describe(int(offsets.argmax())) if offsets.any() else "the objective"
         return f"The rounds make no more progress, and are stuck on {worst}."
 
-    def _runaway(self) -> str:
-        """A hint at the design variable that has grown most, if it looks unbounded."""
+    def _falls_without_end(self) -> bool:
+        state = self.run.state
+        fall = (self._first_objective - state.objective) / state.meaning.level
+        return fall > _ENDLESS or (fall > 1 and largest(self._growth()) > _ENDLESS)
+
+    def _growth(self) -> Vector:
+        """Per design variable, how many of its first sizes it has gone where it has no bound."""
         design = self.run.plan.model.structure.design
-        now = self.run.design(self.run.state.samples)
+        now = self.run.design(self.run.state.samples) - self._start
         unbounded = np.isinf(np.where(now > 0, design.upper, design.lower))
-        growth = np.abs(now) / np.where(
+        return np.abs(now) / np.where(
             unbounded & (self._start_sizes > 0), self._start_sizes, np.inf
         )
+
+    def _runaway(self) -> str:
+        """A hint at the design variable that has grown most, if it looks unbounded."""
+        design, growth = self.run.plan.model.structure.design, self._growth()
+        now = self.run.design(self.run.state.samples)
         if growth.max(initial=0.0) <= _RUNAWAY:
             return ""
         k = int(growth.argmax())

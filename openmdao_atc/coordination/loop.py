@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.judge import Judge
 from openmdao_atc.coordination.outcome import Round, Status, Verdict
@@ -27,6 +29,9 @@ class Settings:
 
 
 class Watcher(Protocol):
+    def opened(self) -> None:
+        """No analysis has run yet."""
+
     def began(self, run: Run) -> None:
         """The scales are set, and no round has started."""
 
@@ -50,17 +55,23 @@ class Loop:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
         with self._model.in_place(), _naming_elements(self._team.plan):
             self._given = self._model.snapshot()
+            self._watcher.opened()
             try:
-                with self._team.ranks.together():
-                    self._iterate(self._begin(resume), is_resumed=resume is not None)
-            except ElementFailure as failure:
-                self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
-            except KeyboardInterrupt:
-                self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
-                raise
+                self._run_or_stop(resume)
             except Exception:
                 self._model.restore(self._given)
                 raise
+
+    def _run_or_stop(self, resume: Resume | None) -> None:
+        try:
+            # Overflow is routine far from an optimum, and every result is tested for it.
+            with self._team.ranks.together(), np.errstate(all="ignore"):
+                self._iterate(self._begin(resume), is_resumed=resume is not None)
+        except ElementFailure as failure:
+            self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
+        except KeyboardInterrupt:
+            self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
+            raise
 
     def _begin(self, resume: Resume | None) -> Run:
         team, settings, model = self._team, self._settings, self._model

@@ -46,6 +46,15 @@ class Units:
         spanning = np.r_[self.scales.constraints, 0.0][linkage.constraints]
         return np.where(linkage.constraints < 0, self.scales.entries[linkage.entries], spanning)
 
+    def origins_of(self, linkage: Linkage) -> Vector:
+        """Per position in the network's values, what is subtracted from it before scaling."""
+        scales, network, rows = self.scales, linkage.network, linkage.constraints
+        # One share of a spanning constraint takes the same origin as its slack.
+        firsts = np.unique(rows, return_index=True)[1]
+        takes = np.isin(np.arange(rows.size), np.r_[firsts, network.free])
+        spanning = np.r_[scales.constraint_origins, 0.0][rows] * takes
+        return np.where(rows < 0, scales.origins[linkage.entries], spanning)
+
 
 class Plan:
     def __init__(
@@ -116,7 +125,7 @@ class Plan:
             self.linkage.constraints[network.free],
             units.of_values(self.linkage)[network.free],
         )
-        constants = units.terms.constants[1:]
+        constants = units.terms.constants[1:] + units.scales.constraint_origins
         return replace(
             network,
             lower=np.r_[constraints.lower - constants, -np.inf][rows] / sizes,
@@ -127,6 +136,7 @@ class Plan:
         """The network's free values, from the model's."""
         linkage, free = self.linkage, network.free
         constants = np.r_[units.terms.constants[1:], 0.0][linkage.constraints[free]]
+        constants += units.origins_of(linkage)[free]
         scaled = (values[linkage.entries[free]] - constants) / units.of_values(linkage)[free]
         return np.clip(scaled, network.lower, network.upper)
 
@@ -136,9 +146,11 @@ class Plan:
             self.rescale(Units(self.sums.terms(), Scales.raw(self.model.structure)))
 
     def functions(self, units: Units) -> list[Functions]:
-        pairs = zip(self.analyses, self.layout.elements)
+        origins = units.origins_of(self.linkage)
+        parts = zip(self.analyses, self.layout.elements, self.linkage.network.slots)
         return [
-            Functions(analysis, element, units.terms, units.scales) for analysis, element in pairs
+            Functions(analysis, element, units.terms, units.scales, origins[slots])
+            for analysis, element, slots in parts
         ]
 
     def _lay_out(self) -> None:

@@ -23,13 +23,13 @@ class Run:
         self.units = natural if normalize else Units(natural.terms, Scales.raw(structure))
         network = plan.rescale(self.units)
         self._began = perf_counter()
-        self._sizes = [subproblem.functions.sizes for subproblem in plan.subproblems]
+        self._functions = [subproblem.functions for subproblem in plan.subproblems]
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
         free = plan.free_values(network, self.units, plan.model.values)
         self._unread = plan.model.values[structure.design.entries]
 
         samples = team.require(
-            team.linearize([p / size for p, size in zip(start.points, self._sizes)])
+            team.linearize([own.scaled(p) for p, own in zip(start.points, self._functions)])
         )
         self.state = State(
             network=network,
@@ -64,7 +64,8 @@ class Run:
     def design(self, samples: list[Sample]) -> Vector:
         """The agreed design: each variable's mean over the elements that hold it."""
         design = self.plan.model.structure.design
-        size, x = self.plan.model.values.size, join(s.x * k for s, k in zip(samples, self._sizes))
+        size = self.plan.model.values.size
+        x = join(own.unscaled(sample.x) for sample, own in zip(samples, self._functions))
         totals = np.bincount(self._variables, x, size)[design.entries]
         counts = np.bincount(self._variables, minlength=size)[design.entries]
         means = np.where(counts > 0, totals / np.maximum(counts, 1), self._unread)
@@ -73,7 +74,8 @@ class Run:
     def design_sizes(self) -> Vector:
         """Per entry of the model that an element moves, a large but plausible change."""
         sizes = np.zeros(self.plan.model.values.size)
-        sizes[self._variables] = self.sizes()[: self._variables.size] * join(self._sizes)
+        scales = join(own.sizes for own in self._functions)
+        sizes[self._variables] = self.sizes()[: self._variables.size] * scales
         return sizes
 
     def sizes(self) -> Vector:
@@ -83,8 +85,8 @@ class Run:
 
     def samples_at(self, values: Vector) -> tuple[list[Sample], Vector] | None:
         """The elements and the free values where the model's entries have these values."""
-        parts = zip(self.plan.analyses, self._sizes, self.team.domains)
-        points = [np.clip(values[a.variables] / k, d.lower, d.upper) for a, k, d in parts]
+        parts = zip(self.plan.analyses, self._functions, self.team.domains)
+        points = [np.clip(f.scaled(values[a.variables]), d.lower, d.upper) for a, f, d in parts]
         samples = [sample for sample in self.team.evaluate(points) if sample]
         free = self.plan.free_values(self.state.network, self.units, values)
         return (samples, free) if len(samples) == len(points) else None
@@ -105,6 +107,8 @@ class Run:
         scaled = c / np.maximum(1.0, np.abs(responses)) if self.normalize else c
         spanned = self.plan.linkage.constraints[state.network.responses]
         responses = responses * meaning.sizes + np.r_[self.units.terms.constants[1:], 0.0][spanned]
+        origins = self.units.origins_of(self.plan.linkage)
+        responses += origins[state.network.responses]
         return Round(
             number=state.round,
             objective=meaning.objective_size * state.objective + meaning.objective_offset,
@@ -116,7 +120,7 @@ class Run:
             scaled_inconsistencies=scaled,
             multipliers=state.multipliers * meaning.objective_size / meaning.sizes,
             weights=state.weights * np.sqrt(abs(meaning.objective_size)) / meaning.sizes,
-            values=state.values * self.units.of_values(self.plan.linkage),
+            values=state.values * self.units.of_values(self.plan.linkage) + origins,
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
             products=np.array([effort.products for effort in efforts]),

@@ -7,7 +7,10 @@ from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.numerics.joint import Joint
+from openmdao_atc.numerics.local import Sample
 from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.lengths import Point
+from openmdao_atc.scaling.origins import find_origins
 from openmdao_atc.scaling.sizes import Sizing, in_doubt, objective_size, power_of_two
 from openmdao_atc.subproblem.terms import Terms
 
@@ -29,8 +32,26 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
     hints[design.entries] = design.scaled / np.abs(design.scaler)
     references = np.array([v.reference or 1.0 for v in structure.variables])[structure.variable_of]
     point, fallbacks = joint.point(samples, free), np.r_[references[variables], np.zeros(free.size)]
-    guesses = np.r_[hints[variables], 0 * free], fallbacks, raw.objective(values[0])
-    sizes = Sizing(joint, point, values, jacobian).first(*guesses)
+    stated = np.full(hints.size, np.inf)
+    stated[design.entries] = design.stated_range
+    hints = np.r_[hints[variables], 0 * free]
+
+    def evaluate(x: Vector, linearized: bool) -> list[Sample | None]:
+        moved = [e for e, span in enumerate(joint.spans) if (x[span] != point[span]).any()]
+        found = team.each(lambda e: functions[e].sample(x[joint.spans[e]], linearized), moved)
+        return list((dict(enumerate(samples)) | dict(zip(moved, found))).values())
+
+    origins, lengths = find_origins(
+        joint,
+        Point(point, values, jacobian),
+        evaluate,
+        np.where(hints > 0, hints, np.maximum(fallbacks, 1.0 * (fallbacks == 0))),
+        np.r_[stated[variables], np.full(free.size, np.inf)],
+        abs(raw.objective(values[0])),
+    )
+    joint.lower, joint.upper, own = joint.lower - origins, joint.upper - origins, point - origins
+    guesses = np.where(origins != 0, lengths, hints), fallbacks, raw.objective(values[0])
+    sizes = Sizing(joint, own, values, jacobian).first(*guesses)
 
     def nudged(e: int, step: Vector) -> Vector:
         x, domain = samples[e].x, functions[e].domain
@@ -39,14 +60,14 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
             x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper
         )
 
-    doubts = in_doubt(sizes, point, *guesses[:2])
+    doubts = in_doubt(sizes, own, *guesses[:2])
     if doubted := [e for e, span in enumerate(joint.spans) if doubts[span].any()]:
         nearby = dict(enumerate(samples))
         found = team.each(
             lambda e: functions[e].sample(nudged(e, doubts[joint.spans[e]]), True), doubted
         )
         nearby |= {e: sample for e, sample in zip(doubted, found) if sample}
-        again = Sizing(joint, point, values, joint.jacobian(list(nearby.values())))
+        again = Sizing(joint, own, values, joint.jacobian(list(nearby.values())))
         sizes = np.minimum(sizes, again.first(*guesses))
 
     def bend(e: int) -> float:
@@ -60,16 +81,16 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
         raw.objective(values[0]),
         lambda: [found or 0.0 for found in team.each(bend, team.everyone)],
     )
-    entries, residuals, constraints = (
-        np.ones(hints.size),
-        np.ones(hints.size),
-        raw.scales.constraints.copy(),
-    )
+    entries, residuals = np.ones((2, stated.size))
+    constraints, of_entries = raw.scales.constraints.copy(), np.zeros(stated.size)
+    of_entries[variables], of_constraints = origins[: variables.size], 0 * constraints
     entries[variables] = power_of_two(sizes[: variables.size])
     of_rows = joint_sizes(joint, jacobian, sizes, joint.excess(values))
     for element, analysis, span in zip(plan.layout.elements, plan.analyses, joint.constraints):
-        own, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])
-        constraints[element.constraints] *= own
+        local, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])
+        constraints[element.constraints] *= local
     spanned = plan.linkage.constraints[network.responses[network.spans]]
+    slacks = joint.unknowns[network.responses[network.spans]]
+    of_constraints[spanned] = origins[slacks] * constraints[spanned]
     constraints[spanned] *= of_rows[joint.links][network.spans]
-    return Scales(entries, residuals, constraints, objective)
+    return Scales(entries, residuals, constraints, objective, of_entries, of_constraints)

@@ -138,14 +138,14 @@ class Team:
         plan, model = self.plan, self.plan.model
 
         def computed(e: int) -> tuple[Vector, Any]:
-            analysis, x = plan.analyses[e], samples[e].x * plan.subproblems[e].functions.sizes
+            analysis, x = plan.analyses[e], plan.subproblems[e].functions.unscaled(samples[e].x)
             fields = analysis.fields(x)
             # Fields travel only between ranks that each hold the whole model.
             return analysis.state_at(x), [] if model.is_spread else fields
 
         # Backwards, since the first element to hold an entry has the last word on it.
         for e, found in reversed(list(enumerate(self.each(computed, self.everyone)))):
-            analysis, x = plan.analyses[e], samples[e].x * plan.subproblems[e].functions.sizes
+            analysis, x = plan.analyses[e], plan.subproblems[e].functions.unscaled(samples[e].x)
             model.values[analysis.states] = x[np.isin(analysis.variables, analysis.states)]
             if found is not None:
                 analysis.set_fields(found[1])

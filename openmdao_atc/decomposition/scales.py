@@ -18,9 +18,13 @@ class Scales:
     constraints: Vector
     #: In the units of the driver's scaled objective.
     objective: float
+    #: Per entry, and per constraint row that spans elements: the value that is scaled to zero.
+    origins: Vector
+    constraint_origins: Vector
 
     @classmethod
     def raw(cls, structure: Structure) -> "Scales":
         """No scaling but the user's own, of the objective and the constraints."""
         ones = np.ones(structure.producer.size)
-        return cls(ones, ones, 1 / np.abs(structure.constraints.scaler), 1.0)
+        constraints = 1 / np.abs(structure.constraints.scaler)
+        return cls(ones, ones, constraints, 1.0, 0 * ones, 0 * constraints)

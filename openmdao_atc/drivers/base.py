@@ -30,6 +30,7 @@ from openmdao_atc.parallel.ranks import Ranks
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.outline import identity
+from openmdao_atc.reporting.plugin import tolerated
 from openmdao_atc.reporting.reporter import Reporter
 from openmdao_atc.reporting.restart import require_same_problem
 
@@ -119,7 +120,14 @@ class CoordinationDriver(InPlaceDriver):
             if rounds:
                 team.carry_on(rounds[-1])
             reporter = Reporter(
-                self, self._kind, team, settings, rounds, self._coordination, options["disp"]
+                self,
+                self._kind,
+                team,
+                settings,
+                rounds,
+                resume.checkpoints if resume else [],
+                self._coordination,
+                options["disp"],
             )
             try:
                 Loop(team, settings, reporter).run(resume)
@@ -127,7 +135,8 @@ class CoordinationDriver(InPlaceDriver):
                 self._fill_result(reporter, team)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
             if plan.model.is_spread or not team.ranks.rank:
-                self._write_scaling_report()
+                with tolerated("the scaling report"):
+                    self._write_scaling_report()
             self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 

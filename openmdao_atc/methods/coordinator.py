@@ -7,7 +7,6 @@ import numpy as np
 from openmdao_atc.methods.descent import Descent
 from openmdao_atc.methods.filter import Gauge
 from openmdao_atc.methods.joint_model import FENCES, Found, JointModel, Trial
-from openmdao_atc.methods.origin import at_origin
 from openmdao_atc.methods.progress import FIRST_RADIUS, Progress
 from openmdao_atc.methods.restoration import LEAPS, Restoration
 from openmdao_atc.methods.state import State
@@ -50,13 +49,13 @@ class Coordinator:
 
     @property
     def suspects_conflict(self) -> bool:
-        """Whether restoration has ended in vain, at the least violation that the run has seen."""
+        """Whether restoration has ended in vain, near the least violation that the run has seen."""
         progress, state, joint = self.progress, self._state, self._joint
         if not (progress.restoring and progress.failures):
             return False
         costs = joint.urgency / progress.row_sizes
         now = np.linalg.norm(costs * joint.excess(joint.values(state.samples, state.free)))
-        return bool((np.linalg.norm(costs * progress.barred.excesses, axis=1) > 0.9 * now).all())
+        return bool((np.linalg.norm(costs * progress.barred.excesses, axis=1) > 0.5 * now).all())
 
     def update(self) -> None:
         """After the elements' solves. They and the step from them count as one step."""
@@ -128,8 +127,7 @@ class Coordinator:
             found = self._restore(model)
         if found:
             self._origin = list(state.samples), state.free
-            trial = at_origin(model, found.trial, progress) or found.trial
-            state.move_to(trial.samples, trial.free)
+            state.move_to(found.trial.samples, found.trial.free)
             progress.took(found)
         return found is not None
 
@@ -137,7 +135,8 @@ class Coordinator:
         state, progress, joint = self._state, self.progress, self._joint
         values, jacobian = joint.values(state.samples, state.free), joint.jacobian(state.samples)
         if state.round:
-            sizing = Sizing(joint, joint.point(state.samples, state.free), values, jacobian)
+            point = joint.point(state.samples, state.free)
+            sizing = Sizing(joint, point, values, jacobian, point - progress.start)
             progress.sizes = sizing.next(progress.sizes, progress.weights, progress.curvatures)
         model = self._measured(values, jacobian)
         # Linear models that have just failed over a short step say nothing of a long one.
@@ -196,7 +195,7 @@ class Coordinator:
         if not (found or is_tentative) and descent.convex_step is not None:
             step = descent.convex_step
             found = descent.search(step, progress.barred, 4)
-        progress.forecast = descent.forecast(found, progress.radius)
+        progress.forecast = descent.forecast(found, progress.radius, progress.start)
         if not is_tentative and (not found or found.share < 0.1) and descent.refused:
             self._learn_from(descent.refused)
         if not found:

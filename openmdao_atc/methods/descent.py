@@ -8,7 +8,7 @@ from openmdao_atc.methods.filter import Filter, Gauge
 from openmdao_atc.methods.joint_model import Found, JointModel, Trial
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.influence import worth
+from openmdao_atc.numerics.influence import whole_of, worth
 from openmdao_atc.numerics.kinks import Kinks
 from openmdao_atc.numerics.program import Program, Solution
 from openmdao_atc.numerics.quadratic import Face, Quadratic
@@ -112,14 +112,17 @@ class Descent:
         priced = float(self.prices @ (model.excesses / model.row_sizes))
         return abs(self.expected(self.step) + priced)
 
-    def forecast(self, found: Found | None, radius: float) -> float:
+    def forecast(self, found: Found | None, radius: float, start: Vector) -> float:
         """What the check would make of the gain and the slope that the step set out to remove."""
         model, weights = self.model, np.abs(self.weights)
         values, tol = found.trial.values if found else model.values, model.state.tol
         own = np.abs(model.point) / model.sizes
         swings = (abs(model.matrix) @ np.maximum(own, 1e-3)) * model.row_sizes
-        variation, priced = swings[0] + self.diagonal @ own**2, weights[1:] @ swings[1:]
-        size = worth(values[0] + model.state.meaning.constant, swings[0], variation, priced, tol)
+        variation, meaning = swings[0] + self.diagonal @ own**2, model.state.meaning
+        far = np.maximum(own, np.abs(model.point - start) / model.sizes)
+        parts = (self.diagonal * far + (weights * model.row_sizes) @ abs(model.matrix)) * far
+        whole = whole_of(np.bincount(model.joint.kin, parts))
+        size = worth(values[0] + meaning.constant, swings[0], variation, whole, tol)
         is_held = model.length(self.step) > 0.99 * radius
         gain = self.gain * self.level / size / (min(radius, 1.0) if is_held else 1.0)
         slopes = np.bincount(model.joint.kin, self.curvature @ self.step) * self.level / size

@@ -19,8 +19,6 @@ class Progress:
 
     start: Vector
     sizes: Vector
-    #: The largest sizes so far.
-    peaks: Vector
     row_sizes: Vector
     #: The Lagrangian's: its weights, and its curvature in each unknown.
     weights: Vector
@@ -48,10 +46,11 @@ class Progress:
     @classmethod
     def first(cls, start: Vector, sizes: Vector, weights: Vector) -> "Progress":
         rows = weights.size
-        return cls(start, sizes, sizes, np.ones(rows), weights, 0 * sizes, Filter.empty(rows))
+        return cls(start, sizes, np.ones(rows), weights, 0 * sizes, Filter.empty(rows))
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Progress":
+        stored = {key: value for key, value in stored.items() if key != "peaks"}
         return cls(**{**stored, "barred": Filter(**stored["barred"])})
 
     def plain(self) -> dict[str, Any]:

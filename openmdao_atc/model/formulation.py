@@ -37,6 +37,16 @@ def read_rows(problem: om.Problem, entries_of: dict[str, Indices]) -> tuple[Rows
             )
         kinds = (int, float, float, float, float, bool)
         found = Rows(names, *(join((c[k] for c in columns), t) for k, t in enumerate(kinds)))
+        for k in np.flatnonzero(~((found.lower < np.inf) & (found.upper > -np.inf))):
+            raise SetupError(
+                f"the {kind} '{names[k]}' has the limits {found.lower[k]:g} and "
+                f"{found.upper[k]:g}, which no value meets. Correct them, or use None for no limit."
+            )
+        for k in np.flatnonzero(~np.isfinite(found.scaler + found.adder) | (found.scaler == 0)):
+            raise SetupError(
+                f"the {kind} '{names[k]}' has a scaler of {found.scaler[k]:g} and an adder of "
+                f"{found.adder[k]:g}. Give it a finite ref that differs from its ref0."
+            )
         for k in np.flatnonzero(found.lower > found.upper):
             raise SetupError(
                 f"the {kind} '{names[k]}' has a lower bound ({found.lower[k]:g}) above its upper "
@@ -78,9 +88,10 @@ def _limits(meta: dict[str, Any], native_units: str | None, size: int) -> tuple[
     def bound(key: str, infinity: float) -> Vector:
         stored = full("equals" if meta.get("equals") is not None else key, infinity)
         value = stored / scaler - adder if stored_scaled else stored
-        missing = np.isinf(stored)
+        missing = np.zeros(size, bool)
         if meta.get("equals") is None:
-            missing |= np.isclose([stored, value], np.sign(infinity) * _UNBOUNDED, 1e-9).any(axis=0)
+            missing = np.isclose([stored, value], np.sign(infinity) * _UNBOUNDED, 1e-9).any(axis=0)
+            missing |= stored == infinity
         return np.where(missing, infinity, value / factor - offset)
 
     lower, upper = bound("lower", -np.inf), bound("upper", np.inf)

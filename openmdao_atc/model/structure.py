@@ -120,6 +120,11 @@ class Rows:
     #: The user chose the scaler, so it tells the typical size.
     scaled: Mask
 
+    @property
+    def stated_range(self) -> Vector:
+        """`ref - ref0` where the user has given both, and otherwise infinity."""
+        return np.where(self.scaled & (self.adder != 0), 1 / np.abs(self.scaler), np.inf)
+
 
 @dataclass(frozen=True)
 class Structure:

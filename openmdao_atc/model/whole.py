@@ -31,7 +31,7 @@ class Whole:
         self.variables, rows = np.unique(design.entries, return_index=True)
         self.names = [design.names[row] for row in rows]
         self.lower, self.upper = design.lower[rows], design.upper[rows]
-        self.nominal = 1 / np.abs(design.scaler[rows])
+        self.nominal, self.stated = 1 / np.abs(design.scaler[rows]), design.stated_range[rows]
         self.leaves = leaves(model, structure.root, structure.active, set(differenced))
         self._computed = structure.outputs_of(structure.active)
         here = (leaf for leaf in self.leaves if model.ranks.rank in self._holders(leaf))

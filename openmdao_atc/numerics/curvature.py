@@ -85,7 +85,12 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
 
     sparse, convex, left, right = [], [], [], []
     for places, own in _batches(rows, columns, changes, size):
-        diagonal, basis, mix = fit(steps[places], own, secants.lengths[places[:, 0] // width])
+        try:
+            diagonal, basis, mix = fit(steps[places], own, secants.lengths[places[:, 0] // width])
+        except np.linalg.LinAlgError:  # The secants overflow, and tell nothing.
+            continue
+        if not (np.isfinite(diagonal).all() and np.isfinite(mix).all()):
+            continue
         if places.shape[1] > WIDE:
             sparse.append(Triplets(places[0], places[0], diagonal[0], (size, size)))
             convex.append(abs(sparse[-1]))
@@ -141,7 +146,7 @@ def _batches(
 
 
 def _positive_part(blocks: Matrix) -> Matrix:
-    values, vectors = np.linalg.eigh(blocks)
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(blocks), blocks, 0.0))
     return (vectors * np.maximum(values, 0.0)[..., None, :]) @ flip(vectors)
 
 

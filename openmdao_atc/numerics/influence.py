@@ -9,6 +9,8 @@ from openmdao_atc.numerics.triplets import Triplets
 _MINOR = 0.1
 # An objective near zero counts as this share of what it varies by.
 _NEAR_ZERO = 1e-4
+# No relative accuracy can be had of a minimum of zero. Below this share, the objective has met it.
+_VANISHED = 1e-12
 
 
 def distances(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -31,18 +33,28 @@ def contexts(jacobian: Triplets, x: Vector, magnitudes: Vector) -> Vector:
     return found
 
 
-def worth(value: float, swing: float, variation: float, priced: float, allowed: float) -> float:
+def has_vanished(value: float, whole: float) -> bool:
+    """Whether an objective is zero, beside what it comes to `whole`."""
+    return abs(value) <= _VANISHED * whole
+
+
+def whole_of(parts: Vector) -> float:
+    """What the objective changes by, from each variable's part. A steep one hides no other."""
+    return float(min(parts.sum(), parts.min(initial=np.inf, where=parts > 0) / _VANISHED**0.5))
+
+
+def worth(value: float, swing: float, variation: float, whole: float, allowed: float) -> float:
     """What a gain is relative to: the objective's `value`, unless that is near 0 or a constant.
 
-    Over the design's own size the objective changes by `swing` through its slope, and by
-    `variation` in all. The constraints, at their prices, change by `priced`.
+    Over the variables' lengths the objective changes by `swing` through its slope, and by
+    `variation` in all. Over the way that they have come, it changes by `whole`.
     """
-    value, whole = abs(value), variation + priced
-    # Curvature counts only for an objective that is zero within what is then allowed.
-    varying = whole if value <= allowed * _NEAR_ZERO * whole else swing
-    size = max(min(value, variation), _NEAR_ZERO * varying) or value or 1.0
+    value = abs(value)
+    size = max(min(value, variation), _NEAR_ZERO * swing)
+    if has_vanished(value, whole):
+        size = max(size, _NEAR_ZERO * whole)
     # A gain that the objective's last digit can't show is none.
-    return float(max(size, np.finfo(float).eps * value / allowed))
+    return float(max(size or value or 1.0, np.finfo(float).eps * value / allowed))
 
 
 def least_curvatures(step: Vector, change: Vector) -> Vector:

@@ -72,7 +72,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def _verdict(history: History, ranked: list[Standing]) -> str:
-    tones = {"SUCCESS": "good", "INFEASIBLE": "bad", "SUBPROBLEM_FAILED": "bad"}
+    tones = {"SUCCESS": "good", "INFEASIBLE": "bad", "UNBOUNDED": "bad", "SUBPROBLEM_FAILED": "bad"}
     facts = {}
     if history.rounds.size:
         gradients = sum(total(element.gradients) for element in history.elements.values())

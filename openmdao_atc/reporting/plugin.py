@@ -1,5 +1,8 @@
 """The `atc` report, among OpenMDAO's own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import openmdao.api as om
 
 from openmdao_atc.model.problems import register_default_report
@@ -15,6 +18,19 @@ def _write(problem: om.Problem) -> None:
     if isinstance(history, History):
         from openmdao_atc.reporting.page import write_report
 
-        folder = problem.get_reports_dir(force=True)
-        if problem.model.comm.rank == 0:
-            write_report(history, folder / "atc_report.html")
+        with tolerated("the decomposition report"):
+            folder = problem.get_reports_dir(force=True)
+            if problem.model.comm.rank == 0:
+                write_report(history, folder / "atc_report.html")
+
+
+@contextmanager
+def tolerated(report: str) -> Iterator[None]:
+    """A report that can't be written must not cost the result."""
+    try:
+        yield
+    except Exception as error:
+        om.issue_warning(
+            f"Could not write {report}: {type(error).__name__}: {error}. The result stands.",
+            category=om.DriverWarning,
+        )

@@ -19,7 +19,7 @@ import numpy as np
 from openmdao_atc.reporting.history import History, assemble
 
 KEY = "openmdao_atc"
-VERSION = 2
+VERSION = 3
 UNFINISHED = {
     "status": "UNFINISHED",
     "message": "The run is still going, or ended without a verdict.",
@@ -77,7 +77,8 @@ def read(path: Path, with_checkpoints: bool) -> Recording:
     for text in _notes(path):
         note = _parse(path, text)
         if "outline" in note:
-            outline, rounds, checkpoints = note["outline"], note["earlier_rounds"], []
+            outline, rounds = note["outline"], note["earlier_rounds"]
+            checkpoints = note.get("earlier_checkpoints", []) if with_checkpoints else []
         rounds += [note["round"]] if "round" in note else []
         checkpoints += [note["checkpoint"]] if with_checkpoints and "checkpoint" in note else []
         verdict = note.get("verdict", {})

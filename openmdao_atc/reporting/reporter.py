@@ -23,6 +23,7 @@ class Reporter:
         team: Team,
         settings: Settings,
         earlier_rounds: list[dict[str, Any]],
+        earlier_checkpoints: list[dict[str, Any]],
         coordination: CoordinationProblem | None,
         prints: bool,
     ) -> None:
@@ -35,6 +36,8 @@ class Reporter:
         )
         self._driver, self._kind, self._plan, self._settings = driver, kind, plan, settings
         self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
+        #: What a restart goes on from, until this run has a round of its own.
+        self._inherited = earlier_checkpoints
         self._checkpoints, self._has_recorded = Checkpoints(), False
         #: This run's own rounds.
         self.rounds: list[Round] = []
@@ -43,9 +46,12 @@ class Reporter:
             progress.heading(kind, plan, settings.method.name), *progress.partition_lines(plan)
         )
 
-    def began(self, run: Run) -> None:
+    def opened(self) -> None:
         if self._driver._has_recorders:
-            self._driver._record_metadata(recording.KEY, recording.write_note(**self._opening()))
+            note = recording.write_note(**self._opening(), earlier_checkpoints=self._inherited)
+            self._driver._record_metadata(recording.KEY, note)
+
+    def began(self, run: Run) -> None:
         if self._earlier:
             self._print(f"  restarting after round {len(self._earlier)}")
         self._print(progress.COLUMNS)
@@ -74,7 +80,8 @@ class Reporter:
         self._plan.model.publish()
         if self._driver._has_recorders:
             with self._driver._iteration(len(self._earlier) + len(self.rounds)):
-                self._record(verdict)
+                inherited = {} if self.rounds else {"earlier_checkpoints": self._inherited}
+                self._record(verdict, **inherited)
         self._conclude(verdict)
 
     def history(self) -> History:

@@ -17,6 +17,8 @@ from openmdao_atc.numerics.influence import contexts, distances
 from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.triplets import Triplets
 
+# A variable that ends near its origin is still this share of the way that it has come.
+_OF_MOVED = 1e-4
 # No variable stays below this share of its context.
 _OF_CONTEXT = 0.03
 # A copy counts as this share of its output's swing, and as zero far below its readers' notice.
@@ -29,6 +31,7 @@ _UNBALANCED = 3.0
 _SHRINK, _GROW = 0.1, 10.0
 # Sizes spread from the variables that have one to those that start at zero, in so many sweeps.
 _SWEEPS = 6
+_UNFELT = 1e8
 # A start below this share of its context is a zero, and so is such a constant beside the terms.
 _NOISE, _HOMOGENEOUS = 1e-10, 1e-6
 # The rounds soon mend a first size that is less than this many times too large.
@@ -38,7 +41,14 @@ _DOUBTED = 1e4
 class Sizing:
     """The joint problem at one point, with all the unknowns of a kin taken as one."""
 
-    def __init__(self, joint: Joint, point: Vector, values: Vector, jacobian: Triplets) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        point: Vector,
+        values: Vector,
+        jacobian: Triplets,
+        moved: Vector | float = 0.0,
+    ) -> None:
         self._kin, self._count = joint.kin, int(joint.kin.max(initial=-1)) + 1
         shape = values.size, self._count
         slopes = abs(
@@ -51,7 +61,8 @@ class Sizing:
         self._row_kin, self._links = joint.row_kin[joint.links], joint.links
         self._is_equality = joint.row_lower == joint.row_upper
         self._is_equality[joint.links] = False
-        self._own, span = self._most(np.abs(point)), self._most(joint.upper - joint.lower)
+        self._own = self._most(np.maximum(np.abs(point), _OF_MOVED * np.abs(moved)))
+        span = self._most(joint.upper - joint.lower)
         self._span = np.where(span > 0, span, np.inf)
         self._follows = self._most(1.0 * joint.follows) > 0
         self._is_positive = self._most(1.0 * (joint.lower > 0)) > 0
@@ -74,7 +85,8 @@ class Sizing:
                 sizes, sizes if sweep < 3 else np.where(self._follows, self._own, sizes)
             )
         # A copy that its readers would never notice is a zero with rounding errors.
-        sizes = np.maximum(sizes, np.where(self._follows, _UNNOTICED, _OF_CONTEXT) * context)
+        unnoticed = np.minimum(_UNNOTICED * context, fallbacks)
+        sizes = np.maximum(sizes, np.where(self._follows, unnoticed, _OF_CONTEXT * context))
         sizes = np.minimum(sizes, self._span)
         sizes = self._follow(sizes, np.where(self._follows, self._own, sizes))
         return np.where(sizes > 0, sizes, np.where(fallbacks > 0, fallbacks, 1.0))[self._kin]
@@ -95,6 +107,8 @@ class Sizing:
             least = np.where(np.isfinite(priced), np.minimum(context, priced_low), context)
         else:
             least = context
+        if not weights[0]:  # The violation alone says nothing of a variable that it doesn't feel.
+            least = least * (priced < _UNFELT * sizes)
         least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
         least = np.minimum(least, _UNBALANCED * self._balanced(sizes))
         least = self._follow(least, np.where(self._follows, own, sizes))

@@ -117,7 +117,7 @@ class Variables(_Part):
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed = self.shared.relaxed
         x = relaxed.point(inputs["step"])
-        point = relaxed.inside(x) * relaxed.functions.sizes
+        point = relaxed.functions.unscaled(relaxed.inside(x))
         for port in self.shared.variables:
             outputs[port.name] = point[port.span]
         if self._bound_count:
@@ -172,7 +172,7 @@ class Relaxation(_Part):
 
     def _values(self, inputs: Any) -> Any:
         ports = self.shared.variables + self.shared.results
-        return self.shared.relaxed.functions.matrix @ gather(inputs, ports)
+        return self.shared.relaxed.functions.stacked(gather(inputs, ports))
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed, values = self.shared.relaxed, self._values(inputs)

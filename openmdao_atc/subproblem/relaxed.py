@@ -143,7 +143,7 @@ class Relaxed:
 
     def visit(self, point: Vector) -> Vector:
         """The analysis's results at this unscaled point."""
-        x, analysis = point / self.functions.sizes, self.functions.analysis
+        x, analysis = self.functions.scaled(point), self.functions.analysis
         if not self.solving:
             return analysis.evaluate(point)
         self.failed = bool((np.abs(x - self.request.start) > 1.001 * self.request.move_limit).any())

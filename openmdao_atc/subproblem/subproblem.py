@@ -258,9 +258,7 @@ class Subproblem:
     def _at_rest(self) -> Relaxed:
         """Before any round: the model's own point, with unit weights and zero targets."""
         functions = self.functions
-        start: Vector = (
-            functions.analysis.model.values[functions.analysis.variables] / functions.sizes
-        )
+        start = functions.scaled(functions.analysis.model.values[functions.analysis.variables])
         slots = functions.matrix.shape[0] - 1 - functions.domain.constraint_lower.size
         pull = Pull(np.zeros(slots), np.zeros(slots), np.ones(slots))
         return Relaxed(functions, self._arrangement, Request(start, pull))

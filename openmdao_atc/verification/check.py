@@ -11,15 +11,17 @@ from openmdao_atc.model.differences import Differenced
 from openmdao_atc.model.suspects import find_suspects
 from openmdao_atc.model.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.scaling.lengths import Limits, Point
+from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.conflict import find_conflict
-from openmdao_atc.verification.evidence import Evidence, Limits, Point
+from openmdao_atc.verification.downhill import Downhill
+from openmdao_atc.verification.evidence import Evidence, Extent
+from openmdao_atc.verification.flat import probe_flat_variables
 from openmdao_atc.verification.inquiry import Budget, Inquiry
 
 #: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 #: elements' inconsistency as the model amplifies it.
 GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
-# A variable below this share of its `ref` may be a zero with rounding errors.
-_ZERO = 1e-9
 # The most probes that are granted anew once partials are differenced.
 _DIFFERENCED = 20
 # Most names listed of each kind.
@@ -62,14 +64,19 @@ class Finding:
     blames_partials: bool = False
     #: The constraints and bounds that no design nearby can meet together.
     conflict: str = ""
+    #: The design variables that move no response.
+    idle: str = ""
+    #: The design is stationary, and only a wide step showed the better one.
+    is_saddle: bool = False
 
 
 class Check:
     """Leaves the model solved at the design that it held, or else as the failed solve left it."""
 
-    def __init__(self, whole: Whole, tol: float, sizes: Vector | None, budget: Budget) -> None:
-        """`sizes` has a plausible change per variable. It only aims the probes."""
-        self._whole, self._tol, self._sizes, self._budget = whole, tol, sizes, budget
+    def __init__(self, whole: Whole, tol: float, approach: Approach | None, budget: Budget) -> None:
+        """The `budget` is for the probes of first order. The others are few in any case."""
+        self._whole, self._tol, self._approach, self._budget = whole, tol, approach, budget
+        self._sizes = approach.sizes if approach else None
         rows = whole.structure.constraints
         self._limits = Limits(
             whole.lower,
@@ -77,6 +84,7 @@ class Check:
             np.r_[-np.inf, rows.lower],
             np.r_[np.inf, rows.upper],
             whole.nominal,
+            whole.stated,
         )
         self.is_solved = False
 
@@ -90,25 +98,21 @@ class Check:
         self.is_solved = True
         with self._returning():
             try:
-                evidence = self._evidence(Point(whole.design, whole.values(), whole.anchor()))
-                if loose := self._unconverged(evidence):
+                base = Point(whole.design, whole.values(), whole.anchor())
+                correction = whole.unconverged()
+                evidence = self._evidence(base)
+                whole.return_to_anchor()
+                if loose := self._unconverged(evidence, correction):
                     return _unanswered(f"the model's own solvers leave '{loose}' unconverged.")
             except AnalysisFailure as failure:
                 return _unanswered(f"the whole model has no derivatives there: {failure}")
             if suspects_conflict and not self._is_feasible(evidence):
                 return self._judge_conflict(evidence)
-            inquiry = Inquiry(whole, evidence, self._sizes)
-            # Rounding errors in zeros can keep the QP from any prices. Probes won't mend that.
-            prices, is_far = inquiry.bound.weights[1:], inquiry.bound.optimality > 0.1
-            if is_far and prices.size and not prices.any():
-                return self._at_zero(evidence) or self._judge(inquiry)
-            finding = self._judge(inquiry)
-            if finding.verification or finding.blames_partials:
-                return finding
-            return self._at_zero(evidence) or finding
+            return self._judge(Inquiry(whole, evidence, self._sizes))
 
     def _evidence(self, base: Point) -> Evidence:
-        return Evidence(self._limits, base, GAIN_ALLOWED * self._tol)
+        extent = Extent.measured(self._whole, self._limits, base, self._approach)
+        return Evidence(self._limits, base, extent, GAIN_ALLOWED * self._tol)
 
     def _judge(self, inquiry: Inquiry) -> Finding:
         evidence = self._probed(inquiry).evidence
@@ -116,14 +120,34 @@ class Check:
             try:
                 base = replace(evidence.base, jacobian=self._whole.anchor())
                 self._budget = Budget(max(self._budget.left, min(2 * base.x.size, _DIFFERENCED)))
-                finding = self._describe(self._inquire(self._evidence(base)))
+                finding = self._beyond_slopes(
+                    self._inquire(replace(evidence, base=base, probes=[]))
+                )
             except AnalysisFailure:
                 finding = _unanswered("the model can't be differenced there.")
             if not finding.verification:
                 message = f"{blame} {finding.verification.message}"
                 return Finding(replace(finding.verification, message=message), blames_partials=True)
             return finding
-        return self._describe(inquiry)
+        return self._beyond_slopes(inquiry)
+
+    def _beyond_slopes(self, inquiry: Inquiry) -> Finding:
+        """A design that passes to first order must also stand wide steps."""
+        if not (finding := self._describe(inquiry)).verification:
+            return finding
+        flat, names = probe_flat_variables(inquiry), np.array(self._whole.names)
+        if flat.hidden.any():
+            message = (
+                f"The model's values depend on {_listing(names[flat.hidden].tolist())}, but its "
+                "derivatives say that they don't. Declare the missing partial, or take a longer "
+                "difference step: check_partials shows the numbers."
+            )
+            found = Verification(False, finding.verification.violation, np.inf, message)
+            return Finding(found, blames_partials=True)
+        if inquiry.better is None:
+            Downhill(inquiry, self._approach).search()
+        idle = _listing(names[flat.idle].tolist())
+        return replace(self._describe(inquiry), idle=idle, is_saddle=inquiry.better is not None)
 
     def _inquire(self, evidence: Evidence) -> Inquiry:
         return self._probed(Inquiry(self._whole, evidence, self._sizes))
@@ -135,26 +159,6 @@ class Check:
 
     def _is_feasible(self, evidence: Evidence) -> bool:
         return self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol
-
-    def _at_zero(self, evidence: Evidence) -> Finding | None:
-        """Judge the design with its rounding errors put to zero, if that is the same design.
-
-        Near zero nothing has a size, so only zero itself can meet `x = 0`, or be the least `x**2`.
-        """
-        base, whole, zeroed = evidence.base, self._whole, without_noise(self._whole)
-        if zeroed is None or self._budget.left < 2 or not self._budget.spend():
-            return None
-        try:
-            there = self._evidence(Point(zeroed, whole.evaluate(zeroed), whole.linearize()))
-        except AnalysisFailure:
-            return None
-        if not self._is_feasible(there):
-            return None
-        inquiry, objective = self._inquire(there), there.base.values[0]
-        finding, change = self._describe(inquiry), abs(objective - base.values[0])
-        if change > there.allowed * inquiry.bound.worth and abs(objective) > there.allowed * change:
-            return None
-        return finding if finding.verification or not self._is_feasible(evidence) else None
 
     def _judge_conflict(self, evidence: Evidence) -> Finding:
         found = find_conflict(self._whole, evidence, self._sizes, self._budget)
@@ -173,7 +177,8 @@ class Check:
     def _violation(self, evidence: Evidence) -> tuple[float, str]:
         whole = self._whole
         outside = np.abs(excess(evidence.base.x, whole.lower, whole.upper))
-        of_bounds = outside / np.maximum(evidence.magnitudes, np.finfo(float).tiny)
+        outside = np.maximum(outside - np.spacing(np.abs(evidence.base.x)), 0.0)
+        of_bounds = outside / np.maximum(evidence.magnitudes, 1e-150)
         if largest(of_bounds) > largest(evidence.violations):
             return largest(of_bounds), f"'{whole.names[of_bounds.argmax()]}' is out of its bounds"
         row, names = evidence.violations.argmax(), ["", *whole.structure.constraints.names]
@@ -197,9 +202,10 @@ class Check:
     def _what_could_gain(self, inquiry: Inquiry) -> str:
         shares, evidence = inquiry.bound.shares, inquiry.evidence
         if inquiry.better is not None:
-            shares = np.abs(inquiry.better - evidence.base.x) * np.abs(
-                inquiry.bound.weights @ evidence.base.jacobian
-            )
+            moves = np.abs(inquiry.better - evidence.base.x)
+            shares = moves * np.abs(inquiry.bound.weights @ evidence.base.jacobian)
+            if shares.sum() < 0.1 * inquiry.seen_gain:  # The slopes had no part in it.
+                shares = moves / np.maximum(evidence.extent.travel, 1e-300)
         if not shares.any():
             return "A constraint with a high price is not met closely enough."
         order = np.argsort(-shares)
@@ -219,10 +225,9 @@ class Check:
         sizes = np.maximum(np.abs(values), self._whole.sensitivities.swing(of_design))
         return np.where(sizes > 0, sizes, 1.0)
 
-    def _unconverged(self, evidence: Evidence) -> str:
+    def _unconverged(self, evidence: Evidence, correction: Vector) -> str:
         """Names a value that the model's own solvers left inconsistent, if that matters."""
         whole = self._whole
-        correction = whole.unconverged()
         if not correction.any():
             return ""
         felt, allowed = np.abs(whole.effect(correction)), max(VIOLATION_ALLOWED * self._tol, 1e-8)
@@ -261,13 +266,6 @@ class Check:
             yield
         finally:
             self._whole.model.restore(solved)
-
-
-def without_noise(whole: Whole) -> Vector | None:
-    """The design with what may be rounding errors put to zero. None if it has none."""
-    x = whole.design
-    zeroed = np.where(np.abs(x) <= _ZERO * whole.nominal, np.clip(0, whole.lower, whole.upper), x)
-    return None if np.array_equal(zeroed, x) else zeroed
 
 
 def _unanswered(why: str) -> Finding:

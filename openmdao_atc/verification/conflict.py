@@ -4,7 +4,8 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.evidence import Evidence, Limits, Point
+from openmdao_atc.scaling.lengths import Limits, Point
+from openmdao_atc.verification.evidence import Evidence, Extent
 from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
 
 # The share by which the violations may still be able to shrink together.
@@ -57,12 +58,14 @@ def find_conflict(
             limits.row_lower + np.minimum(slight, 0),
             limits.row_upper + np.maximum(slight, 0),
             np.r_[limits.nominal, 1.0],
+            np.r_[limits.stated, np.inf],
         ),
         Point(
             np.r_[base.x, 1.0],
             violation.values(base.values, 1.0),
             violation.jacobian(base.jacobian),
         ),
+        Extent(np.r_[evidence.magnitudes, 1.0], np.r_[evidence.extent.travel, 1.0], 1.0),
         _SHRINKABLE,
     )
     inquiry = Inquiry(violation, relaxed, None if sizes is None else np.r_[sizes, 1.0])
@@ -71,6 +74,7 @@ def find_conflict(
         return None
     weights = np.r_[0.0, inquiry.bound.weights[1:]]
     effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))
+    weights *= effects > 1e-3 * largest(effects)  # The rest are the QP's noise.
     pull, opposed = weights @ base.jacobian, np.abs(weights) @ abs(base.jacobian)
     room = np.where(pull > 0, base.x - limits.lower, limits.upper - base.x)
     is_pulled = np.abs(pull) > 0.01 * opposed
@@ -79,4 +83,4 @@ def find_conflict(
     loose = (is_pulled & ~holding) | (largest(evidence.violations) > _FLAT)
     if loose.any() and not inquiry.bends_up(np.r_[loose, loose.all()], budget):
         return None
-    return np.flatnonzero(effects > 1e-3 * largest(effects)), np.flatnonzero(holding)
+    return np.flatnonzero(weights), np.flatnonzero(holding)

@@ -1,4 +1,4 @@
-"""What has been measured at and near a design, and the sizes that follow from it."""
+"""What has been measured at and near a design, and the scales that follow from it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,34 +8,18 @@ import numpy as np
 from openmdao_atc.numerics import influence
 from openmdao_atc.numerics.arrays import Vector, excess
 from openmdao_atc.numerics.influence import contexts, distances, least_curvatures
-from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling.lengths import Functions, Limits, Point, measure_lengths
+from openmdao_atc.verification.approach import Approach
 
 # A variable near zero counts as this share of the move that would make it matter.
 _NEAR_ZERO = 1e-3
+# No length is below these shares of the distance moved, and of the variable's `ref`.
+_OF_MOVED, _OF_NOMINAL = 1e-3, 1e-12
 # Curvature ends a reach where it has changed the objective by one part in this many.
 _TAKEN_BACK = 100.0
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
 STRIDE = 1e-3
 ROUNDING = 8 * np.finfo(float).eps
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Bounds on the variables, and on the functions. The first function is the objective."""
-
-    lower: Vector
-    upper: Vector
-    row_lower: Vector
-    row_upper: Vector
-    #: Per variable, the size that the user's scaling suggests.
-    nominal: Vector
-
-
-@dataclass(frozen=True)
-class Point:
-    x: Vector
-    values: Vector
-    jacobian: Triplets
 
 
 @dataclass(frozen=True)
@@ -48,10 +32,44 @@ class Cut:
     error: float
 
 
+@dataclass(frozen=True)
+class Extent:
+    """How far things range, by the strictest account."""
+
+    #: Per variable, a large but plausible change.
+    lengths: Vector
+    #: Per variable, and for the objective: how far it has come, or else its `ref`.
+    travel: Vector
+    fall: float
+
+    @classmethod
+    def measured(
+        cls, functions: Functions, limits: Limits, base: Point, approach: Approach | None
+    ) -> "Extent":
+        own, value = np.abs(base.x), base.values[0]
+        moved = np.abs(base.x - approach.designs[0]) if approach else 0 * own
+        fall = max(abs(approach.first_objective - value) if approach else 0.0, 1.0)
+        of_rows = abs(base.jacobian) @ own
+        of_rows += distances(base.values, limits.row_lower, limits.row_upper)
+        context = np.nan_to_num(contexts(base.jacobian, base.x, of_rows), posinf=0.0)
+        unknown = (own == 0) & (context == 0)
+        context[unknown] = contexts(base.jacobian, base.x, np.abs(base.values))[unknown]
+        least = np.maximum(_OF_MOVED * moved, _OF_NOMINAL * limits.nominal)
+        guesses = np.max([own, least, _NEAR_ZERO * np.minimum(context, limits.nominal)], axis=0)
+        guesses = np.minimum(guesses, limits.width)
+        scale = fall if influence.has_vanished(value, fall) else abs(value)
+        lengths = measure_lengths(
+            functions, limits, base, guesses, _OF_MOVED * moved, scale, guesses > 0
+        )
+        travel = np.where(moved > _OF_MOVED * lengths, moved, limits.nominal)
+        return cls(lengths, np.minimum(travel, limits.width), fall)
+
+
 @dataclass
 class Evidence:
     limits: Limits
     base: Point
+    extent: Extent
     #: The relative gain that may remain.
     allowed: float
     probes: list[Point] = field(default_factory=list)
@@ -64,29 +82,25 @@ class Evidence:
     def excesses(self) -> Vector:
         return excess(self.base.values, self.limits.row_lower, self.limits.row_upper)
 
-    @cached_property
+    @property
     def magnitudes(self) -> Vector:
-        """Per variable, its value, unless that is negligible beside the others in every row."""
-        base, limits, own = self.base, self.limits, np.abs(self.base.x)
-        of_rows = abs(base.jacobian) @ own
-        of_rows += distances(base.values, limits.row_lower, limits.row_upper)
-        context = np.nan_to_num(contexts(base.jacobian, base.x, of_rows), posinf=0.0)
-        unknown = (own == 0) & (context == 0)
-        context[unknown] = contexts(base.jacobian, base.x, np.abs(base.values))[unknown]
-        floor = np.minimum(np.minimum(context, limits.nominal), limits.upper - limits.lower)
-        return np.maximum(own, _NEAR_ZERO * floor)
+        return self.extent.lengths
 
     @cached_property
     def yardsticks(self) -> Vector:
-        """Per function, what it changes by when every variable moves by its magnitude."""
+        """Per function, what it changes by when every variable moves by its length."""
         return abs(self.base.jacobian) @ self.magnitudes
 
     @cached_property
+    def rounding(self) -> Vector:
+        """Per function, what its own last digits and those of the variables change it by."""
+        base = self.base
+        return ROUNDING * (np.abs(base.values) + abs(base.jacobian) @ np.abs(base.x))
+
+    @cached_property
     def violations(self) -> Vector:
-        beyond = np.maximum(np.abs(self.excesses) - ROUNDING * np.abs(self.base.values), 0.0)
-        # A row that nothing moves is measured against its own value.
-        sizes = np.where(self.yardsticks > 0, self.yardsticks, np.abs(self.base.values) + beyond)
-        return beyond / np.maximum(sizes, np.finfo(float).tiny)
+        beyond = np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
+        return beyond / np.where(self.yardsticks > 0, self.yardsticks, unmoved(self.base.values))
 
     def cuts(self, weights: Vector) -> list[Cut]:
         """Of the Lagrangian `weights @ functions`."""
@@ -101,7 +115,7 @@ class Evidence:
         return found
 
     def swing(self) -> float:
-        """What the objective's slope changes it by, over the design's own size.
+        """What the objective's slope changes it by, over the variables' lengths.
 
         A slope that doesn't last as far as a probe, as near a pole, counts over no more than its
         variable's value.
@@ -109,25 +123,32 @@ class Evidence:
         slopes, lasts = np.abs(self.gradient), np.ones(self.gradient.size, bool)
         for probe in self.probes:
             lasts &= np.abs(probe.jacobian.row(0) - self.gradient) <= 0.5 * slopes
-        return float(slopes @ np.where(lasts, self.magnitudes, np.abs(self.base.x)))
+        nearer = np.minimum(self.magnitudes, np.abs(self.base.x))
+        return float(slopes @ np.where(lasts, self.magnitudes, nearer))
 
     def variation(self, cuts: list[Cut]) -> float:
-        """What the objective changes by over the design's own size: by slope and by curvature."""
+        """What the objective changes by over those lengths: by slope and by curvature."""
         bends = [0.0]
         for cut in cuts:
-            whole = least_curvatures(cut.step, cut.change) @ self.base.x**2
+            whole = least_curvatures(cut.step, cut.change) @ self.magnitudes**2
             bends.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
         return self.swing() + float(max(bends))
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
-        priced = float(np.abs(weights[1:]) @ self.yardsticks[1:])
+        far = np.maximum(self.extent.travel, self.magnitudes)
+        parts = (np.abs(weights) @ abs(self.base.jacobian)) * far
+        for cut in cuts[:1]:  # The first probe moves every variable.
+            parts += np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
+        whole = min(influence.whole_of(parts * (self.gradient != 0)), self.extent.fall)
         value, swing = self.base.values[0], self.swing()
-        return influence.worth(value, swing, self.variation(cuts), priced, self.allowed)
+        size = influence.worth(value, swing, self.variation(cuts), whole, self.allowed)
+        # A gain that takes a move within the variables' last digits is none.
+        return max(size, float(np.abs(weights) @ self.rounding) / self.allowed)
 
     def reaches(self, weights: Vector, cuts: list[Cut], worth: float) -> Vector:
         """Per variable, how far it might have to move to show what it is worth.
 
-        That is its magnitude, or for one that has hardly any effect yet, the distance over which
+        That is its length, or for one that has hardly any effect yet, the distance over which
         its slopes would change the objective wholly, or its curvature take back what they gain.
         """
         slopes = np.abs(weights) @ abs(self.base.jacobian)
@@ -136,3 +157,8 @@ class Evidence:
             slopes = np.maximum(slopes, np.sqrt(worth * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(self.magnitudes, worth / slopes)
+
+
+def unmoved(values: Vector) -> Vector:
+    """The scale of functions that no variable moves: their value, or 1 if that is stricter."""
+    return np.clip(np.abs(values), 1e-150, np.maximum(1.0, 1e-6 * np.abs(values)))

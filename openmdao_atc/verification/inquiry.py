@@ -12,9 +12,10 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Vector, excess, largest
-from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling import lengths
+from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.verification.bound import Bound, least_bound, local_step
-from openmdao_atc.verification.evidence import ROUNDING, STRIDE, Evidence, Point
+from openmdao_atc.verification.evidence import STRIDE, Evidence
 
 # A probe that needs no slopes is this much shorter, so that curvature doesn't blur it.
 _SHORT = 1e-3
@@ -26,16 +27,9 @@ _MISMATCH = 1e-4
 _LONGER, _WALKS = 30.0, 8
 
 
-class Functions(Protocol):
-    """The objective and the constraints. Both methods raise `AnalysisFailure` where they fail."""
-
-    def evaluate(self, x: Vector) -> Vector: ...
-
-    def linearize(self) -> Triplets:
-        """At the point that was evaluated last."""
-
+class Functions(lengths.Functions, Protocol):
     def keep(self) -> None:
-        """That point is better than the design."""
+        """The point that was evaluated last is better than the design."""
 
 
 @dataclass
@@ -60,7 +54,7 @@ class Budget:
 class Inquiry:
     def __init__(self, functions: Functions, evidence: Evidence, sizes: Vector | None) -> None:
         """`sizes` only aims the probes."""
-        self._functions, self.evidence, self._allowed = functions, evidence, evidence.allowed
+        self.functions, self.evidence, self._allowed = functions, evidence, evidence.allowed
         self._sizes = evidence.magnitudes if sizes is None else sizes
         self._sizes = np.maximum(np.maximum(self._sizes, evidence.magnitudes), 1e-150)
         weights = np.eye(1, evidence.base.values.size)[0]
@@ -95,9 +89,14 @@ class Inquiry:
             else:
                 self._update(step)
 
+    def refute(self, x: Vector, gain: float) -> None:
+        """The design that was evaluated last is better."""
+        self.better, self.seen_gain = x, gain
+        self.functions.keep()
+
     def bends_up(self, among: Mask, budget: Budget) -> bool:
         """In these variables. Where slopes vanish, only that tells a minimum from a saddle."""
-        lengths, known = STRIDE * self._sizes, len(self.evidence.probes)
+        strides, known = STRIDE * self._sizes, len(self.evidence.probes)
         # A product of two variables bends down under one of these patterns of signs.
         patterns = [
             np.ones(among.size),
@@ -108,8 +107,8 @@ class Inquiry:
         with suppress(AnalysisFailure):
             for signs in patterns:
                 if budget.spend():
-                    step = self._inside(signs * lengths)
-                    self._keep(step, self._functions.evaluate(self.evidence.base.x + step))
+                    step = self._inside(signs * strides)
+                    self._keep(step, self.functions.evaluate(self.evidence.base.x + step))
         cuts = self.evidence.cuts(self.bound.weights)[known:]
         return len(cuts) == len(patterns) and all(
             (c.step * c.change >= 0)[among].all() for c in cuts
@@ -120,14 +119,14 @@ class Inquiry:
         base, limits = self.evidence.base, self.evidence.limits
         above, below = limits.upper - base.x, base.x - limits.lower
         needs_slopes = self.bound.optimality > self._allowed
-        lengths = STRIDE * self._sizes * np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
-        lengths *= 1.0 if needs_slopes else _SHORT
+        strides = STRIDE * self._sizes * np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
+        strides *= 1.0 if needs_slopes else _SHORT
         # Uphill in the Lagrangian would show nothing of what can be gained.
         sign = np.where(self.bound.weights @ base.jacobian > 0, -1.0, 1.0)
-        blocked = np.where(sign > 0, above, below) < np.minimum(lengths, np.maximum(above, below))
-        step = self._inside(np.where(blocked, -sign, sign) * lengths)
+        blocked = np.where(sign > 0, above, below) < np.minimum(strides, np.maximum(above, below))
+        step = self._inside(np.where(blocked, -sign, sign) * strides)
         with suppress(AnalysisFailure):
-            change = self._functions.evaluate(base.x + step) - base.values
+            change = self.functions.evaluate(base.x + step) - base.values
             here = there = base.jacobian @ step
             if needs_slopes:
                 self._keep(step, base.values + change)
@@ -135,7 +134,7 @@ class Inquiry:
                 self._update(0 * step)
             # Where a slope is monotone, kink or not, the change lies between what the ends predict.
             missed = excess(change, np.minimum(here, there), np.maximum(here, there))
-            missed = np.maximum(np.abs(missed) - ROUNDING * np.abs(base.values), 0.0)
+            missed = np.maximum(np.abs(missed) - self.evidence.rounding, 0.0)
             variation = self.evidence.variation(self.evidence.cuts(self.bound.weights))
             length = STRIDE * (1.0 if needs_slopes else _SHORT)
             tolerable = _MISMATCH * np.sqrt(self.bound.worth * variation) * length
@@ -163,16 +162,15 @@ class Inquiry:
         """The functions' values after this step, or None if they refute the design."""
         evidence, limits, weights = self.evidence, self.evidence.limits, self.bound.weights
         base = evidence.base
-        values = self._functions.evaluate(base.x + step)
+        values = self.functions.evaluate(base.x + step)
         # Priced, a constraint's curvature counts as it would once the design was moved back on it.
         missed = values - base.values - base.jacobian @ step
         gain = -float(evidence.gradient @ step + weights @ missed)
-        gain -= ROUNDING * float(np.abs(weights) @ np.abs(base.values))
+        gain -= float(np.abs(weights) @ evidence.rounding)
         beyond = np.abs(excess(values, limits.row_lower, limits.row_upper) - evidence.excesses)
         near = self._allowed * evidence.yardsticks + 0.01 * (abs(base.jacobian) @ np.abs(step))
         if gain > max(self._allowed * self.bound.worth, self.seen_gain) and (beyond <= near).all():
-            self.better, self.seen_gain = base.x + step, gain
-            self._functions.keep()
+            self.refute(base.x + step, gain)
             return None
         if linearized:
             self._keep(step, values)
@@ -190,7 +188,7 @@ class Inquiry:
 
     def _keep(self, step: Vector, values: Vector) -> None:
         x = self.evidence.base.x + step
-        self.evidence.probes.append(Point(x, values, self._functions.linearize()))
+        self.evidence.probes.append(Point(x, values, self.functions.linearize()))
 
     def _update(self, step: Vector) -> None:
         if self.better is None:

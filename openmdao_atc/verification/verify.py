@@ -3,6 +3,7 @@
 from contextlib import suppress
 from numbers import Real
 
+import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
@@ -40,7 +41,7 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
     try:
         with unobserved(prob):
             model = Model(prob)
-            with model.borrowed(), model.ranks.together():
+            with model.borrowed(), model.ranks.together(), np.errstate(all="ignore"):
                 given = model.snapshot()
                 check = Check(Whole(model), float(tol), None, Budget(_MOST_SOLVES))
                 found = check.run().verification

@@ -9,6 +9,7 @@ from helpers import model
 from openmdao_atc import verify
 from openmdao_atc.model.view import Model
 from openmdao_atc.model.whole import Whole
+from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check
 from openmdao_atc.verification.inquiry import Budget
 from planted import Planted
@@ -186,7 +187,7 @@ def test_a_flat_constraint_is_a_conflict_only_where_it_bends_up(formula, is_conf
     prob.setup().final_setup()
     view = Model(prob)
     with view.borrowed():
-        finding = Check(Whole(view), 1e-6, np.ones(2), Budget(10)).run(suspects_conflict=True)
+        finding = Check(Whole(view), 1e-6, from_here(view), Budget(10)).run(suspects_conflict=True)
     assert bool(finding.conflict) == is_conflict
 
 
@@ -197,7 +198,7 @@ def checked_in_a_bowl(off, budget):
     prob.setup().final_setup()
     view = Model(prob)
     with view.borrowed():
-        return Check(Whole(view), 1e-6, np.ones(4), budget).run().verification
+        return Check(Whole(view), 1e-6, from_here(view), budget).run().verification
 
 
 def test_a_check_that_is_about_to_pass_draws_on_its_reserve():
@@ -226,3 +227,9 @@ def test_entries_on_opposite_sides_of_their_kinks_are_not_blamed():
     found = judged(formulas, {"x": (np.ones(2), *FREE)}, {"g": {"upper": 2.0}})
     assert "infeasible" in found.message
     assert "contradict" not in found.message
+
+
+def from_here(view):
+    """A run that has not moved, and takes every variable's scale for 1."""
+    design = Whole(view).design
+    return Approach([design], 0.0, np.ones(design.size))
