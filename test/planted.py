@@ -5,12 +5,12 @@ import openmdao.api as om
 
 
 class Part(om.ExplicitComponent):
-    """`output = function(*inputs)`, where the model holds each value divided by its unit."""
+    """`output = function(*inputs)`, where the model holds `(value + origin) / unit` for each."""
 
-    def __init__(self, output, inputs, function, slopes, units):
+    def __init__(self, output, inputs, function, slopes, units, origins):
         super().__init__()
         self.output, self.reads, self.function, self.slopes = output, inputs, function, slopes
-        self.units = units
+        self.units, self.origins = units, origins
         #: Input -> what its partial is multiplied by.
         self.spoiled = {}
 
@@ -21,11 +21,14 @@ class Part(om.ExplicitComponent):
         self.declare_partials("*", "*")
 
     def compute(self, inputs, outputs):
-        values = (inputs[name] * self.units[name] for name in self.reads)
-        outputs[self.output] = self.function(*values) / self.units[self.output]
+        value = self.function(*self.plain(inputs)) + self.origins[self.output]
+        outputs[self.output] = value / self.units[self.output]
+
+    def plain(self, inputs):
+        return [inputs[name] * self.units[name] - self.origins[name] for name in self.reads]
 
     def compute_partials(self, inputs, partials):
-        slopes = self.slopes(*(inputs[name] * self.units[name] for name in self.reads))
+        slopes = self.slopes(*self.plain(inputs))
         for name, slope in zip(self.reads, slopes):
             slope = np.atleast_2d(slope) * self.units[name] / self.units[self.output][:, None]
             partials[self.output, name] = slope * self.spoiled.get(name, 1.0)
@@ -69,31 +72,34 @@ class Planted:
     def optimum(self):
         return self.cost(self.best, self.link(self.best))
 
-    def build(self, x, units_seed=None, decades=6):
-        """A problem at `x`, not yet set up. Its `units` restate every entry."""
+    def build(self, x, units_seed=None, decades=6, origins_seed=None):
+        """A problem at `x`, not yet set up. Its `units` and `origins` restate every entry."""
         rng, sizes = (
             np.random.default_rng(units_seed),
             {"x": self.size, "y": self.size, "f": 1, "g": 2},
         )
         spread = 0 if units_seed is None else decades
         units = {name: 10 ** rng.uniform(-spread, spread, size) for name, size in sizes.items()}
+        draw, moved = np.random.default_rng(origins_seed).integers, origins_seed is not None
+        origins = {name: moved * draw(0, 2, n) * 10.0 ** draw(3, 7, n) for name, n in sizes.items()}
+        stated = units, origins
         parts = {
-            "link": Part("y", ["x"], self.link, lambda x: [self.link_slope(x)], units),
-            "cost": Part("f", ["x", "y"], self.cost, self.cost_slopes, units),
+            "link": Part("y", ["x"], self.link, lambda x: [self.link_slope(x)], *stated),
+            "cost": Part("f", ["x", "y"], self.cost, self.cost_slopes, *stated),
             "limits": Part(
                 "g",
                 ["x"],
                 lambda x: ((x - self.centres) ** 2).sum(axis=1),
                 lambda x: [2 * (x - self.centres)],
-                units,
+                *stated,
             ),
         }
         prob = om.Problem(reports=False)
         for name, part in parts.items():
             prob.model.add_subsystem(name, part, promotes=["*"])
-        prob.model.set_input_defaults("x", x / units["x"])
+        prob.model.set_input_defaults("x", (x + origins["x"]) / units["x"])
         prob.model.add_design_var("x")
         prob.model.add_objective("f")
-        prob.model.add_constraint("g", upper=self.radii / units["g"])
-        prob.units, prob.parts = units, parts
+        prob.model.add_constraint("g", upper=(self.radii + origins["g"]) / units["g"])
+        prob.units, prob.origins, prob.parts = units, origins, parts
         return prob

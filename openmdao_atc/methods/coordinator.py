@@ -143,7 +143,9 @@ class Coordinator:
         is_trusted = progress.radius >= FIRST_RADIUS
         if is_trusted and largest(model.excesses / model.row_sizes) > _FAR_OFF:
             demand, is_met = model.shortest_move()
-            if ((sizes := as_demanded(joint, progress.sizes, demand)) > progress.sizes).any():
+            at_stake = float(np.abs(progress.weights) @ np.abs(model.excesses))
+            sizes = as_demanded(joint, progress.sizes, demand, progress.curvatures, at_stake)
+            if (sizes > progress.sizes).any():
                 progress.sizes = sizes
                 model = self._measured(values, jacobian)
             model.demand = demand if is_met else None

@@ -120,8 +120,8 @@ class Descent:
         swings = (abs(model.matrix) @ np.maximum(own, 1e-3)) * model.row_sizes
         variation, meaning = swings[0] + self.diagonal @ own**2, model.state.meaning
         far = np.maximum(own, np.abs(model.point - start) / model.sizes)
-        parts = (self.diagonal * far + (weights * model.row_sizes) @ abs(model.matrix)) * far
-        whole = whole_of(np.bincount(model.joint.kin, parts))
+        parts = (weights * model.row_sizes) @ abs(model.matrix), self.diagonal * far
+        whole = whole_of(*(np.bincount(model.joint.kin, part * far) for part in parts))
         size = worth(values[0] + meaning.constant, swings[0], variation, whole, tol)
         is_held = model.length(self.step) > 0.99 * radius
         gain = self.gain * self.level / size / (min(radius, 1.0) if is_held else 1.0)

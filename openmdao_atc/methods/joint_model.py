@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics import curvature
-from openmdao_atc.numerics.arrays import Mask, Vector, join, largest
+from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.factors import factorize
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
@@ -135,21 +135,18 @@ class JointModel:
         """The functions after this step, as the linear models have them."""
         return self.values + (self.matrix @ step) * self.row_sizes
 
-    def attempt(self, step: Vector, zeroed: Mask | None = None) -> Trial | None:
+    def attempt(self, step: Vector) -> Trial | None:
         """The elements after this step, with no copy left far from its response."""
-        if zeroed is None and self._last and np.array_equal(self._last[0], step):
+        if self._last and np.array_equal(self._last[0], step):
             return self._last[1]
-        self._last = step, self._attempt(step.copy(), zeroed)
+        self._last = step, self._attempt(step.copy())
         return self._last[1]
 
-    def _attempt(self, step: Vector, zeroed: Mask | None) -> Trial | None:
+    def _attempt(self, step: Vector) -> Trial | None:
         joint = self.joint
         for span in joint.spans:
             step[span] *= largest(step[span]) > _MOTIONLESS
-        point = self.point + step * self.sizes
-        if zeroed is not None:  # Exactly, which a step may miss by rounding.
-            point[zeroed] = 0.0
-        point, found = self._follow(point)
+        point, found = self._follow(self.point + step * self.sizes)
         samples = [sample for sample in found if sample]
         if len(samples) < len(found):
             self._failed = [element for element, sample in enumerate(found) if not sample]

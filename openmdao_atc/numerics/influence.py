@@ -11,6 +11,8 @@ _MINOR = 0.1
 _NEAR_ZERO = 1e-4
 # No relative accuracy can be had of a minimum of zero. Below this share, the objective has met it.
 _VANISHED = 1e-12
+# A variable has settled once its Newton step is this share of the way that it has come.
+_SETTLED = 1e-3
 
 
 def distances(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -38,9 +40,14 @@ def has_vanished(value: float, whole: float) -> bool:
     return abs(value) <= _VANISHED * whole
 
 
-def whole_of(parts: Vector) -> float:
-    """What the objective changes by, from each variable's part. A steep one hides no other."""
-    return float(min(parts.sum(), parts.min(initial=np.inf, where=parts > 0) / _VANISHED**0.5))
+def whole_of(by_slope: Vector, by_curvature: Vector) -> float:
+    """What the objective changes by, from each variable's parts.
+
+    A steep variable hides no other that is still on its way.
+    """
+    parts = by_slope + by_curvature
+    least = parts.min(initial=np.inf, where=by_slope > _SETTLED * by_curvature)
+    return float(min(parts.sum(), least / _VANISHED**0.5))
 
 
 def worth(value: float, swing: float, variation: float, whole: float, allowed: float) -> float:

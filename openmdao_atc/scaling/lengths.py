@@ -94,9 +94,10 @@ def measure_lengths(
 
     known = np.minimum(moved, guesses)
     lengths = verdict(_from_slopes(base.jacobian, extents, known, np.minimum(guesses, width)))
+    finest = np.maximum(moved, _STRIDE * least)  # Curvature is surer than a distance from a limit.
     random, stride = np.random.default_rng(0), _STRIDE
     for _ in range(_PROBES):
-        is_open = probed & is_overstated(lengths, least)
+        is_open = probed & is_overstated(lengths, finest)
         if not is_open.any():
             break
         step = stride * lengths * is_open * random.uniform(0.5, 1.0, lengths.size)
@@ -105,7 +106,7 @@ def measure_lengths(
             shares = _straight_shares(functions, base, extents, lengths, step, stride)
             if (shares == 1).all():
                 break
-            lengths = np.where(is_open, np.maximum(shares * lengths, least), lengths)
+            lengths = np.where(is_open, np.maximum(shares * lengths, finest), lengths)
             # Those that were measured against the ones that have shrunk follow them.
             by_slopes = _from_slopes(base.jacobian, extents, np.minimum(known, lengths), lengths)
             lengths = np.minimum(lengths, verdict(by_slopes))

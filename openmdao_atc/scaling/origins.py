@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Vector, peaks
 from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.triplets import Triplets
@@ -55,6 +57,29 @@ def find_origins(
     lengths = measure_lengths(
         merged, limits, merged.base, guesses, 0 * x, objective, ~joint.follows[at]
     )
+    # An output ranges as far as its inputs move it, however soon its readers would notice.
+    swings = abs(merged.base.jacobian) @ lengths
+    links = np.flatnonzero(joint.row_kin >= 0)
+    swings = peaks(joint.row_kin[links], swings[links], x.size)
+    ranges = np.maximum(_spreads(merged.base, lengths), swings)
     nearest = np.where(x - limits.lower <= limits.upper - x, limits.lower, limits.upper)
     origins = np.where(np.abs(x - nearest) <= lengths, nearest, x)
-    return np.where(is_overstated(np.abs(x), lengths), origins, 0.0)[joint.kin], lengths[joint.kin]
+    is_moved = is_overstated(np.abs(x), np.maximum(lengths, ranges))
+    return np.where(is_moved, origins, 0.0)[joint.kin], lengths[joint.kin]
+
+
+def _spreads(base: Point, lengths: Vector) -> Vector:
+    """Per variable, the range of the values that lie on one scale with it.
+
+    A node of a mesh can move only a little on its own, but far together with its neighbours.
+    """
+    x, jacobian = base.x, base.jacobian
+    order = np.lexsort((x[jacobian.columns], jacobian.rows))
+    rows, columns = jacobian.rows[order], jacobian.columns[order]
+    left, right = columns[:-1], columns[1:]
+    is_near = ~is_overstated(np.abs(x[left] - x[right]), np.maximum(lengths[left], lengths[right]))
+    is_near &= rows[:-1] == rows[1:]
+    pairs = sp.coo_matrix((np.ones(is_near.sum()), (left[is_near], right[is_near])), 2 * x.shape)
+    count, scales = connected_components(pairs, directed=False)
+    offsets = x - x[np.unique(scales, return_index=True)[1]][scales]
+    return (peaks(scales, offsets, count) + peaks(scales, -offsets, count))[scales]

@@ -31,6 +31,7 @@ _UNBALANCED = 3.0
 _SHRINK, _GROW = 0.1, 10.0
 # Sizes spread from the variables that have one to those that start at zero, in so many sweeps.
 _SWEEPS = 6
+# A variable that must move this many sizes to matter is one that the violation doesn't feel.
 _UNFELT = 1e8
 # A start below this share of its context is a zero, and so is such a constant beside the terms.
 _NOISE, _HOMOGENEOUS = 1e-10, 1e-6
@@ -157,9 +158,19 @@ def in_doubt(sizes: Vector, point: Vector, hints: Vector, fallbacks: Vector) -> 
     return np.where(sizes > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
 
 
-def as_demanded(joint: Joint, sizes: Vector, demand: Vector) -> Vector:
-    """The sizes, raised where the unknowns must move much further than those."""
-    return np.maximum(sizes, _OF_DEMAND * peaks(joint.kin, np.abs(demand), sizes.size)[joint.kin])
+def as_demanded(
+    joint: Joint, sizes: Vector, demand: Vector, curvatures: Vector, at_stake: float
+) -> Vector:
+    """The sizes, raised where the unknowns must move much further than those.
+
+    A slope that all but vanishes demands a move that its curvature would never let pay. So no demand
+    counts far beyond where the Lagrangian's `curvatures` cost all that the violation has `at_stake`.
+    """
+    demand, bends = peaks(joint.kin, np.abs(demand), sizes.size), np.zeros(sizes.size)
+    np.add.at(bends, joint.kin, curvatures)
+    if at_stake:
+        demand = np.minimum(demand, _GROW * np.sqrt(at_stake / np.maximum(bends, 1e-300)))
+    return np.maximum(sizes, _OF_DEMAND * demand[joint.kin])
 
 
 def objective_size(

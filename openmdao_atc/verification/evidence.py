@@ -61,6 +61,7 @@ class Extent:
         lengths = measure_lengths(
             functions, limits, base, guesses, _OF_MOVED * moved, scale, guesses > 0
         )
+        lengths = np.maximum(lengths, np.minimum(_OF_NOMINAL * limits.nominal, guesses))
         travel = np.where(moved > _OF_MOVED * lengths, moved, limits.nominal)
         return cls(lengths, np.minimum(travel, limits.width), fall)
 
@@ -136,10 +137,11 @@ class Evidence:
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
         far = np.maximum(self.extent.travel, self.magnitudes)
-        parts = (np.abs(weights) @ abs(self.base.jacobian)) * far
+        slopes, bends = (np.abs(weights) @ abs(self.base.jacobian)) * far, 0 * far
         for cut in cuts[:1]:  # The first probe moves every variable.
-            parts += np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
-        whole = min(influence.whole_of(parts * (self.gradient != 0)), self.extent.fall)
+            bends = np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
+        felt = self.gradient != 0
+        whole = min(influence.whole_of(slopes * felt, bends * felt), self.extent.fall)
         value, swing = self.base.values[0], self.swing()
         size = influence.worth(value, swing, self.variation(cuts), whole, self.allowed)
         # A gain that takes a move within the variables' last digits is none.

@@ -82,7 +82,7 @@ def test_an_unbounded_objective_names_the_variable_that_runs_away(driver):
         ("fa", "fb"),
     )
     result = run(prob, driver, subsystems=["a", "b"], maxiter=50)
-    assert result.exit_status in ("MAX_ITER", "NOT_OPTIMAL")
+    assert result.exit_status == "UNBOUNDED"
     assert "'x' has grown to" in result.message
 
 
