@@ -8,14 +8,14 @@ import openmdao.api as om
 
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.base import Method
-from openmdao_atc.methods.coordinator import Coordinator
-from openmdao_atc.methods.progress import Progress
-from openmdao_atc.methods.second_order import SecondOrder
+from openmdao_atc.methods.second_order.coordinator import Coordinator
+from openmdao_atc.methods.second_order.method import SecondOrder
+from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.numerics.arrays import Indices, Vector, join, ranges, split
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling.scales import Scales
 
 
 class Checkpoints:

@@ -6,8 +6,8 @@ import numpy as np
 
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.whole import Whole
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
@@ -46,7 +46,7 @@ class Checks:
         suspects_conflict: bool = False,
         tol: float = 0.0,
     ) -> Finding:
-        """Judge the design that these samples agree on. The model is left there."""
+        """Termination the design that these samples agree on. The model is left there."""
         self._run.place(samples)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL

@@ -4,11 +4,11 @@ import numpy as np
 
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.numerics.influence import worth
-from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.influence import worth
 
 # The curvature that the forecast assumes, relative to the objective. It only times the check.
 _FLATNESS = 1e-2

@@ -8,16 +8,16 @@ from typing import Protocol
 import numpy as np
 
 from openmdao_atc.coordination.checkpoint import Resume
-from openmdao_atc.coordination.judge import Judge
-from openmdao_atc.coordination.outcome import Round, Status, Verdict
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.rounds import solve_round
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.team import Team
+from openmdao_atc.coordination.termination import Termination
 from openmdao_atc.errors import ElementFailure, SetupError
 from openmdao_atc.methods.base import Method
-from openmdao_atc.model.view import culprit, name_element
+from openmdao_atc.model.execution.view import culprit, name_element
+from openmdao_atc.protocol.outcome import Round, Status, Verdict
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Loop:
     def __init__(self, team: Team, settings: Settings, watcher: Watcher) -> None:
         self._team, self._settings, self._watcher = team, settings, watcher
         self._model = team.plan.model
-        self._judge: Judge | None = None
+        self._judge: Termination | None = None
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
@@ -89,7 +89,7 @@ class Loop:
 
     def _iterate(self, run: Run, is_resumed: bool) -> None:
         method, watcher = self._settings.method, self._watcher
-        judge = self._judge = Judge(run, method, self._settings.maxiter)
+        judge = self._judge = Termination(run, method, self._settings.maxiter)
         watcher.began(run)
         if verdict := judge.before_rounds():
             return self._stop(verdict)

@@ -11,20 +11,20 @@ from openmdao.core.driver import Driver
 from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.layout import Layout, lay_out
 from openmdao_atc.decomposition.links import Linkage
-from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.decomposition.selection import suggestion
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.ports import legal_name
+from openmdao_atc.elements.subproblem import Subproblem
+from openmdao_atc.elements.terms import Sums, Terms
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.analysis import Analysis
-from openmdao_atc.model.effort import Effort
-from openmdao_atc.model.problems import has_recorders
-from openmdao_atc.model.view import Model
+from openmdao_atc.model.execution.analysis import Analysis
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.hooks.problems import has_recorders
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.local import Domain
-from openmdao_atc.numerics.network import Network
-from openmdao_atc.subproblem.functions import Functions
-from openmdao_atc.subproblem.ports import legal_name
-from openmdao_atc.subproblem.subproblem import Subproblem
-from openmdao_atc.subproblem.terms import Sums, Terms
+from openmdao_atc.numerics.sample import Domain
+from openmdao_atc.protocol.effort import Effort
+from openmdao_atc.protocol.network import Network
+from openmdao_atc.scaling.scales import Scales
 
 DriverFactory: TypeAlias = Callable[[], Driver]
 Subdrivers: TypeAlias = DriverFactory | Mapping[str, DriverFactory] | None

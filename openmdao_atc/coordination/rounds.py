@@ -1,13 +1,13 @@
 """One round: the elements solve, and the method updates."""
 
-from openmdao_atc.coordination.asynchronous import solve_asynchronously
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.coordination.schedules import waves
-from openmdao_atc.coordination.together import with_curvatures
 from openmdao_atc.methods.base import ASYNCHRONOUS, Method
+from openmdao_atc.methods.published.asynchronous import solve_asynchronously
+from openmdao_atc.methods.schedules import waves
+from openmdao_atc.methods.second_order.together import with_curvatures
 from openmdao_atc.numerics.arrays import largest
-from openmdao_atc.numerics.local import Sample
-from openmdao_atc.numerics.network import COORDINATOR
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.network import COORDINATOR
 
 
 def solve_round(run: Run, method: Method) -> None:
@@ -54,4 +54,4 @@ def _update_coupler(run: Run, coupler: int, follows: bool) -> None:
     if sample:
         state.accept(coupler, [sample])
         if follows and linearized:  # Only for the record: the prices that the ties would have.
-            state.multipliers[tied] = -sample.relaxed_gradient(state.pull(coupler))
+            state.multipliers[tied] = -sample.relaxed_gradient(state.penalty(coupler))

@@ -4,15 +4,15 @@ from time import perf_counter
 
 import numpy as np
 
-from openmdao_atc.coordination.outcome import Round
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.start import Start
 from openmdao_atc.coordination.team import Team
-from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.methods.state import Meaning, State
 from openmdao_atc.numerics.arrays import Vector, join, largest
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.outcome import Round
 from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.scales import Scales
 
 
 class Run:

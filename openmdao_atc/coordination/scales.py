@@ -4,15 +4,15 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.team import Team
-from openmdao_atc.decomposition.scales import Scales
+from openmdao_atc.elements.terms import Terms
 from openmdao_atc.numerics.arrays import Vector, join
-from openmdao_atc.numerics.joint import Joint
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.scaling.functions import joint_sizes
 from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.scaling.origins import find_origins
+from openmdao_atc.scaling.scales import Scales
 from openmdao_atc.scaling.sizes import Sizing, in_doubt, objective_size, power_of_two
-from openmdao_atc.subproblem.terms import Terms
 
 # Step, in sizes, over which curvature is measured.
 _PROBE = 0.05

@@ -8,14 +8,14 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.scales import first_scales
 from openmdao_atc.coordination.team import Team
-from openmdao_atc.decomposition.scales import Scales
 from openmdao_atc.errors import AnalysisFailure, SetupError
-from openmdao_atc.model.analysis import Analysis
-from openmdao_atc.model.sequence import sequence
-from openmdao_atc.model.undeclared import Undeclared
-from openmdao_atc.model.view import Model
+from openmdao_atc.model.derivatives.undeclared import Undeclared
+from openmdao_atc.model.execution.analysis import Analysis
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.structure.sequence import sequence
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.numerics.factors import Singular
+from openmdao_atc.scaling.scales import Scales
 
 # Points tried for an element that has no answer at the user's start.
 _ATTEMPTS = 40

@@ -9,12 +9,12 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.errors import AnalysisFailure, ElementFailure
-from openmdao_atc.model.effort import Effort
+from openmdao_atc.executors.balance import is_better, share_out
+from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.numerics.arrays import Indices, Vector
-from openmdao_atc.numerics.local import Domain, Sample
-from openmdao_atc.numerics.request import Request
-from openmdao_atc.parallel.balance import is_better, share_out
-from openmdao_atc.parallel.ranks import Ranks
+from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.effort import Effort
+from openmdao_atc.protocol.request import Request
 
 Result = TypeVar("Result")
 

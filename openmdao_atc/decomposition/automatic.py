@@ -10,7 +10,7 @@ import numpy as np
 from openmdao_atc.decomposition.partition import partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import LIMIT, widths
-from openmdao_atc.model.structure import Node, Structure
+from openmdao_atc.model.structure.description import Node, Structure
 from openmdao_atc.numerics.arrays import Indices, Vector, distinct
 from openmdao_atc.numerics.graphs import reachable
 

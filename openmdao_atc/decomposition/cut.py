@@ -7,7 +7,7 @@ from openmdao_atc.decomposition.partition import Partition, partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import describe_excess
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 
 @dataclass(frozen=True)

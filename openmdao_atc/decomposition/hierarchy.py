@@ -7,7 +7,7 @@ from typing import TypeAlias
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 Hierarchy: TypeAlias = Mapping[str, str | Sequence[str]]
 

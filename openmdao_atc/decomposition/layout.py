@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.decomposition.partition import Partition
-from openmdao_atc.model.sequence import Sequence, sequence
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.model.structure.sequence import Sequence, sequence
 from openmdao_atc.numerics.arrays import Indices, join
 
 

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from openmdao_atc.decomposition.hierarchy import ancestry
 from openmdao_atc.decomposition.layout import Layout
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Indices, split
-from openmdao_atc.numerics.network import COORDINATOR, Network
+from openmdao_atc.protocol.network import COORDINATOR, Network
 
 #: From the holders of a value to pairs of (who sets a target, who responds to it).
 Pairing: TypeAlias = Callable[[list[int]], Iterator[tuple[int, int]]]

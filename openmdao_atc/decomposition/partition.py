@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.graphs import reachable
 
 REMAINDER = "system"

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import TypeAlias
 
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 Subsystems: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Indices, join
 
 #: The most variables, responses and constraints that one element may have in all. Each takes

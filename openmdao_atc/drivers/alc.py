@@ -3,7 +3,7 @@
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage, directly, link, through_master
 from openmdao_atc.drivers.base import CoordinationDriver
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 
 class ALCDriver(CoordinationDriver):

@@ -4,7 +4,7 @@ from openmdao_atc.decomposition.hierarchy import find_parents
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage, along_tree, link
 from openmdao_atc.drivers.base import CoordinationDriver
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 
 class ATCDriver(CoordinationDriver):

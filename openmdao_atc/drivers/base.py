@@ -9,7 +9,6 @@ import openmdao.api as om
 
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Loop, Settings
-from openmdao_atc.coordination.outcome import Round, Status
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.cut import make_cut
@@ -19,14 +18,15 @@ from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.options import declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
+from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.methods import _BY_NAME, Method, SecondOrder
 from openmdao_atc.methods.base import ASYNCHRONOUS
-from openmdao_atc.model.driver import InPlaceDriver
-from openmdao_atc.model.problems import keep_whole, ranks_of, silence
-from openmdao_atc.model.sealing import Wishes
-from openmdao_atc.model.structure import Structure
-from openmdao_atc.model.view import Model
-from openmdao_atc.parallel.ranks import Ranks
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.hooks.driver import InPlaceDriver
+from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence
+from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.model.structure.sealing import Wishes
+from openmdao_atc.protocol.outcome import Round, Status
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.outline import identity

@@ -8,7 +8,7 @@ from openmdao_atc.drivers.base import CoordinationDriver
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import Consensus, Method
 from openmdao_atc.methods.base import ASYNCHRONOUS
-from openmdao_atc.model.structure import Structure
+from openmdao_atc.model.structure.description import Structure
 
 
 class NTCDriver(CoordinationDriver):

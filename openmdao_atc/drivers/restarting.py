@@ -8,9 +8,9 @@ import openmdao.api as om
 
 from openmdao_atc.decomposition.cut import Cut, make_cut
 from openmdao_atc.decomposition.partition import REMAINDER
-from openmdao_atc.model.problems import count_as_recorded, unopened_recorders
-from openmdao_atc.model.structure import Structure
-from openmdao_atc.parallel.ranks import Ranks
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.problems import count_as_recorded, unopened_recorders
+from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.reporting import recording, restart
 
 

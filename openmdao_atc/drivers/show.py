@@ -8,7 +8,7 @@ import openmdao.api as om
 from openmdao_atc.drivers.atc import ATCDriver
 from openmdao_atc.drivers.base import CoordinationDriver
 from openmdao_atc.errors import SetupError
-from openmdao_atc.model.scripts import intercept
+from openmdao_atc.model.hooks.scripts import intercept
 from openmdao_atc.reporting import progress
 from openmdao_atc.reporting.commands import Command, add_page_options, announce
 

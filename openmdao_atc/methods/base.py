@@ -10,8 +10,8 @@ import numpy as np
 
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.network import Network
-from openmdao_atc.numerics.request import Request
+from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.request import Request
 
 ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
 ASYNCHRONOUS = "asynchronous"
@@ -82,7 +82,7 @@ class Method(ABC):
         sizes = np.maximum(1.0, np.abs(sample.x))
         return Request(
             start=sample.x,
-            pull=seen.pull(element),
+            penalty=seen.penalty(element),
             coupling=seen.coupling(element),
             history=state.histories[element],
             sizes=sizes,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector, join, locate
-from openmdao_atc.numerics.coupling import Coupling
-from openmdao_atc.numerics.joint import Joint
-from openmdao_atc.numerics.local import Elements, Sample
-from openmdao_atc.numerics.network import NO_WEIGHT, Network, Pull
+from openmdao_atc.numerics.sample import Elements, Sample
 from openmdao_atc.numerics.secants import REMEMBERED
+from openmdao_atc.protocol.coupling import Coupling
+from openmdao_atc.protocol.joint import Joint
+from openmdao_atc.protocol.network import NO_WEIGHT, Network, Penalty
 
 # The most derivatives kept per element. Fewer linearizations are remembered where they are large.
 _HISTORY_ENTRIES = 2**24
@@ -99,13 +99,13 @@ class State:
     def point(self) -> Vector:
         return join(sample.x for sample in self.samples)
 
-    def pull(self, element: int) -> Pull:
+    def penalty(self, element: int) -> Penalty:
         """The penalty that this element sees, with all other values held fixed."""
         network, tied = self.network, self.network.tied
         multipliers, weights = self.multipliers, self.weights
         if network.coupler is not None:  # The coupling functions take the ties' place.
             multipliers, weights = multipliers * ~tied, np.where(tied, NO_WEIGHT, weights)
-        return network.pull(network.slots[element], self.values, multipliers, weights)
+        return network.penalty(network.slots[element], self.values, multipliers, weights)
 
     def coupling(self, element: int) -> Coupling | None:
         """The nonlinear coupling functions that this element sees, if it feeds any."""
@@ -116,7 +116,7 @@ class State:
             return None
         sample = partial(self.elements.sample, network.coupler)
         fed = np.flatnonzero(own >= 0)
-        return Coupling(sample, self.pull(network.coupler), self.values[sources], fed, own[fed])
+        return Coupling(sample, self.penalty(network.coupler), self.values[sources], fed, own[fed])
 
     def settle(self, host: int) -> None:
         self.network.settle(host, self.values, self.multipliers, self.weights)

@@ -20,7 +20,7 @@ _TRUST = 10.0
 _EXPLORED = 0.02
 # A diagonal is shown where it explains two blends of secants to one part in this many.
 _CLEARLY, _WEIGHINGS = 10.0, 5
-# The pull of such a diagonal toward the typical curvature, which may be far from a variable's own.
+# The penalty of such a diagonal toward the typical curvature, which may be far from a variable's own.
 _PULL = 0.03
 # A rank-one update is skipped where it is this small, or its denominator is.
 _SKIPPED = 0.03
@@ -125,9 +125,9 @@ def _aggregates(
     norms = np.sqrt((steps**2).sum(axis=1, keepdims=True) + _CLEARLY**2)
     steps, changes = steps * kept / norms, changes * kept / (norms * unit[:, :, None])
     doubts = np.eye(steps.shape[2]) * np.where(kept, norms**-2, 1.0)
-    along, found, pull = steps, changes, _PULL / np.maximum(count[:, 0], 1)
+    along, found, penalty = steps, changes, _PULL / np.maximum(count[:, 0], 1)
     for _ in range(_WEIGHINGS):
-        own = ((along * found).sum(axis=2) + pull) / ((along**2).sum(axis=2) + pull)
+        own = ((along * found).sum(axis=2) + penalty) / ((along**2).sum(axis=2) + penalty)
         missed = changes - own[:, :, None] * steps
         errors, blends = np.linalg.eigh(flip(missed) @ missed + doubts)
         # Some diagonal explains any one blend, so the least error counts twice.

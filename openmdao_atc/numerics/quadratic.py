@@ -27,7 +27,7 @@ _ACCURACY, _ITERATIONS = 1e-3, 30
 _BLOCKERS = 4
 
 
-class Face:
+class WorkingSet:
     """The steps that keep some rows and unknowns where they are."""
 
     def __init__(self, program: Program, active: Mask, pinned: Mask) -> None:
@@ -68,65 +68,67 @@ class Quadratic:
         """In the objective."""
         return float(step @ (self.program.gradient + 0.5 * (self.curvature @ step)))
 
-    def face(self, solution: Solution) -> Face:
-        return Face(self.program, solution.active & (solution.unmet == 0), solution.pinned)
+    def working_set(self, solution: Solution) -> WorkingSet:
+        return WorkingSet(self.program, solution.active & (solution.unmet == 0), solution.pinned)
 
-    def refine(self, solution: Solution) -> tuple[Solution, Face | None]:
-        """Go on from the convex QP's solution. Also returns the face, if it was factorized."""
+    def refine(self, solution: Solution) -> tuple[Solution, WorkingSet | None]:
+        """Go on from the convex QP's solution. Also returns the working set, if it was factorized."""
         program, step, multipliers = self.program, solution.step, solution.multipliers
         ignored = self.curvature @ step - program.hessian @ step
         if largest(ignored) <= _ACCURACY * largest(program.hessian @ step):
             return solution, None
-        face = self.face(solution)
+        working_set = self.working_set(solution)
         gradient = program.gradient + multipliers @ program.matrix
         for attempt in range(_BLOCKERS + 1):
-            step, blocked = self._descend(face, gradient, step, solution.unmet != 0)
+            step, blocked = self._descend(working_set, gradient, step, solution.unmet != 0)
             if blocked is None or attempt == _BLOCKERS:
                 break
-            held = face.active | blocked[0], face.pinned | blocked[1]
-            del face  # Its factors are the largest thing that a run allocates.
-            face = Face(program, *held)
-        multipliers = multipliers + face.step(gradient + self.curvature @ step)[1]
+            held = working_set.active | blocked[0], working_set.pinned | blocked[1]
+            del working_set  # Its factors are the largest thing that a run allocates.
+            working_set = WorkingSet(program, *held)
+        multipliers = multipliers + working_set.step(gradient + self.curvature @ step)[1]
         rows = program.matrix @ step
         presses_up = program.upper - rows <= rows - program.lower
         is_allowed = (program.lower == program.upper) | ((multipliers > 0) == presses_up)
         multipliers = np.clip(multipliers * is_allowed, -program.ceiling, program.ceiling)
-        active = face.active | solution.active
+        active = working_set.active | solution.active
         return replace(
-            solution, step=step, multipliers=multipliers, active=active, pinned=face.pinned
-        ), face
+            solution, step=step, multipliers=multipliers, active=active, pinned=working_set.pinned
+        ), working_set
 
-    def least_multipliers(self, solution: Solution, face: Face) -> Vector:
+    def least_multipliers(self, solution: Solution, working_set: WorkingSet) -> Vector:
         """Where rows repeat each other, piqp gives them large multipliers that only cancel."""
         program, found = self.program, solution.multipliers
         slope = program.gradient + self.curvature @ solution.step
         is_signed = np.r_[program.lower < program.upper, program.least < program.most]
         for _ in range(_BLOCKERS):
-            own = found * face.active
-            change = face.step(-(own @ program.matrix))[1] - own
-            lost = largest((change @ program.matrix) * ~face.pinned)
+            own = found * working_set.active
+            change = working_set.step(-(own @ program.matrix))[1] - own
+            lost = largest((change @ program.matrix) * ~working_set.pinned)
             if largest(change) < 1 or lost > _ACCURACY * largest(slope):
                 break  # Rows that are merely close to parallel need their large multipliers.
             # Those of the bounds change too, and none may change its sign.
-            now = np.r_[found, (slope + found @ program.matrix) * face.pinned]
-            rate = np.r_[change, (change @ program.matrix) * face.pinned]
+            now = np.r_[found, (slope + found @ program.matrix) * working_set.pinned]
+            rate = np.r_[change, (change @ program.matrix) * working_set.pinned]
             blocks = is_signed & (now * rate < 0) & (np.abs(rate) > np.maximum(np.abs(now), 1.0))
             if not blocks.any():
                 return found + change
             shares = np.where(blocks, -now / np.where(blocks, rate, 1.0), np.inf)
             found, released = found + shares.min() * change, shares <= 1.001 * shares.min()
             rows, unknowns = np.split(~released, [found.size])
-            face = Face(program, face.active & rows, face.pinned & unknowns)
+            working_set = WorkingSet(
+                program, working_set.active & rows, working_set.pinned & unknowns
+            )
         return found
 
     def _descend(
-        self, face: Face, gradient: Vector, step: Vector, unmet: Mask
+        self, working_set: WorkingSet, gradient: Vector, step: Vector, unmet: Mask
     ) -> tuple[Vector, tuple[Mask, Mask] | None]:
-        """Conjugate gradients on the face. Also returns the rows and unknowns that block them."""
+        """Conjugate gradients on the working set. Also returns the rows and unknowns that block them."""
         residual = gradient + self.curvature @ step
         direction, last, enough = 0 * step, np.inf, None
         for _ in range(_ITERATIONS):
-            downhill, prices = face.step(residual)
+            downhill, prices = working_set.step(residual)
             residual = residual + prices @ self.program.matrix
             slope = -residual @ downhill
             enough = _ACCURACY**2 * slope if enough is None else enough
@@ -137,7 +139,7 @@ class Quadratic:
             bend = direction @ bending
             # Curvature that is negative may be an error of the fit, so it only doubles the step.
             length = slope / bend if bend > 0 else largest(step) / largest(direction)
-            room, blockers = self._room(face, step, direction, unmet)
+            room, blockers = self._room(working_set, step, direction, unmet)
             step = step + min(length, room) * direction
             if room < length:
                 return step, blockers
@@ -147,14 +149,14 @@ class Quadratic:
         return step, None
 
     def _room(
-        self, face: Face, step: Vector, direction: Vector, unmet: Mask
+        self, working_set: WorkingSet, step: Vector, direction: Vector, unmet: Mask
     ) -> tuple[float, tuple[Mask, Mask]]:
         program = self.program
         at = np.r_[program.matrix @ step, step]
-        rate = np.r_[(program.matrix @ direction) * ~face.active, direction]
+        rate = np.r_[(program.matrix @ direction) * ~working_set.active, direction]
         lower, upper = np.r_[program.lower, program.least], np.r_[program.upper, program.most]
         # An unmet row is priced as unmet, which holds until it meets its limit.
-        above, below = np.r_[unmet, 0 * face.pinned] * np.array([at > upper, at < lower]) > 0
+        above, below = np.r_[unmet, 0 * working_set.pinned] * np.array([at > upper, at < lower]) > 0
         lower, upper = (
             np.where(above, upper, np.where(below, -np.inf, lower)),
             np.where(below, lower, np.where(above, np.inf, upper)),

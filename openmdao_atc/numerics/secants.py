@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, distinct, join, spans
 from openmdao_atc.numerics.fitting import WIDE
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 
 #: The most linearizations that are drawn on.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from openmdao_atc.coordination.outcome import Round
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.model.problems import has_recorders, inner_problem, start_system_recorders
+from openmdao_atc.elements.ports import as_text, legal_name
+from openmdao_atc.model.hooks.problems import has_recorders, inner_problem, start_system_recorders
 from openmdao_atc.numerics.arrays import Indices
-from openmdao_atc.numerics.network import COORDINATOR, Network
-from openmdao_atc.subproblem.ports import as_text, legal_name
+from openmdao_atc.protocol.network import COORDINATOR, Network
+from openmdao_atc.protocol.outcome import Round
 
 # The last word of an output's name -> the field of `Round` that it shows.
 _FIELDS = {

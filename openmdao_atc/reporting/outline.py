@@ -4,7 +4,7 @@ from typing import Any
 
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.numerics.network import COORDINATOR
+from openmdao_atc.protocol.network import COORDINATOR
 
 
 def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:

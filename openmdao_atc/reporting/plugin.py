@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import openmdao.api as om
 
-from openmdao_atc.model.problems import register_default_report
+from openmdao_atc.model.hooks.problems import register_default_report
 from openmdao_atc.reporting.history import History
 
 

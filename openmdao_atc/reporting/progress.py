@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from openmdao_atc.coordination.outcome import Round, Verdict
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.protocol.outcome import Round, Verdict
 
 # Longer lists would push the rounds off the screen.
 _LISTED = 12

@@ -5,10 +5,10 @@ from typing import Any
 
 from openmdao_atc.coordination.checkpoint import Checkpoints
 from openmdao_atc.coordination.loop import Settings
-from openmdao_atc.coordination.outcome import Round, Verdict
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.team import Team
-from openmdao_atc.model.driver import InPlaceDriver
+from openmdao_atc.model.hooks.driver import InPlaceDriver
+from openmdao_atc.protocol.outcome import Round, Verdict
 from openmdao_atc.reporting import progress, recording
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History, assemble

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from openmdao_atc.numerics.arrays import Matrix, Vector, peaks
-from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.joint import Joint
 
 # Random moves of the design, from which a change through the links is estimated.
 _MOVES = 6

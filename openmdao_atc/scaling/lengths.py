@@ -19,8 +19,8 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Vector, peaks
-from openmdao_atc.numerics.influence import distances
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling.influence import distances
 
 # A guess may be this many times a measured length. Any fewer, and powers would refute their base.
 _OVERSTATED = 30.0

@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import connected_components
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, peaks
-from openmdao_atc.numerics.joint import Joint
-from openmdao_atc.numerics.local import Sample
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.scaling.lengths import Limits, Point, is_overstated, measure_lengths
 
 Sampler = Callable[[Vector, bool], list[Sample | None]]

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from openmdao_atc.numerics.arrays import Vector, peaks
-from openmdao_atc.numerics.influence import contexts, distances
-from openmdao_atc.numerics.joint import Joint
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.joint import Joint
+from openmdao_atc.scaling.influence import contexts, distances
 
 # A variable that ends near its origin is still this share of the way that it has come.
 _OF_MOVED = 1e-4

@@ -1,4 +1,4 @@
-"""Judge the design that a model holds: run it, probe it, and put the outcome in words."""
+"""Termination the design that a model holds: run it, probe it, and put the outcome in words."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.differences import Differenced
-from openmdao_atc.model.suspects import find_suspects
-from openmdao_atc.model.whole import Whole
+from openmdao_atc.model.derivatives.differences import Differenced
+from openmdao_atc.model.derivatives.suspects import find_suspects
+from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach

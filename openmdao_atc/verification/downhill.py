@@ -14,7 +14,7 @@ import numpy as np
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Matrix, Vector, excess, largest
 from openmdao_atc.numerics.program import Program
-from openmdao_atc.numerics.quadratic import Face
+from openmdao_atc.numerics.quadratic import WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.inquiry import Inquiry
@@ -69,7 +69,7 @@ class Downhill:
             np.where(is_pinned, 0.0, most),
             np.full(norms.size, 1e3),
         )
-        self._face = Face(self._program, is_held, is_pinned)
+        self._working_set = WorkingSet(self._program, is_held, is_pinned)
 
     def search(self) -> None:
         randoms = np.random.default_rng(1).standard_normal((_FEW + 1, self._scales.size))
@@ -97,7 +97,7 @@ class Downhill:
 
     def _along(self, direction: Vector) -> Vector:
         """The part that keeps to the limits that hold."""
-        return self._face.step(-direction)[0]
+        return self._working_set.step(-direction)[0]
 
     def _tried(self) -> tuple[Matrix, bool]:
         """A basis of the run's last steps, and whether all its steps kept to a subspace."""
@@ -110,7 +110,7 @@ class Downhill:
         is_near = np.array([largest(own) < 0.1 for own in offsets], bool)[is_real]
         _, singular, basis = np.linalg.svd(steps[is_near], full_matrices=False)
         slopes = np.abs(self._weights) @ abs(self._base.jacobian)
-        is_still = ~np.any(self._past, axis=0) & ~self._face.pinned & (slopes == 0)
+        is_still = ~np.any(self._past, axis=0) & ~self._working_set.pinned & (slopes == 0)
         rank = np.linalg.matrix_rank(steps, 1e-9) if len(steps) else 0
         return basis[singular > 0.03].T, bool(rank < max(len(steps), 2) or is_still.any())
 

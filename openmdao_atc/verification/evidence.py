@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics import influence
 from openmdao_atc.numerics.arrays import Vector, excess
-from openmdao_atc.numerics.influence import contexts, distances, least_curvatures
+from openmdao_atc.scaling import influence
+from openmdao_atc.scaling.influence import contexts, distances, least_curvatures
 from openmdao_atc.scaling.lengths import Functions, Limits, Point, measure_lengths
 from openmdao_atc.verification.approach import Approach
 

@@ -7,9 +7,9 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
-from openmdao_atc.model.problems import unobserved
-from openmdao_atc.model.view import Model
-from openmdao_atc.model.whole import Whole
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.model.hooks.problems import unobserved
 from openmdao_atc.verification.check import Check, Verification
 from openmdao_atc.verification.inquiry import Budget
 
@@ -18,7 +18,7 @@ _MOST_SOLVES = 200
 
 
 def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
-    """Judge whether the design that a problem holds is a feasible local optimum.
+    """Termination whether the design that a problem holds is a feasible local optimum.
 
     It works after any driver or none, and leaves the model as it found it.
 

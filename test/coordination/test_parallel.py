@@ -12,7 +12,7 @@ import pytest
 import problems
 from helpers import assert_optimal, recorded, solve
 from openmdao_atc import NTCDriver, read_history
-from openmdao_atc.parallel.balance import share_out
+from openmdao_atc.executors.balance import share_out
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 GEOMETRIC = problems.geometric(4)

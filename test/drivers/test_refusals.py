@@ -126,7 +126,7 @@ def test_not_even_a_sum_runs_before_a_method_is_refused():
 
 
 def test_an_element_whose_totals_fill_in_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr("openmdao_atc.model.analysis._MOST_DERIVATIVES", 10_000)
+    monkeypatch.setattr("openmdao_atc.model.execution.analysis._MOST_DERIVATIVES", 10_000)
     wide = {"shape": 200}
     formulas = {
         "total": om.ExecComp("s = sum(x**2)", x=wide),

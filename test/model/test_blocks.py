@@ -11,8 +11,8 @@ import pytest
 import problems
 from helpers import DRIVERS, assert_optimal, recorded, run, solve
 from openmdao_atc import read_history, verify
-from openmdao_atc.model.view import Model
-from openmdao_atc.model.whole import Whole
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.execution.whole import Whole
 
 CELLS = 200
 X = (np.arange(CELLS) + 0.5) / CELLS

@@ -5,9 +5,9 @@ import pytest
 
 from openmdao_atc.numerics.curvature import Curvature, estimate
 from openmdao_atc.numerics.kinks import find_kinks
-from openmdao_atc.numerics.local import Sample
 from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.quadratic import Quadratic
+from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.secants import Secants, alike
 from openmdao_atc.numerics.triplets import Triplets
 

@@ -11,7 +11,7 @@ import pytest
 
 import problems
 from helpers import DRIVERS, solve
-from openmdao_atc.coordination.outcome import Status
+from openmdao_atc.protocol.outcome import Status
 from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
 from openmdao_atc.reporting.page import write_report
 

@@ -7,8 +7,8 @@ import pytest
 import problems
 from helpers import model
 from openmdao_atc import verify
-from openmdao_atc.model.view import Model
-from openmdao_atc.model.whole import Whole
+from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check
 from openmdao_atc.verification.inquiry import Budget

@@ -1,0 +1,1 @@
+"""The elements: each solves its own relaxed subproblem."""

@@ -1,0 +1,88 @@
+"""The default inner driver."""
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import RecordingDebugging
+
+from openmdao_atc.elements.components import Shared
+from openmdao_atc.elements.sqp import SQP
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.sample import Sample
+
+_OWN = "sparse_sqp"
+
+
+class InnerDriver(om.ScipyOptimizeDriver):
+    """Sparse SQP with the element's own curvature. Set `optimizer` to use one of SciPy's instead.
+
+    It asks the element for values directly. Under `run_driver` it also runs the subproblem's model
+    at each point, for the recorders. That model finds the analysis in the cache, so the steps are
+    the same either way.
+    """
+
+    iter_count: int
+
+    def __init__(self, shared: Shared) -> None:
+        super().__init__(
+            disp=False, singular_jac_behavior="ignore", invalid_desvar_behavior="ignore"
+        )
+        self._shared = shared
+        #: The points that the last solve linearized, and last its solution.
+        self.visited: list[Sample] = []
+        #: Its constraints' multipliers, which are the next solve's first guess.
+        self.multipliers: Vector | None = None
+
+    @property
+    def is_own(self) -> bool:
+        return bool(self.options["optimizer"] == _OWN)
+
+    def run(self) -> bool:
+        if not self.is_own:
+            return bool(super().run())
+        self.result.reset()
+        self.fail = not self.solve(shows=True)
+        return bool(self.fail)
+
+    def solve(self, shows: bool = False) -> bool:
+        """Solve the subproblem that is posed. Returns whether that converged."""
+        relaxed = self._shared.relaxed
+        request, functions, shown = relaxed.request, relaxed.functions, [b""]
+
+        def show(x: Vector) -> None:
+            if shows and shown[0] != x.tobytes():
+                shown[0] = x.tobytes()
+                with (
+                    relaxed.showing(x),
+                    RecordingDebugging(self._get_name(), self.iter_count, self),
+                ):
+                    self._problem().set_val("step", x - request.start)
+                    self._run_solve_nonlinear()
+                self.iter_count += 1
+
+        def sample(x: Vector, linearized: bool) -> Sample:
+            found = functions.sample(x, linearized)
+            show(x)
+            return found
+
+        guesses = request.multipliers, self.multipliers, np.zeros(relaxed.count)
+        sqp = SQP(request, functions.domain, sample)
+        converged, self.multipliers = sqp.solve(next(g for g in guesses if g is not None))
+        self.visited = [*sqp.visited, sqp.best]
+        show(sqp.best.x)
+        self.iter_count += not shows
+        return converged
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        self.options.declare("optimizer", _OWN, types=str, desc=f"'{_OWN}', or one of SciPy's.")
+
+    def _get_name(self) -> str:
+        return "SparseSQP" if self.is_own else str(super()._get_name())
+
+    def _setup_driver(self, problem: om.Problem) -> None:
+        super()._setup_driver(problem)
+        if self.is_own:
+            self.supports._read_only = False
+            for kind in ("inequality", "equality", "two_sided"):
+                self.supports[f"{kind}_constraints"] = True
+            self.supports["gradients"], self.supports._read_only = True, True

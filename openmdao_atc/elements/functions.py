@@ -1,0 +1,108 @@
+"""An element's scaled objective, constraints and slots."""
+
+import numpy as np
+
+from openmdao_atc.decomposition.layout import Element
+from openmdao_atc.elements.terms import Terms
+from openmdao_atc.model.execution.analysis import Analysis
+from openmdao_atc.numerics.arrays import Indices, Vector, locate
+from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling.scales import Scales
+
+# In scales. A bound that is dropped stays finite, since a user's driver has a constraint for it.
+_FAR, _REACHED = 1e12, 1e-6
+
+
+class Functions:
+    """Each function is a weighted sum of the analysis's variables, results and residuals."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        element: Element,
+        terms: Terms,
+        scales: Scales,
+        slot_origins: Vector,
+    ) -> None:
+        structure = analysis.model.structure
+        self.analysis, self.sizes = analysis, scales.entries[element.variables]
+        self.origins = scales.origins[element.variables]
+        variables, results, states = element.variables, element.results, analysis.states
+        width = variables.size + results.size + states.size
+
+        def columns(entries: Indices) -> Indices:
+            at = locate(entries, variables)
+            return np.where(at >= 0, at, variables.size + locate(entries, results))
+
+        def pick(at: Indices, sizes: Vector, among: int = width) -> Triplets:
+            return Triplets(np.arange(at.size), at, 1 / sizes, (at.size, among))
+
+        def own_terms(rows: Indices, sizes: Vector) -> Triplets:
+            found = pick(rows, sizes, terms.matrix.shape[0]).times(terms.matrix)
+            own = locate(found.columns, element.carried) >= 0
+            at = columns(found.columns[own])
+            return Triplets(found.rows[own], at, found.values[own], (rows.size, width))
+
+        rows, sizes = element.constraints, scales.constraints[element.constraints]
+        parts = [
+            own_terms(np.zeros(1, int), np.array([scales.objective])),
+            own_terms(1 + rows, sizes),
+            pick(np.arange(width - states.size, width), scales.residuals[states]),
+            pick(columns(element.linked), scales.entries[element.linked]),
+            own_terms(1 + element.shares, scales.constraints[element.shares]),
+        ]
+        self.matrix = Triplets.side_by_side([p.transposed() for p in parts], width).transposed()
+        slot_sizes = np.r_[scales.entries[element.linked], scales.constraints[element.shares]]
+        self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_sizes]
+        is_variable = np.arange(width) < variables.size
+        self._on_variables = self.matrix.with_columns(is_variable)
+        self._on_results = self.matrix.with_columns(~is_variable)
+
+        lower, upper = (self.scaled(bound[variables]) for bound in structure.bounds)
+        is_copy = ~structure.is_design[variables] & ~np.isin(variables, states)
+        self._least, self._most = np.full(variables.size, -_FAR), np.full(variables.size, _FAR)
+        for known in (r for k in element.sequence.members for r in structure.components[k].ranges):
+            at = locate(known.entries, variables)
+            keep = np.r_[is_copy, False][at]
+            origins, scale = self.origins[at[keep]], self.sizes[at[keep]]
+            np.maximum.at(self._least, at[keep], (known.lower[keep] - origins) / scale)
+            np.minimum.at(self._most, at[keep], (known.upper[keep] - origins) / scale)
+        zeros, constants = np.zeros(states.size), terms.constants[1 + rows]
+        self.domain = Domain(
+            lower=np.where(self._least > -_FAR, np.maximum(lower, self._least), lower),
+            upper=np.where(self._most < _FAR, np.minimum(upper, self._most), upper),
+            slot_variables=np.r_[
+                locate(element.linked, variables), np.full(element.shares.size, -1)
+            ],
+            is_design=structure.is_design[variables],
+            constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
+            constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
+        )
+
+    def scaled(self, point: Vector) -> Vector:
+        return (point - self.origins) / self.sizes
+
+    def unscaled(self, x: Vector) -> Vector:
+        return x * self.sizes + self.origins
+
+    def stacked(self, point_and_results: Vector) -> Vector:
+        """The functions, from the analysis's variables, results and residuals."""
+        return self.matrix @ point_and_results - self._offsets
+
+    def free_copies(self, copies: Indices, responses: Vector) -> None:
+        """Drop a bound once its output has reached it: OpenMDAO may not enforce it at all."""
+        lower, upper = self.domain.lower, self.domain.upper
+        low = copies[responses <= lower[copies] + _REACHED]
+        high = copies[responses >= upper[copies] - _REACHED]
+        lower[low], upper[high] = self._least[low], self._most[high]
+
+    def sample(self, x: Vector, linearized: bool = False) -> Sample:
+        """Raises `AnalysisFailure` where the analysis has no answer."""
+        point = self.unscaled(x)
+        jacobian = None
+        if linearized:
+            through = self._on_results.times(self.analysis.linearize(point))
+            jacobian = (self._on_variables + through).merged().scaled(1.0, self.sizes)
+        values = self.stacked(np.concatenate([point, self.analysis.evaluate(point)]))
+        return Sample(x, values, self.domain.constraint_lower.size, jacobian)

@@ -1,0 +1,114 @@
+"""Sequential quadratic programming on one relaxed subproblem, sparse throughout."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from openmdao_atc.elements.local_model import LocalModel
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.program import Solution
+from openmdao_atc.numerics.quadratic import Quadratic
+from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.request import Request
+
+# A full solve ends with a step this much shorter than the way it has come, or than a size.
+_SETTLED, _MOTIONLESS = 1e-4, 1e-11
+_ENOUGH, _BACKTRACKS = 0.01, 15
+_ROUNDING = 10 * np.finfo(float).eps
+
+
+class SQP:
+    """Han's (1977) line search on an exact penalty, with a second-order correction."""
+
+    def __init__(
+        self, request: Request, domain: Domain, sample: Callable[[Vector, bool], Sample]
+    ) -> None:
+        self._request, self._domain, self._sample = request, domain, sample
+        #: The points that were linearized, and the best one so far.
+        self.visited = [sample(request.start, True)]
+        self.best = self.visited[0]
+
+    def solve(self, multipliers: Vector) -> tuple[bool, Vector]:
+        """From a guess at the constraints' multipliers. Returns whether it converged, and them."""
+        request, radius, length = self._request, 1.0, self._request.reach
+        history = request.history_to(self.best)[:-1]
+        for iteration in range(request.iterations):
+            if iteration:
+                try:
+                    self.visited.append(self._sample(self.best.x, True))
+                except AnalysisFailure:
+                    break
+            self.best, known = self.visited[-1], [*history, *self.visited]
+            damping = 0.1 * min(length, 1.0) if len(known) > 1 else 1.0
+            model = LocalModel(request, self._domain, known, multipliers, damping)
+            quadratic = model.quadratic(radius)
+            guess = float(np.clip(length, 1e-4, 1.0))
+            if not (solution := quadratic.program.solve(guess) or quadratic.program.solve(1.0)):
+                break
+            if not request.negligible:
+                solution = quadratic.refine(solution)[0]
+            multipliers, length = (
+                model.multipliers(solution.multipliers),
+                largest(solution.step[: model.sizes.size]),
+            )
+            if length <= _MOTIONLESS:
+                return True, multipliers
+            if (share := self._search(model, quadratic, solution)) is None:
+                return length < 1e-6, multipliers
+            if not share or length <= _SETTLED * largest(
+                (self.best.x - request.start) / model.sizes
+            ):
+                return True, multipliers
+            length *= share
+            radius = max(2 * length, 0.25 * radius) if share < 1 else max(radius, 2 * length)
+        else:
+            return False, multipliers
+        self.best = self.visited[-1]
+        return False, multipliers
+
+    def _search(self, model: LocalModel, quadratic: Quadratic, solution: Solution) -> float | None:
+        """The share of the step that was taken: 0 if it wasn't worth taking, None if none helps."""
+        request, domain, start, step = self._request, self._domain, model.sample, solution.step
+        own, size = slice(1, 1 + start.constraint_count), start.x.size
+        prices = (
+            (1.5 * np.abs(solution.multipliers[own]) + 0.01) * model.level / model.row_sizes[own]
+        )
+
+        def penalty(constraints: Vector) -> float:
+            return float(prices @ np.abs(domain.violation(constraints)))
+
+        def merit(sample: Sample | None) -> float:
+            return request.relaxed(sample) + penalty(sample.constraints) if sample else np.inf
+
+        def attempt(step: Vector) -> Sample | None:
+            x = np.clip(start.x + step[:size] * model.sizes, domain.lower, domain.upper)
+            try:
+                return self._sample(x, False)
+            except AnalysisFailure:
+                return None
+
+        change = start.jacobian @ (step[:size] * model.sizes)
+        promised = penalty(start.constraints) - penalty(start.constraints + change[own])
+        promised -= model.level * quadratic.change(step)
+        if request.negligible and promised <= request.negligible:
+            return 0.0
+        now, share = merit(start), 1.0
+        noise = _ROUNDING * (abs(now) + abs(start.objective) + prices @ np.abs(start.constraints))
+        for _ in range(3 if request.negligible else _BACKTRACKS):
+            trial = attempt(share * step)
+            if trial and share == 1 and now - merit(trial) < 0.5 * promised - noise:
+                missed = (trial.values - start.values - change) / model.row_sizes
+                if missed[own].any():
+                    missed[own.stop :] = 0.0
+                    bend = quadratic.working_set(solution).step(0 * step, -missed)[0]
+                    if largest(bend[:size]) < largest(step[:size]):
+                        trial = min(trial, attempt(step + bend), key=merit)
+            gain = now - merit(trial)
+            if trial and gain + noise >= _ENOUGH * share * max(promised, 0.0):
+                self.best = trial
+                return share
+            # The least of a parabola.
+            slope = max(2 * share * promised, 1e-300)
+            share *= float(np.clip(0.5 * slope / (slope - gain), 0.1, 0.5)) if trial else 0.3
+        return None

@@ -1,0 +1,273 @@
+"""Solve an element's relaxed subproblem with its own OpenMDAO driver."""
+
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver
+from scipy.linalg import qr
+
+from openmdao_atc.elements.abilities import Abilities
+from openmdao_atc.elements.components import Shared
+from openmdao_atc.elements.driver import InnerDriver
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.local_model import convex_hessian
+from openmdao_atc.elements.ports import ports
+from openmdao_atc.elements.problem import RESERVED, assemble
+from openmdao_atc.elements.relaxed import Arrangement, Relaxed
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.hooks.problems import (
+    declare_sparsity,
+    has_recorders,
+    inner_problem,
+    interruptible,
+    start_system_recorders,
+)
+from openmdao_atc.numerics.arrays import Mask, Vector, largest
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.request import Request
+
+# A driver that searches a box gets this many expected steps each way.
+_BOX = 10.0
+# Most solves per round while the multipliers of soft constraints settle.
+_SOFT_PASSES = 4
+# A smaller change in the penalty's slope moves no solution by more than it is accurate.
+_UNMOVED = 1e-10
+
+
+class Subproblem:
+    def __init__(
+        self, functions: Functions, parent: om.Problem, name: str, driver: Driver | None
+    ) -> None:
+        """`name` is safe in a path. Without a `driver`, the problem is built only if asked for."""
+        analysis = functions.analysis
+        structure, taken = analysis.model.structure, set(RESERVED)
+        self._parent, self._name = parent, name
+        self.functions, self.abilities = functions, Abilities()
+        self._arrangement = Arrangement.of(functions.domain, self._unsupported())
+        self._shared = Shared(
+            self._at_rest(),
+            ports(structure, analysis.variables, taken),
+            ports(structure, analysis.results, taken)
+            + ports(structure, analysis.states, taken, ":residual", analysis.results.size),
+        )
+        #: The `problem`, once it has been built.
+        self.built: om.Problem | None = None
+        self._default = InnerDriver(self._shared)
+        if driver is not None:
+            self._build(driver)
+            if (abilities := Abilities.of(driver)) != self.abilities:
+                self.abilities = abilities
+                self._rearrange(self._unsupported())
+        self.restart(functions)
+
+    @property
+    def problem(self) -> om.Problem:
+        return self.built or self._build(self._default)
+
+    def restart(self, functions: Functions) -> None:
+        """Begin a run, with that run's scales."""
+        self.functions = functions
+        if self.built:
+            start_system_recorders(self.built)
+        self._soft_multipliers = np.zeros(self._arrangement.soft.size)
+        self._solved: tuple[Penalty, Sample] | None = None
+        self._default.multipliers = None
+        self._pose(self._at_rest())
+
+    def export(self) -> tuple[Any, ...]:
+        """What this subproblem on another rank needs to go on exactly as this one would."""
+        own = self._soft_multipliers, self._default.multipliers, self._solved
+        return self.functions.analysis.export(), self._arrangement.soft, *own
+
+    def take_over(self, memory: tuple[Any, ...]) -> None:
+        of_analysis, soft, self._soft_multipliers, self._default.multipliers, self._solved = memory
+        self.functions.analysis.take_over(of_analysis)
+        if not np.array_equal(soft, self._arrangement.soft):
+            self._rearrange(soft)
+
+    def recall(self, request: Request) -> Sample | None:
+        """The last solution, if it was final and the penalty's slope there is what it was."""
+        if (
+            self._solved is None
+            or request.coupling
+            or not np.array_equal(request.start, self._solved[1].x)
+        ):
+            return None
+        penalty, solution = self._solved
+        change = request.penalty.gradient(solution.slots) - penalty.gradient(solution.slots)
+        return (
+            solution
+            if largest(change) <= _UNMOVED * max(1.0, largest(penalty.multipliers))
+            else None
+        )
+
+    def rest_at(self, x: Vector) -> None:
+        """Outside a solve, the problem is left plain, for users to run and check."""
+        request = replace(self._shared.relaxed.request, start=x, reach=1.0)
+        self._pose(Relaxed(self.functions, self._arrangement, request))
+
+    def solve(self, request: Request, round_number: int) -> list[Sample]:
+        """The points that were linearized on the way, and last the solution."""
+        driver = self.built.driver if self.built else self._default
+        is_own = driver is self._default and self._default.is_own
+        visited, converged = (self._solve if is_own else self._hand_over)(request, round_number)
+        best = visited[-1]
+        self.rest_at(best.x)
+        # An inexact solve leaves more to gain, unless it found nothing at all.
+        exact = not request.negligible or np.array_equal(best.x, request.start)
+        is_final = converged and exact and not self._arrangement.soft.any()
+        self._solved = (request.penalty, best) if is_final else None
+        distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
+        return [*distinct.values(), distinct.get(best.x.tobytes(), best)]
+
+    def _solve(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
+        """By the default driver, which needs its problem only to be watched."""
+        driver = self._default
+        self._pose(Relaxed(self.functions, self._arrangement, request))
+        if self.built and (has_recorders(self.built) or driver.options["debug_print"]):
+            converged = self._run_driver(round_number)
+        else:
+            converged = driver.solve()
+        return driver.visited, converged
+
+    def _hand_over(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
+        """By the user's driver, in variables that carry the curvature."""
+        gradients = self.abilities.gradients
+        best = self.functions.sample(request.start, gradients)
+        self._soften_dependent_equalities(best)
+        visited = [best]
+        # Magnifying steepens the objective against active constraints, which costs digits.
+        reach = max(request.reach, 1e-3 if gradients else 0.0)
+        for _ in range(_SOFT_PASSES):
+            relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
+            relaxed.soft_multipliers = self._soft_multipliers
+            hessian = convex_hessian(request, self.functions.domain, best) if gradients else None
+            relaxed.precondition(best, hessian, self._mixes, reach)
+            if gradients and self._shared.is_large:
+                declare_sparsity(self.problem.driver, "step", relaxed.sparsity(best))
+            converged = self._run(relaxed, round_number)
+            visited += relaxed.linearized
+            best = self._choose(relaxed, converged, fallback=best)
+            self._soft_multipliers = relaxed.soft_estimates(best.constraints)
+            unsettled = largest(self._soft_multipliers - relaxed.soft_multipliers)
+            if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.reach:
+                break
+        return [*visited, best], converged
+
+    @property
+    def _mixes(self) -> bool:
+        return self.abilities.mixes_variables and not self._shared.is_large
+
+    def _run(self, relaxed: Relaxed, round_number: int) -> bool:
+        request = relaxed.request
+        self._pose(relaxed)
+        if not self._mixes:
+            box = np.minimum(request.move_limit, _BOX * request.reach * request.sizes)
+            domain, diagonal = relaxed.domain, relaxed.transform.main_diagonal()
+            self.problem.model.set_design_var_options(
+                "step",
+                lower=np.maximum(domain.lower - request.start, -box) / diagonal,
+                upper=np.minimum(domain.upper - request.start, box) / diagonal,
+            )
+        try:
+            with self._quietly():
+                succeeded = self._run_driver(round_number)
+        except AnalysisFailure:
+            return False
+        return succeeded and self.abilities.gradients and not relaxed.failed
+
+    def _run_driver(self, round_number: int) -> bool:
+        self.problem.set_val("round", round_number)
+        prefix = f"round{round_number}"
+        with interruptible(self.problem.driver):
+            result = self.problem.run_driver(case_prefix=prefix, reset_iter_counts=False)
+        return bool(result.success)
+
+    def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
+        """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
+        chosen = relaxed.evaluated[-1] if converged else min(relaxed.evaluated, key=relaxed.merit)
+        for known in [fallback, *relaxed.linearized]:
+            if np.array_equal(known.x, chosen.x):
+                return known
+        try:
+            return self.functions.sample(chosen.x, True) if self.abilities.gradients else chosen
+        except AnalysisFailure:
+            return fallback
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """Hide the driver's notes on inexact solves: they are routine here."""
+        options = self.problem.driver.options
+        talks = ("disp" in options and options["disp"]) or options["debug_print"]
+        self._shared.stdout = sys.stdout
+        try:
+            with (
+                warnings.catch_warnings(),
+                nullcontext() if talks else redirect_stdout(io.StringIO()),
+            ):
+                warnings.filterwarnings("ignore", module=r"scipy\.(optimize|_lib)")
+                warnings.filterwarnings("ignore", "(?s).*(cannot be impacted|have no impact)")
+                yield
+        finally:
+            self._shared.stdout = None
+
+    def _unsupported(self) -> Mask:
+        domain = self.functions.domain
+        equal = domain.constraint_lower == domain.constraint_upper
+        return ~np.where(equal, self.abilities.equalities, self.abilities.inequalities)
+
+    def _soften_dependent_equalities(self, sample: Sample) -> None:
+        """SQP drivers give up at once on equalities that repeat others or that nothing moves."""
+        equal, domain = self._arrangement.equal, self.functions.domain
+        if not equal.size or not sample.is_linearized or not self._mixes:
+            return
+        jacobian = sample.jacobian.toarray()[1 + equal] * (domain.lower < domain.upper)
+        triangle, order = qr(jacobian.T, mode="r", pivoting=True)
+        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10 * max(1.0, largest(jacobian)))
+        if rank < equal.size:
+            soft = self._arrangement.soft.copy()
+            soft[equal[order[rank:]]] = True
+            self._rearrange(soft)
+
+    def _rearrange(self, soft: Mask) -> None:
+        self._arrangement = Arrangement.of(self.functions.domain, soft)
+        self._shared.relaxed = self._at_rest()
+        self._set_up()
+
+    def _build(self, driver: Driver) -> om.Problem:
+        self.built = inner_problem(self._parent, self._name)
+        self.built.driver = driver
+        driver.recording_options["includes"] = driver.recording_options["includes"] or ["*"]
+        self._set_up()
+        self._pose(self._shared.relaxed)
+        return self.built
+
+    def _set_up(self) -> None:
+        problem = self.problem
+        self._shared.bounds_as_constraints = self._mixes
+        problem.model = assemble(self._shared, self.abilities, problem.driver is not self._default)
+        problem.setup(parent=self._parent)
+        problem.final_setup()
+
+    def _at_rest(self) -> Relaxed:
+        """Before any round: the model's own point, with unit weights and zero targets."""
+        functions = self.functions
+        start = functions.scaled(functions.analysis.model.values[functions.analysis.variables])
+        slots = functions.matrix.shape[0] - 1 - functions.domain.constraint_lower.size
+        penalty = Penalty(np.zeros(slots), np.zeros(slots), np.ones(slots))
+        return Relaxed(functions, self._arrangement, Request(start, penalty))
+
+    def _pose(self, relaxed: Relaxed) -> None:
+        self._shared.relaxed, penalty = relaxed, relaxed.request.pull
+        if self.built:
+            self.built.set_val("step", 0.0)
+            for name in ("targets", "multipliers", "weights") if penalty.targets.size else ():
+                self.built.set_val(name, getattr(penalty, name))

@@ -1,0 +1,1 @@
+"""The first-order methods of the literature."""

@@ -1,0 +1,1 @@
+"""An all-in-one filter SQP method with a Hessian per element."""

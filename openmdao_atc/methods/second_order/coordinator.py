@@ -1,0 +1,258 @@
+"""The default method's rounds: a filter method with a restoration phase."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from openmdao_atc.methods.second_order.descent import Descent
+from openmdao_atc.methods.second_order.filter import Gauge
+from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel, Trial
+from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
+from openmdao_atc.methods.second_order.restoration import LEAPS, Restoration
+from openmdao_atc.methods.second_order.targets import Targets
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.sizes import Sizing, as_demanded
+
+# The share of the last step's slope that holds back the next, where no curvature is known yet.
+_DAMPING = 0.3
+# A price may reach `_GROWTH * previous + _JUMP` levels. Unbounded, one bad linearization throws it
+# so far that the next subproblems and Hessians are useless.
+_GROWTH, _JUMP = 3.0, 10.0
+# A step that can mend less than this share of the violation, or of a size, starts restoration.
+_HOPELESS = 0.02
+# Restoration is at rest after a few steps that each mend less than this share.
+_CREEP, _CREEPS = 3e-3, 3
+_BACKTRACKS = 12
+# Beyond this violation, the sizes may be too small to reach a feasible design.
+_FAR_OFF = 1e-2
+
+
+class Coordinator:
+    def __init__(self, state: State, progress: Progress | None = None) -> None:
+        self._state, self._joint = state, state.joint
+        weights = np.eye(1, self._joint.row_lower.size)[0]
+        weights[self._joint.links] = state.multipliers
+        self.progress = progress or Progress.first(
+            self._joint.point(state.samples, state.free), state.sizes, weights
+        )
+        #: Where the last step began.
+        self._origin = [history[-1] for history in state.histories], state.free
+        self._settle()
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.progress.failures >= (1 if self.progress.restoring else 3)
+
+    @property
+    def suspects_conflict(self) -> bool:
+        """Whether restoration has ended in vain, near the least violation that the run has seen."""
+        progress, state, joint = self.progress, self._state, self._joint
+        if not (progress.restoring and progress.failures):
+            return False
+        costs = joint.urgency / progress.row_sizes
+        now = np.linalg.norm(costs * joint.excess(joint.values(state.samples, state.free)))
+        return bool((np.linalg.norm(costs * progress.filter.excesses, axis=1) > 0.5 * now).all())
+
+    def update(self) -> None:
+        """After the elements' solves. They and the step from them count as one step."""
+        state, joint, base = self._state, self._joint, self._base
+        state.values[joint.network.free] = base[1]
+        if not all(np.array_equal(new.x, old.x) for new, old in zip(state.samples, base[0])):
+            earlier, before = replace(self.progress), joint.values(*base)
+            self.progress.filter = earlier.filter.adding(before[0], joint.excess(before))
+            is_kept = self.targets.are_met_well(before, joint.values(state.samples, state.free))
+            if is_kept and state.linearize() and self._step(is_tentative=True):
+                return self._settle()
+            self.progress = earlier
+            state.move_to(*base)
+        self.step()
+
+    def step(self) -> None:
+        """Move the elements by the joint step, or else find out that there is none."""
+        state, progress = self._state, self.progress
+        if not state.linearize():  # The last step led to values without derivatives.
+            state.move_to(*self._origin)
+            progress.clear_filter()
+            progress.shrink_to(progress.length / 4)
+        if not self._step(is_tentative=False):
+            progress.failures += 1
+            # Curvature met near a singularity can keep every step too short to unlearn it.
+            for history in state.histories:
+                del history[: -3 if progress.failures == 1 else -1]
+        self._settle()
+
+    def go_on_from(self, samples: list[Sample], free: Vector) -> None:
+        """The check has seen that this design is better."""
+        state, progress = self._state, self.progress
+        step = self._joint.point(samples, free) - self._joint.point(state.samples, state.free)
+        state.move_to(samples, free)
+        progress.sizes = np.maximum(progress.sizes, 10 * np.abs(step))
+        progress.radius, progress.slope, progress.failures = (
+            max(progress.radius, FIRST_RADIUS),
+            0.0,
+            0,
+        )
+        progress.clear_filter()
+        self._settle()
+
+    def start_over(self) -> bool:
+        """Seek feasibility from elsewhere, unless that has been tried enough."""
+        progress = self.progress
+        if progress.rests >= LEAPS:
+            return False
+        progress.restoring, progress.creeps, progress.has_rested = (
+            self._state.tol,
+            _CREEPS + 1,
+            True,
+        )
+        return True
+
+    def _settle(self) -> None:
+        """Pose the next round."""
+        state, progress = self._state, self.progress
+        self._base, self.targets = (list(state.samples), state.free), Targets(state, progress)
+        state.multipliers = progress.weights[self._joint.links] * progress.weights[0]
+        state.weights, state.sizes = self.targets.weights, progress.sizes
+
+    def _step(self, is_tentative: bool) -> bool:
+        state, progress, model = self._state, self.progress, self._model()
+        progress.forecast = np.inf
+        found = None if progress.restoring else self._descend(model, is_tentative)
+        is_infeasible = largest(model.excesses / model.row_sizes) > max(0.1 * state.tol, 1e-12)
+        if not found and (progress.restoring or (is_infeasible and not is_tentative)):
+            found = self._restore(model)
+        if found:
+            self._origin = list(state.samples), state.free
+            state.move_to(found.trial.samples, found.trial.free)
+            progress.took(found)
+        return found is not None
+
+    def _model(self) -> JointModel:
+        state, progress, joint = self._state, self.progress, self._joint
+        values, jacobian = joint.values(state.samples, state.free), joint.jacobian(state.samples)
+        if state.round:
+            point = joint.point(state.samples, state.free)
+            sizing = Sizing(joint, point, values, jacobian, point - progress.start)
+            progress.sizes = sizing.next(progress.sizes, progress.weights, progress.curvatures)
+        model = self._measured(values, jacobian)
+        # Linear models that have just failed over a short step say nothing of a long one.
+        is_trusted = progress.radius >= FIRST_RADIUS
+        if is_trusted and largest(model.excesses / model.row_sizes) > _FAR_OFF:
+            demand, is_met = model.shortest_move()
+            at_stake = float(np.abs(progress.weights) @ np.abs(model.excesses))
+            sizes = as_demanded(joint, progress.sizes, demand, progress.curvatures, at_stake)
+            if (sizes > progress.sizes).any():
+                progress.sizes = sizes
+                model = self._measured(values, jacobian)
+            model.demand = demand if is_met else None
+        return model
+
+    def _measured(self, values: Vector, jacobian: Triplets) -> JointModel:
+        progress, joint = self.progress, self._joint
+        # The violation that restoration lowers is measured the same way until it comes to rest.
+        if not progress.restoring or progress.has_rested:
+            progress.row_sizes = joint_sizes(joint, jacobian, progress.sizes, joint.excess(values))
+        return JointModel(self._state, jacobian, progress.sizes, progress.row_sizes)
+
+    def _aim(self, model: JointModel) -> Descent | None:
+        progress = self.progress
+        for _ in range(2):
+            earlier = progress.weights
+            descent = Descent(model, earlier, progress.level)
+            slope = min(progress.slope * _DAMPING, float(np.abs(descent.gradient).mean()) or 0.1)
+            # Far from feasible, the shortest way there is safer than the one the model favours.
+            at_stake = np.abs(earlier[1:]) @ np.abs(model.excesses[1:]) / descent.level
+            damping = slope / max(progress.radius, FIRST_RADIUS) + at_stake / model.sizes.size
+            if not descent.aim(progress.radius, max(damping, 1e-9), progress.guess):
+                return None
+            most = _GROWTH * np.abs(earlier) + _JUMP * descent.level / model.row_sizes
+            progress.weights, progress.level = np.clip(descent.weights, -most, most), descent.level
+            progress.curvatures = descent.diagonal / model.sizes**2
+            change = np.abs(progress.weights - earlier) @ model.row_sizes
+            if change <= 0.5 * (np.abs(earlier) @ model.row_sizes):
+                break  # Otherwise the curvature was weighed by prices that no longer hold.
+        return descent
+
+    def _descend(self, model: JointModel, is_tentative: bool) -> Found | None:
+        progress, descent = self.progress, self._aim(model)
+        for _ in range(FENCES):
+            if not (descent and model.fence(descent.step)):
+                break
+            descent = self._aim(model)
+        if descent is None:
+            return None
+        step, hope = descent.step, _HOPELESS * min(descent.violation, FIRST_RADIUS)
+        if (
+            descent.is_unmet
+            and descent.violation > self._state.tol
+            and descent.mendable(step) < hope
+        ):
+            return None
+        progress.gain = descent.gain
+        found = descent.search(step, progress.filter, 2 if is_tentative else _BACKTRACKS)
+        if not (found or is_tentative) and descent.convex_step is not None:
+            step = descent.convex_step
+            found = descent.search(step, progress.filter, 4)
+        progress.forecast = descent.forecast(found, progress.radius, progress.start)
+        if not is_tentative and (not found or found.share < 0.1) and descent.refused:
+            self._learn_from(descent.refused)
+        if not found:
+            progress.shrink_to(min(progress.radius, model.length(step)) / 10)
+            return None
+        if not descent.descends(found.share * step):
+            progress.filter = progress.filter.adding(model.values[0], model.excesses)
+        progress.slope = progress.gain / max(np.abs(step[: self._joint.free.start]).sum(), 1e-300)
+        return found
+
+    def _restore(self, model: JointModel) -> Found | None:
+        progress, joint, tol = self.progress, self._joint, self._state.tol
+        restoration = Restoration(model)
+        if not progress.restoring:
+            progress.filter = progress.filter.adding(model.values[0], model.excesses)
+            progress.restoring = restoration.violation
+            progress.radius = max(progress.radius, FIRST_RADIUS)
+        progress.weights, progress.level, progress.gain = (
+            restoration.weights,
+            1.0,
+            restoration.violation,
+        )
+        progress.curvatures = restoration.diagonal / model.sizes**2
+        may_go_on = restoration.violation and progress.creeps <= _CREEPS
+        found = restoration.search(progress.radius) if may_go_on else None
+        if found:
+            mended = 1 - restoration.violation_of(found.trial.values) / restoration.violation
+            # Long steps that keep their promise are on their way to a distant answer.
+            is_striding = found.share == 1 and found.length > 0.1 and found.quality > 0.99
+            progress.creeps = 0 if mended > _CREEP or is_striding else progress.creeps + 1
+        is_slight = restoration.violation <= 10 * tol
+        progress.has_rested = not found and not is_slight and progress.rests <= LEAPS
+        if progress.has_rested:
+            progress.filter = progress.filter.adding(model.values[0], model.excesses)
+            progress.rests, progress.radius = progress.rests + 1, 1.0
+            found, progress.creeps = restoration.leap(progress.rests, progress.start), 0
+            # From now on nothing short of feasibility will do, or the objective would lead back.
+            progress.restoring = tol
+        values = found.trial.values if found else model.values
+        left = restoration.violation_of(values)
+        is_admitted = progress.filter.admits(
+            values[0], joint.excess(values), Gauge(model.row_sizes, 0.0)
+        )
+        is_feasible = left <= 0.1 * tol or (is_slight and not found)
+        if is_feasible or (is_admitted and left <= 0.5 * progress.restoring):
+            progress.restoring, progress.slope, progress.creeps = 0.0, np.inf, 0
+            progress.weights = np.eye(1, values.size)[0]
+            if not is_admitted:
+                progress.clear_filter()
+        return found
+
+    def _learn_from(self, refused: Trial) -> None:
+        """A refused point close by has the slopes that the model lacks, as beyond a kink."""
+        state = self._state
+        for element, sample in enumerate(state.elements.linearize([s.x for s in refused.samples])):
+            if sample:
+                state.remember(element, sample)
+                state.remember(element, state.samples[element])

@@ -1,0 +1,195 @@
+"""The elements' quadratic models, joined by the links and measured in this round's sizes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics import curvature
+from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.factors import factorize
+from openmdao_atc.numerics.kinks import Kinks, find_kinks
+from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.numerics.secants import Secants, alike
+from openmdao_atc.numerics.triplets import Triplets
+
+#: Copies may move this much further than the design variables that drive them.
+COPY_REACH = 3.0
+# What its bounds keep positive, like a thickness, loses at most this share of itself in a step, or
+# it lands on its bound, where the model is least like its linearization.
+_SHRINK, _LAST_STRETCH = 0.7, 0.05
+#: How often a step is aimed anew around elements that fail, and the share of it that they keep.
+FENCES, _BACK_OFF = 3, 0.25
+# An element whose step is shorter stays put, and needs no new analysis.
+_MOTIONLESS = 1e-13
+# Copies follow their responses until they are this near. Some, like a stiffness matrix, are fit to
+# be read only as a design gave them.
+_ASTRAY, _SWEEPS = 1e-5, 3
+# No row is worth more than this to the shortest step, which a singular one would send far away.
+_DEAREST = 1e8
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The elements after a step. `values` are the joint functions'."""
+
+    samples: list[Sample]
+    free: Vector
+    values: Vector
+    step: Vector
+
+
+class JointModel:
+    """Steps are in sizes, and each function is divided by its row size."""
+
+    def __init__(self, state: State, jacobian: Triplets, sizes: Vector, row_sizes: Vector) -> None:
+        self.state, self.joint, self.sizes, self.row_sizes = state, state.joint, sizes, row_sizes
+        self.point = self.joint.point(state.samples, state.free)
+        self.values = self.joint.values(state.samples, state.free)
+        self.excesses = self.joint.excess(self.values)
+        self.matrix = jacobian.scaled(1 / row_sizes, sizes)
+        self.gradient = jacobian.row(0) * sizes
+        self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
+        self._last: tuple[Vector, Trial | None] | None = None
+        self._failed: list[int] = []
+        #: A move that meets all the linear models, however long it is, if one is known.
+        self.demand: Vector | None = None
+        #: The limits on `matrix @ step`.
+        self.lower = (self.joint.row_lower - self.values) / row_sizes
+        self.upper = (self.joint.row_upper - self.values) / row_sizes
+
+    def curvature(self, weights: Vector) -> tuple[Curvature, Kinks]:
+        """Of `weights @ functions`."""
+        histories, own, spans = (
+            self.state.histories,
+            self.joint.own_weights(weights),
+            self.joint.spans,
+        )
+        bends, kinks = {len(spans): Curvature.of(Triplets.diagonal(0 * self.state.free))}, []
+        for elements in alike(histories):
+            places = join((np.arange(spans[e].start, spans[e].stop) for e in elements), int)
+            secants = Secants([histories[e] for e in elements], self.sizes[places])
+            weights = join(own[e] for e in elements)
+            found, crossing = find_kinks(secants, weights)
+            bends.update(zip(elements, curvature.estimate(secants, weights, crossing)))
+            kinks.append((places, found))
+        in_order = [bends[e] for e in sorted(bends)]
+        return Curvature.joined(in_order), Kinks.gathered(kinks, self.sizes.size)
+
+    def damping(self, strength: float) -> Triplets:
+        """A curvature that holds back the design. Copies follow it freely."""
+        return Triplets.diagonal(strength * np.where(self.joint.follows, 0.01, 1.0))
+
+    def shortest_move(self) -> tuple[Vector, bool]:
+        """That meets the linear models within the bounds, or comes nearest. And whether it does."""
+        solution = Program(
+            np.zeros(self.sizes.size),
+            self.damping(1.0),
+            self.matrix,
+            self.lower,
+            self.upper,
+            np.minimum(self._least / self.sizes, 0.0),
+            np.maximum(self._most / self.sizes, 0.0),
+            np.full(self.values.size, _DEAREST),
+        ).solve(100.0)
+        if solution is None:
+            return np.zeros(self.sizes.size), False
+        return solution.step * self.sizes, not solution.unmet.any()
+
+    def box(self, radius: float) -> tuple[Vector, Vector]:
+        """The least and the most step."""
+        joint = self.joint
+        reach = radius * np.where(joint.follows, COPY_REACH, 1.0)
+        reach[joint.free] = np.inf
+        wary = np.maximum(_SHRINK * self.point / self.sizes, _LAST_STRETCH)
+        down = np.where(joint.lower > 0, np.minimum(reach, wary), reach)
+        return (
+            np.clip(self._least / self.sizes, -down, 0.0),
+            np.clip(self._most / self.sizes, 0.0, reach),
+        )
+
+    def fence(self, step: Vector) -> bool:
+        """If elements fail after this step, keep them from going so far that way. Others may."""
+        if self.attempt(step):
+            return False
+        move = np.zeros(step.size)
+        for element in self._failed:
+            span = self.joint.spans[element]
+            move[span] = _BACK_OFF * step[span] * self.sizes[span]
+        self._least = np.where(move < 0, np.maximum(self._least, move), self._least)
+        self._most = np.where(move > 0, np.minimum(self._most, move), self._most)
+        return True
+
+    def length(self, step: Vector) -> float:
+        """As the radius measures it."""
+        own = slice(self.joint.free.start)
+        return largest(step[own] / np.where(self.joint.follows[own], COPY_REACH, 1.0))
+
+    def predict(self, step: Vector) -> Vector:
+        """The functions after this step, as the linear models have them."""
+        return self.values + (self.matrix @ step) * self.row_sizes
+
+    def attempt(self, step: Vector) -> Trial | None:
+        """The elements after this step, with no copy left far from its response."""
+        if self._last and np.array_equal(self._last[0], step):
+            return self._last[1]
+        self._last = step, self._attempt(step.copy())
+        return self._last[1]
+
+    def _attempt(self, step: Vector) -> Trial | None:
+        joint = self.joint
+        for span in joint.spans:
+            step[span] *= largest(step[span]) > _MOTIONLESS
+        point, found = self._follow(self.point + step * self.sizes)
+        samples = [sample for sample in found if sample]
+        if len(samples) < len(found):
+            self._failed = [element for element, sample in enumerate(found) if not sample]
+            return None
+        free = point[joint.free]
+        return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
+
+    def _follow(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
+        """Hand each response to its copies a few times, unless that only widens the gaps."""
+        state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
+        copies, tried = joint.unknowns[joint.copies], []
+        for _ in range(1 + _SWEEPS):
+            point = np.clip(point, joint.lower, joint.upper)
+            found = state.elements.evaluate([point[span] for span in joint.spans])
+            slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
+            responses = join(slots)[joint.sources]
+            gaps = np.nan_to_num(responses - point[copies])
+            tried.append((None in found, largest(gaps / noticed), point, found))
+            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            if (np.abs(gaps) <= allowed).all():
+                if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
+                    state.elements.insist(failed[0], point[joint.spans[failed[0]]])
+                break
+            point = point.copy()  # The samples hold views of it.
+            point[copies] += self._closing(gaps) if self._closing else gaps
+        return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
+
+    @cached_property
+    def _closing(self) -> Callable[[Vector], Vector] | None:
+        """The copies' move that closes these gaps, with what it does to responses downstream."""
+        feedback = self.joint.feedback([history[-1] for history in self.state.histories])
+        try:
+            return factorize(sp.eye(feedback.shape[0]) - feedback).solve if feedback.nnz else None
+        except AnalysisFailure:
+            return None
+
+
+@dataclass(frozen=True)
+class Found:
+    """A step that a search has taken."""
+
+    trial: Trial
+    #: Its length, the share of the full step that it is, and the share of its promise that it kept.
+    length: float
+    share: float
+    quality: float

@@ -1,0 +1,95 @@
+"""Steps that only lower the violation: damped Newton on its sum of squares."""
+
+import numpy as np
+
+from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel, Trial
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.curvature import Curvature
+from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.quadratic import Quadratic
+from openmdao_atc.numerics.triplets import Triplets
+
+# A step that could lower the sum of squares by less than this share, per size, is at a minimum.
+_AT_REST = 1e-5
+_ENOUGH, _BACKTRACKS = 0.01, 10
+# The distances, in sizes, at which a point of rest is tested for being a saddle or a shallow dip.
+_DISTANCES = (0.03, 0.3, 1.0, 3.0)
+#: How often that is done. After one more rest, in sizes that fit there, the search is over.
+LEAPS = len(_DISTANCES) - 1
+
+
+class Restoration:
+    def __init__(self, model: JointModel) -> None:
+        self.model = model
+        self._costs = model.joint.urgency / model.row_sizes
+        self.violation = self.violation_of(model.values)
+        #: Of the functions, in the gradient of `violation`.
+        self.weights = self._costs**2 * model.excesses / (self.violation or 1.0)
+        self._bends = model.curvature(self.weights)[0]
+        self.diagonal = self._bends.convex.main_diagonal()
+
+    def violation_of(self, values: Vector) -> float:
+        return float(np.linalg.norm(self._costs * self.model.joint.excess(values)))
+
+    def search(self, radius: float) -> Found | None:
+        """None at a minimum of the violation."""
+        model, now, share = self.model, self.violation, 1.0
+        step, promised = self._aim(radius)
+        for _ in range(FENCES):
+            if not (promised and model.fence(step)):
+                break
+            step, promised = self._aim(radius)
+        # A long step that only the radius holds may be the first of many toward a distant answer.
+        is_held = model.length(step) > max(0.99 * radius, 0.1)
+        if promised <= _AT_REST * now * (1e-7 if is_held else 1.0):
+            return None
+        for _ in range(_BACKTRACKS):
+            trial = model.attempt(share * step)
+            gain = (now**2 - self.violation_of(trial.values) ** 2) / (2 * now) if trial else -np.inf
+            if trial and gain >= _ENOUGH * share * promised:
+                return Found(trial, share * model.length(step), share, gain / (share * promised))
+            share *= float(np.clip(share * promised / (2 * share * promised - gain), 0.1, 0.5))
+        return None
+
+    def _aim(self, radius: float) -> tuple[Vector, float]:
+        """The step, and what it promises."""
+        model, now, size = self.model, self.violation, self.model.sizes.size
+        count, anywhere = self._costs.size, np.full(self._costs.size, np.inf)
+        # Each row gives by an unknown of its own, whose square is minimized.
+        give = Triplets.diagonal((self._costs * model.row_sizes) ** 2 / now)
+        slope = largest((self.weights * model.row_sizes) @ model.matrix)
+        own = self._bends.plus(model.damping(max(0.01 * min(slope, now) / max(radius, 1.0), 1e-12)))
+        bends = Curvature.joined([own, Curvature.of(give)])
+        least, most = model.box(radius)
+        matrix = [(0, 0, model.matrix), (0, size, Triplets.diagonal(-np.ones(count)))]
+        program = Program(
+            np.zeros(size + count),
+            bends.convex,
+            Triplets.placed(matrix, (count, size + count)),
+            model.lower,
+            model.upper,
+            np.r_[least, -anywhere],
+            np.r_[most, anywhere],
+            anywhere,
+        )
+        if (solution := program.solve(min(1.0, now)) or program.solve(1.0)) is None:
+            return np.zeros(size), 0.0
+        quadratic = Quadratic(program, bends)
+        step = quadratic.refine(solution)[0].step
+        return step[:size], now / 2 - quadratic.change(step)
+
+    def leap(self, count: int, start: Vector) -> Found:
+        """First back to the start, which the objective has led away from. Then to the least
+        violated of a few random points, further off each time."""
+        model, random, trials = self.model, np.random.default_rng(count), []
+        if count == 1 and (trial := model.attempt((start - model.point) / model.sizes)):
+            return Found(trial, 1.0, 1.0, 0.0)
+        for distance in _DISTANCES if count <= LEAPS else ():
+            direction = random.standard_normal(model.sizes.size)[model.joint.kin]
+            for sign in (1, -1):
+                if trial := model.attempt(sign * distance * direction * ~model.joint.follows):
+                    left = self.violation_of(trial.values)
+                    if left < self.violation or distance >= _DISTANCES[count]:
+                        trials.append((left, trial))
+        here = Trial(list(model.state.samples), model.state.free, model.values, 0 * model.sizes)
+        return Found(min(trials, key=lambda pair: pair[0], default=(0, here))[1], 1.0, 1.0, 0.0)

@@ -1,0 +1,71 @@
+"""The subproblems that the default method poses, and which of their solutions it keeps."""
+
+import numpy as np
+
+from openmdao_atc.methods.second_order.filter import Gauge
+from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.request import Request
+
+# The penalty, 2 w^2: in levels, or if that is more, in the link's own curvature. Near 1, nonconvex
+# subproblems run away.
+_STIFFNESS, _OVER_CURVATURE = 30.0, 3.0
+# An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
+_NEGLIGIBLE, _INNER_ITERATIONS = 0.05, 1
+# The joint step closes the links by their linear models, so the solutions may open them by no more
+# than this share of the last step.
+_OPENING = 0.1
+
+
+class Targets:
+    """Each slot's target is where the joint step has put it, at the price that the step found."""
+
+    def __init__(self, state: State, progress: Progress) -> None:
+        self._state, self._progress, joint = state, progress, state.joint
+        #: Per row of the network, `w`.
+        self.weights = np.sqrt(_STIFFNESS * progress.level / 2) / progress.row_sizes[joint.links]
+        self._prices = progress.weights[joint.links] @ joint.network.matrix
+        bends = np.bincount(joint.kin, progress.curvatures)[joint.kin[joint.unknowns]]
+        self._of_slots = np.sqrt(_OVER_CURVATURE * bends * (joint.unknowns >= 0) / 2)
+        links = joint.network.matrix.tocoo()
+        np.maximum.at(self._of_slots, links.col, self.weights[links.row])
+
+    def request(self, element: int) -> Request:
+        state, progress, joint = self._state, self._progress, self._state.joint
+        sample, slots = state.samples[element], joint.network.slots[element]
+        sizes, domain = progress.sizes[joint.spans[element]], state.elements.domains[element]
+        limit = min(progress.radius, FIRST_RADIUS) * sizes
+        # Analyses are often singular at zero, so only the joint step takes a variable near it.
+        wary = np.minimum(limit, np.maximum(0.5 * np.abs(sample.x), 1e-3 * sizes))
+        gain = progress.gain * progress.level / len(state.samples)
+        return Request(
+            start=sample.x,
+            penalty=Penalty(sample.slots, -self._prices[slots], self._of_slots[slots]),
+            history=state.histories[element],
+            sizes=sizes,
+            level=progress.level,
+            multipliers=progress.weights[joint.constraints[element]],
+            objective_weight=progress.weights[0],
+            reach=progress.guess,
+            move_limit=np.where(~domain.is_design | (domain.lower > 0), wary, limit),
+            negligible=max(_NEGLIGIBLE * gain, 1e-300),
+            iterations=_INNER_ITERATIONS,
+        )
+
+    def are_met_well(self, before: Vector, after: Vector) -> bool:
+        """By solutions that change the joint functions so."""
+        joint, progress = self._state.joint, self._progress
+        if progress.restoring:
+            costs = joint.urgency / progress.row_sizes
+            now, earlier = (np.linalg.norm(costs * joint.excess(v)) for v in (after, before))
+            return bool(now < 0.9 * earlier)
+        sizes, responses = progress.row_sizes.copy(), np.abs(self._state.values[joint.sources])
+        # A response may be far smaller than what the design can move it by.
+        noticed = sizes[joint.copy_links]
+        sizes[joint.copy_links] = np.clip(responses, 1e-3 * noticed, noticed)
+        opened = largest(((after - before) / sizes)[joint.links])
+        gauge = Gauge(progress.row_sizes, progress.level)
+        is_admitted = progress.filter.admits(after[0], joint.excess(after), gauge)
+        return is_admitted and opened <= _OPENING * min(progress.length, 1.0)

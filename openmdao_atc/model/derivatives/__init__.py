@@ -1,0 +1,1 @@
+"""Partial and total derivatives, however the model gives them."""

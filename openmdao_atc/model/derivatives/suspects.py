@@ -1,0 +1,101 @@
+"""Find the partials that a component's own values contradict."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.derivatives.partials import Leaf
+from openmdao_atc.model.execution.view import Model, as_failure
+from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.numerics.arrays import Vector, excess, largest
+
+# Nudges, relative to a value's size. Curvature spoils the long ones, noise the short ones, and a
+# kink those on one side, so a partial stands if any of them bears it out.
+_NUDGES = (1e-6, -1e-6, 1e-8, 1e-4, -1e-4, 1e-2, -1e-2)
+# A partial that is off by less than this share moves the objective by about its square.
+_CLOSE = 1e-3
+_ROUNDING = 100 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Suspect:
+    leaf: Leaf
+    of: str
+    wrt: str
+
+
+def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
+    """The model must be solved. `sizes` has, per entry, a large but plausible change."""
+    model, solved = whole.model, whole.model.snapshot()
+
+    def examine(leaf: Leaf) -> list[tuple[str, str]]:
+        pairs: list[tuple[str, str]] = []
+        try:
+            with suppress(AnalysisFailure), as_failure():
+                pairs += _cross_examine(model, leaf, sizes)
+        finally:
+            model.restore(solved)
+        return pairs
+
+    found = zip(whole.leaves, whole.ask(whole.leaves, examine))
+    return [Suspect(leaf, *pair) for leaf, pairs in found for pair in pairs]
+
+
+def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[str, str]]:
+    structure, values = model.structure, model.values
+    base, partials = leaf.residuals(), leaf.linearize()
+    rows = np.searchsorted(leaf.outputs, partials.rows)
+    # A design variable in an output, as a dymos state is, has no residual that counts.
+    places = {
+        name: np.searchsorted(leaf.outputs, entries[~structure.is_design[entries]])
+        for name, entries in leaf.results()
+    }
+    lower, upper = structure.bounds
+    random = np.random.default_rng(0)
+    rounding = _ROUNDING * np.abs(values[leaf.outputs])
+    for wrt, entries in leaf.arguments():
+        start, direction = values[entries], np.zeros(values.size)
+        inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
+        direction[entries] = inward * sizes[entries] * random.uniform(0.5, 1.0, entries.size)
+        slopes = np.bincount(rows, partials.values * direction[partials.columns], base.size)
+        doubted, differences = dict(places), {}
+        for nudge in _NUDGES:
+            moved = start + nudge * direction[entries]
+            if doubted and not excess(moved, lower[entries], upper[entries]).any():
+                values[entries] = moved
+                with suppress(AnalysisFailure), as_failure():
+                    if np.isfinite(change := leaf.residuals() - base).all():
+                        differences[nudge] = change / nudge
+                values[entries] = start
+                doubted = {
+                    of: at
+                    for of, at in doubted.items()
+                    if not _stands(
+                        slopes[at], {n: d[at] for n, d in differences.items()}, rounding[at]
+                    )
+                }
+        for of, at in doubted.items():
+            if _agree([difference[at] for difference in differences.values()]):
+                yield of, wrt
+
+
+def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
+    """Whether some difference bears each slope out. A slope of zero is judged by the steepest."""
+    steepest = max(map(largest, [slopes, *differences.values()]))
+    borne_out = [
+        np.abs(difference - slopes) <= _CLOSE * steepest + lost
+        # A change that drowns in rounding bears nothing out, unless even the longest one does.
+        for nudge, difference in differences.items()
+        if (lost := largest(rounding / nudge)) < 0.1 * steepest or abs(nudge) == max(_NUDGES)
+    ]
+    # Each entry may lie on a kink of its own, and have the slope of either side.
+    return bool(borne_out and np.any(borne_out, axis=0).all())
+
+
+def _agree(differences: list[Vector]) -> bool:
+    """Differences that contradict each other, or that all vanish, show only noise."""
+    return any(largest(a - b) < 0.1 * largest(a) for a, b in combinations(differences, 2))

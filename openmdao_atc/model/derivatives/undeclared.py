@@ -1,0 +1,101 @@
+"""Find inputs that move an output although no partial says so."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.execution.view import Model, as_failure
+from openmdao_atc.model.structure.description import Node
+from openmdao_atc.numerics.arrays import Vector, largest
+
+_NUDGE = 1e-4
+# A relative change below this is rounding, or a dependence too weak to move the optimum.
+_UNMOVED = 1e-10
+
+
+class Undeclared(SetupError):
+    def __init__(self, message: str, components: frozenset[int] = frozenset()) -> None:
+        super().__init__(message)
+        self.components = components
+
+    def __reduce__(self) -> tuple[type, tuple[str, frozenset[int]]]:
+        return type(self), (str(self), self.components)
+
+
+def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
+    """Nudge each input that some output disowns. The components must have just run."""
+    structure = model.structure
+    nodes = {k: structure.nodes[structure.components[k].path] for k in sorted(components)}
+
+    def missing(k: int) -> list[tuple[str, str]]:
+        if structure.components[k].block or structure.is_differenced[k]:
+            return []
+        system = model.wiring.systems[nodes[k].path]
+        automatic = isinstance(system, om.ExecComp) and not system._manual_decl_partials
+        return [] if automatic or system.matrix_free else _probe(model, nodes[k])
+
+    holders = {k: node.ranks or crew.members for k, node in nodes.items()}
+    found = {k: pairs[0] for k, pairs in crew.each("audit", holders, missing).items() if pairs}
+    for output, source in found.values():
+        raise Undeclared(
+            f"the input '{source}' moves '{output}', but no partial is declared for that pair, so "
+            "the optimum would be wrong. Declare it with declare_partials (method='fd' needs no "
+            "formula), or call approx_totals on a Group above it.",
+            frozenset(found),
+        )
+
+
+def _probe(model: Model, node: Node) -> list[tuple[str, str]]:
+    runner, system = model.runner(node), model.wiring.systems[node.path]
+    wiring, moves, used = model.wiring, model.structure.is_reached, model.structure.is_used
+    implicit = isinstance(system, om.ImplicitComponent)
+    outputs = [
+        o
+        for o in system._var_abs2meta["output"]
+        if implicit or used[wiring.output_entries[o]].any()
+    ]
+    # Inputs that the same outputs disown are nudged together.
+    suspects = defaultdict(list)
+    for path in system._var_abs2meta["input"]:
+        disowning = tuple(o for o in outputs if (o, path) not in system._subjacs_info)
+        if disowning and moves[wiring.source[wiring.input_entries[path]]].any():
+            suspects[disowning].append(path)
+    if not suspects:
+        return []
+    random, residuals = np.random.default_rng(0), system._residuals.asarray(copy=True)
+
+    def respond(nudged: list[str]) -> dict[str, Vector]:
+        try:
+            with runner.undone(), as_failure():
+                for at in (wiring.input_entries[path] for path in nudged):
+                    size = _NUDGE * (largest(wiring.inputs[at]) or 1.0) * moves[wiring.source[at]]
+                    wiring.inputs[at] += size * random.uniform(0.5, 1.0, at.size)
+                system.run_apply_nonlinear()
+                return {o: wiring.residuals_of(wiring.output_entries[o]) for o in outputs}
+        finally:
+            system._residuals.asarray()[:] = residuals
+
+    def moved(disowning: tuple[str, ...], nudged: list[str]) -> list[str]:
+        after = respond(nudged)
+        return [
+            o
+            for o in disowning
+            if largest(after[o] - base[o])
+            > _UNMOVED * largest(np.r_[base[o], wiring.outputs[wiring.output_entries[o]]])
+        ]
+
+    # The component may keep what it last computed, which is now a nudged point's.
+    model.last_user.pop(system.pathname, None)
+    found, base = [], {o: np.zeros(wiring.output_entries[o].size) for o in outputs}
+    try:
+        for disowning, paths in suspects.items():
+            if moved(disowning, paths):
+                base = respond([])  # Its residuals may not have been zero to begin with.
+                found += [(o, path) for path in paths for o in moved(disowning, [path])]
+    except AnalysisFailure:
+        pass  # Nothing can be learned at the edge of the component's domain.
+    return found

@@ -1,0 +1,1 @@
+"""Running the model, or some of its components, where they stand."""

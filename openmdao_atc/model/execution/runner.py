@@ -1,0 +1,126 @@
+"""Feed one node of the model and run it, where it stands."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.component import Component
+from openmdao.core.system import System
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.structure.description import Node, Structure
+from openmdao_atc.model.structure.inventory import iterates
+from openmdao_atc.model.structure.wiring import Wiring
+from openmdao_atc.numerics.arrays import Vector, distinct, join, largest
+
+
+class Runner:
+    """On a rank that doesn't hold the node, it has no `systems`, and does nothing."""
+
+    def __init__(self, structure: Structure, wiring: Wiring, node: Node) -> None:
+        self.node, self.components, self._wiring = node, node.components, wiring
+        inside = [structure.components[k] for k in node.components if not node.children]
+        self.block = inside[0].block if inside else None
+        paths = self.block.systems if self.block else (node.path,)
+        self.systems = [wiring.systems[path] for path in paths if path in wiring.systems]
+        #: What transfers values between the systems, if they are several.
+        self.parent = wiring.systems.get(paths[0].rpartition(".")[0]) if paths[1:] else None
+        self.outputs = np.sort(join(map(wiring.entries_of, paths), int))
+        self.every_input = join(map(wiring.inputs_of, self.systems), int)
+        #: Those whose sources have entries. OpenMDAO's own transfers feed the others.
+        self.inputs = self.every_input[wiring.source[self.every_input] != wiring.stand_in]
+        self._source = wiring.source[self.inputs]
+        self._factor, self._shift = wiring.factor[self.inputs], wiring.shift[self.inputs]
+        self._pushed = distinct(self.outputs, self._source) if self.parent else self.outputs
+        below = [
+            s for top in self.systems for s in top.system_iter(include_self=True, recurse=True)
+        ]
+        self.solvers = [system for system in below if iterates(system)]
+        #: Whether a run starts from what the last one left in the outputs.
+        self.remembers = bool(self.solvers) or any(
+            isinstance(s, om.ImplicitComponent) for s in below
+        )
+        self._discrete = []
+        for reader in (system for system in below if isinstance(system, Component)):
+            for name in reader._discrete_inputs:
+                source = wiring.inventory.source_of[f"{reader.pathname}.{name}"]
+                owner, _, output = source.rpartition(".")
+                if owner in wiring.systems:
+                    self._discrete.append((reader, name, wiring.systems[owner], output))
+
+    def feed(self) -> None:
+        """Give the inputs their sources' values."""
+        wiring = self._wiring
+        wiring.push(self._pushed)
+        wiring.inputs[self.inputs] = self._factor * wiring.outputs[self._source] + self._shift
+        for reader, name, writer, output in self._discrete:
+            reader._discrete_inputs[name] = writer._discrete_outputs[output]
+
+    def run(self) -> None:
+        self.feed()
+        if self.parent:
+            with self.scaled():
+                for system in self.systems:
+                    self.parent._transfer("nonlinear", "fwd", system.name)
+                    system._solve_nonlinear()
+        elif self.systems:
+            self.systems[0].run_solve_nonlinear()
+        self._wiring.penalty(self.outputs)
+
+    def residuals(self) -> Vector:
+        """What its last run left, in the order of this rank's outputs. Zero outside the node."""
+        self._wiring.residuals[:] = 0.0
+        with self.scaled():
+            for system in self.systems:
+                if self.parent:
+                    self.parent._transfer("nonlinear", "fwd", system.name)
+                system._apply_nonlinear()
+        return self._wiring.residuals.copy()
+
+    def scaled(self) -> AbstractContextManager[None]:
+        context: AbstractContextManager[None]
+        context = (self.parent or self.systems[0])._scaled_context_all()
+        return context
+
+    def gave_up(self) -> list[System]:
+        """The systems whose solver may have stopped short in its last run."""
+
+        def stopped_short(solver: om.NewtonSolver) -> bool:
+            may_stall = "stall_limit" in solver.options and solver.options["stall_limit"] > 0
+            return bool(may_stall or solver._iter_count >= solver.options["maxiter"])
+
+        return [system for system in self.solvers if stopped_short(system._nonlinear_solver)]
+
+    def require_convergence(self) -> None:
+        """A solver often runs out of iterations only because its tolerance is out of reach."""
+        inventory = self._wiring.inventory
+        for system in self.gave_up():
+            system.run_apply_nonlinear()
+            residuals, outputs = system._residuals.asarray(), system._outputs.asarray()
+            is_met = all(
+                largest(residuals[a:b]) <= 1e-6 * max(1.0, largest(outputs[a:b]))
+                for _, a, b in system._outputs.ranges()
+            )
+            crew = inventory.ranks.among(inventory.parts[system.pathname].ranks)
+            if not all(crew.exchange("converged", is_met)):
+                raise AnalysisFailure(f"the solver of {system.msginfo} does not converge")
+
+    def state(self) -> list[Vector]:
+        """All of its outputs on this rank: also fields, and those that nothing needs."""
+        return [system._outputs.asarray(copy=True) for system in self.systems]
+
+    def restore(self, state: list[Vector]) -> None:
+        for system, outputs in zip(self.systems, state):
+            system._outputs.asarray()[:] = outputs
+
+    @contextmanager
+    def undone(self) -> Iterator[None]:
+        """Afterwards, its inputs and outputs are as they were."""
+        wiring, state = self._wiring, self.state()
+        inputs, outputs = wiring.inputs[self.every_input], wiring.outputs[self.outputs]
+        try:
+            yield
+        finally:
+            self.restore(state)
+            wiring.inputs[self.every_input], wiring.outputs[self.outputs] = inputs, outputs

@@ -1,0 +1,175 @@
+"""The undecomposed model, as a differentiable function of its design."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.derivatives.adjoints import AdjointBlock, Unsettled, linearize
+from openmdao_atc.model.derivatives.differences import Differenced
+from openmdao_atc.model.derivatives.partials import Leaf, Partials
+from openmdao_atc.model.derivatives.sensitivities import Sensitivities
+from openmdao_atc.model.derivatives.totals import Totals
+from openmdao_atc.model.execution.stages import leaves
+from openmdao_atc.model.execution.view import Model, Snapshot, as_failure
+from openmdao_atc.model.structure.description import Solves
+from openmdao_atc.numerics.arrays import Sparse, Vector, common, join, locate
+from openmdao_atc.numerics.triplets import Triplets
+
+
+class Whole:
+    """Its variables are the design entries, sorted. Its functions: the objective, the constraints.
+
+    It solves the model with the user's own solvers, and has no link and no copy.
+    """
+
+    def __init__(self, model: Model, differenced: Iterable[int] = ()) -> None:
+        structure = self.structure = model.structure
+        self.model, design, objectives = model, structure.design, structure.objectives
+        self.variables, rows = np.unique(design.entries, return_index=True)
+        self.names = [design.names[row] for row in rows]
+        self.lower, self.upper = design.lower[rows], design.upper[rows]
+        self.nominal, self.stated = 1 / np.abs(design.scaler[rows]), design.stated_range[rows]
+        self.leaves = leaves(model, structure.root, structure.active, set(differenced))
+        self._computed = structure.outputs_of(structure.active)
+        here = (leaf for leaf in self.leaves if model.ranks.rank in self._holders(leaf))
+        self._inputs = join((leaf.inputs for leaf in here), int)
+        self._has_states = any(leaf.implicit for leaf in self.leaves) or any(
+            structure.loops[k] for k in structure.active
+        )
+        count = structure.constraints.entries.size
+        self._picker = sp.csr_matrix(
+            (
+                np.r_[objectives.scaler, np.ones(count)],
+                np.r_[objectives.entries, structure.constraints.entries],
+                np.r_[0, objectives.entries.size + np.arange(count + 1)],
+            ),
+            (1 + count, model.values.size),
+        )
+        self._offsets = np.r_[objectives.scaler @ objectives.adder, np.zeros(count)]
+        self._results = common(self._picker.indices, self._computed)
+        self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
+        self._anchor: tuple[Snapshot, Sensitivities] | None = None
+        self._left_in_blocks = np.zeros(model.values.size)
+        #: The entries at the best design that was tried.
+        self.kept: Vector | None = None
+
+    @property
+    def design(self) -> Vector:
+        return self.model.values[self.variables]
+
+    @property
+    def sensitivities(self) -> Sensitivities:
+        assert self._anchor
+        return self._anchor[1]
+
+    def ask(self, leaves: Sequence[Leaf], job: Callable[[Leaf], Any]) -> list[Any]:
+        """Per leaf, what the job gives. The ranks share the leaves."""
+        holders = dict(enumerate(map(self._holders, leaves)))
+        return list(self.model.ranks.each("whole", holders, lambda k: job(leaves[k])).values())
+
+    def anchor(self) -> Triplets:
+        """Linearize the solved model. Designs that are tried later start from a prediction."""
+        solved, partials = self.model.snapshot(), self._partials(map(_unsettled, self.leaves))
+        left = partials.only(partials.columns == self.model.wiring.stand_in)
+        self._left_in_blocks = np.bincount(left.rows, left.values, self.model.values.size)
+        self._anchor = solved, Sensitivities(self.structure, partials)
+        return self._jacobian(partials)
+
+    def return_to_anchor(self) -> None:
+        if self._anchor:
+            self.model.restore(self._anchor[0])
+
+    def evaluate(self, x: Vector) -> Vector:
+        """Solve the model at a design near the anchor."""
+        self.return_to_anchor()
+        values, step = self.model.values, np.zeros(self.model.values.size)
+        if self._has_states:
+            step[self.variables] = x - self.design
+            values += self.sensitivities.change(step)
+        values[self.variables] = x
+        self.model.run()
+        return self.values() + self.effect(self._correction(self._residuals()))
+
+    def keep(self) -> None:
+        self.kept = self.model.values.copy()
+
+    def values(self) -> Vector:
+        return self._picker @ self.model.values + self._offsets
+
+    def effect(self, changes: Vector) -> Vector:
+        """On the functions, of these changes of the entries."""
+        return self._picker @ changes
+
+    def linearize(self) -> Triplets:
+        """At the design that was evaluated last."""
+        return self._jacobian(self._partials(self.leaves))
+
+    def unconverged(self) -> Vector:
+        """Per entry, the Newton step that the model's own solvers left untaken at the anchor."""
+        return self._correction(self._residuals() + self._left_in_blocks)
+
+    def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
+        """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
+        for suspect in suspects:
+            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
+
+    def _holders(self, leaf: Leaf) -> frozenset[int]:
+        """Any rank could take a leaf that needs none, but its element's has just run it."""
+        return leaf.holders or frozenset([min(self.model.owners.get(min(leaf.components), [0]))])
+
+    def _residuals(self) -> Vector:
+        """Per entry. What solves itself has none, unless its inputs have changed since."""
+        model, residuals = self.model, np.zeros(self.model.values.size)
+        is_fed = all(model.ranks.exchange("fed", model.wiring.is_fed(self._inputs)))
+        if is_fed and not self._has_states:
+            return residuals
+        solved = model.snapshot()
+
+        def left(leaf: Leaf) -> Vector | float:
+            if leaf.black_box:
+                own = model.wiring.is_fed(leaf.inputs) or isinstance(leaf, Differenced)
+                if all(model.crew(leaf.holders).exchange("fed", own)):
+                    return 0.0
+            return leaf.residuals()
+
+        try:
+            with as_failure():
+                for leaf, found in zip(self.leaves, self.ask(self.leaves, left)):
+                    residuals[leaf.outputs] = found
+        finally:
+            model.restore(solved)
+        return residuals
+
+    def _correction(self, residuals: Vector) -> Vector:
+        if not np.isfinite(residuals[self.structure.matters]).all():
+            raise AnalysisFailure("a residual is NaN or infinite")
+        residuals = np.where(np.isfinite(residuals), residuals, 0.0)
+        return self.sensitivities.correction(residuals) if residuals.any() else residuals
+
+    def _partials(self, leaves: Iterable[Leaf]) -> Partials:
+        with as_failure():
+            return linearize(list(leaves), self._results, self.ask)
+
+    def _jacobian(self, partials: Partials) -> Triplets:
+        picker = self._picker.tocoo()
+
+        def on(entries: Vector) -> Sparse:
+            at = locate(picker.col, entries)
+            return sp.csr_matrix(
+                (picker.data[at >= 0], (picker.row[at >= 0], at[at >= 0])),
+                (picker.shape[0], entries.size),
+            )
+
+        return Triplets.of(on(self.variables) + on(self._results) @ self._totals(partials))
+
+
+def _unsettled(leaf: Leaf) -> Leaf:
+    """A block that iterates or has states may have stopped short of its solution."""
+    if not (isinstance(leaf, AdjointBlock) and (block := leaf.runners[0].block)):
+        return leaf
+    parts = (part for path in block.systems for part in leaf.model.inventory.below(path))
+    may_stop_short = any(part.is_implicit or part.solves is not Solves.NOTHING for part in parts)
+    return Unsettled(leaf.model, leaf.nodes[0]) if may_stop_short else leaf

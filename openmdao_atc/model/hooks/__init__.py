@@ -1,0 +1,1 @@
+"""Where this package takes part in OpenMDAO's own machinery."""

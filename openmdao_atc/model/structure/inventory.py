@@ -1,0 +1,187 @@
+"""The model's systems and variables as plain data, from whichever ranks hold them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.component import Component
+from openmdao.core.system import System
+
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.structure.description import Solves
+from openmdao_atc.model.structure.portable import is_portable
+
+#: The methods by which OpenMDAO runs and differentiates a system.
+STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A Group or a component."""
+
+    path: str
+    kind: str
+    #: The ranks that hold it, and whether one of them can run it alone.
+    ranks: frozenset[int]
+    is_portable: bool
+    #: None for a component.
+    children: tuple[str, ...] | None
+    is_parallel: bool
+    #: What its nonlinear solver converges, and what its linear one does.
+    solves: Solves
+    solves_linear: Solves
+    #: Its linear solver factorizes the partials of all that is below it.
+    assembles: bool
+    approximates: bool
+    observed: bool
+    #: A Group with steps of its own around its children's, as an MPhys scenario changes folder.
+    wraps: bool
+    # The rest is for components.
+    is_independent: bool = False
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    discrete_inputs: tuple[str, ...] = ()
+    needs_solver: bool = False
+    #: Pairs of (output, input or state that it depends on).
+    dependencies: tuple[tuple[str, str], ...] = ()
+    is_matrix_free: bool = False
+    is_implicit: bool = False
+    has_solve_linear: bool = False
+    #: Only its `solve_linear` knows how its residuals depend on its states.
+    hides_states: bool = False
+
+
+class Inventory:
+    def __init__(self, problem: om.Problem, ranks: Ranks) -> None:
+        root = self.root = problem.model
+        self.ranks, self.is_spread = ranks, ranks.size > 1
+        #: The systems on this rank.
+        self.systems: dict[str, System] = {
+            system.pathname: system for system in root.system_iter(include_self=True, recurse=True)
+        }
+        self.source_of: dict[str, str] = root._conn_global_abs_in2out
+        self.metadata: dict[str, dict[str, dict[str, Any]]] = root._var_allprocs_abs2meta
+        paths = [path for path, *_ in root._outputs.ranges()]
+        if self.is_spread:  # As they would be on one rank.
+            paths = sorted(self.metadata["output"], key=lambda path: path.split(".")[:-1])
+        #: Of every continuous output, over all ranks.
+        self.sizes = {path: int(self.metadata["output"][path]["global_size"]) for path in paths}
+        driver = problem.driver
+        self.design, self.responses = (
+            {meta["source"] for meta in declared.values()} & self.sizes.keys()
+            for declared in (driver._designvars, driver._cons | driver._objs)
+        )
+        self.design_size, self.response_size = (
+            sum(meta["global_size"] or 0 for meta in declared.values())
+            for declared in (driver._designvars, driver._cons | driver._objs)
+        )
+        self.mode: str = root._problem_meta["mode"]
+        self.parts = self._gather()
+        for path, system in self.systems.items():
+            if system.comm.size == len(self.parts[path].ranks) > 1:
+                ranks.among(self.parts[path].ranks, system.comm)
+
+    def is_distributed(self, path: str, io: str = "output") -> bool:
+        return self.is_spread and bool(self.metadata[io][path]["distributed"])
+
+    def offset(self, path: str) -> int:
+        """Where this rank's share of an output begins."""
+        return int(
+            self._shares(path, "output")[: self.ranks.rank].sum() * self.is_distributed(path)
+        )
+
+    def speaks_for(self, path: str, io: str) -> bool:
+        """Whether this rank's value of a variable counts in a sum over the ranks."""
+        if not self.is_spread or self.is_distributed(path, io):
+            return True
+        return bool(np.argmax(self._shares(path, io) > 0) == self.ranks.rank)
+
+    def below(self, path: str) -> list[Part]:
+        """That system and all inside it, in the order in which they run."""
+        part = self.parts[path]
+        return [part, *(inner for child in part.children or () for inner in self.below(child))]
+
+    def _shares(self, path: str, io: str) -> Any:
+        return self.root._var_sizes[io][:, self.root._var_allprocs_abs2idx[path]]
+
+    def _gather(self) -> dict[str, Part]:
+        own = {path: _describe(system, self.ranks) for path, system in self.systems.items()}
+        parts: dict[str, Part] = {}
+        for theirs in self.ranks.exchange("inventory", own):
+            for path, part in theirs.items():
+                if known := parts.get(path):
+                    part = replace(
+                        known,
+                        ranks=known.ranks | part.ranks,
+                        is_portable=known.is_portable and part.is_portable,
+                        observed=known.observed or part.observed,
+                    )
+                parts[path] = part
+        return parts
+
+
+def iterates(system: System) -> bool:
+    solver = system._nonlinear_solver
+    return solver is not None and not isinstance(solver, om.NonlinearRunOnce)
+
+
+def _describe(system: System, ranks: Ranks) -> Part:
+    nonlinear, linear = system._nonlinear_solver, system._linear_solver
+    solves = Solves.EVERYTHING if iterates(system) else Solves.NOTHING
+    if isinstance(nonlinear, om.NonlinearBlockGS | om.NonlinearBlockJac):
+        solves = Solves.CYCLES
+    solves_linear = Solves.EVERYTHING
+    if linear is None or isinstance(linear, om.LinearRunOnce):
+        solves_linear = Solves.NOTHING
+    elif isinstance(linear, om.LinearBlockGS | om.LinearBlockJac):
+        solves_linear = Solves.CYCLES
+    is_group = isinstance(system, om.Group)
+    return Part(
+        path=system.pathname,
+        kind=type(system).__name__,
+        ranks=frozenset([ranks.rank]),
+        is_portable=ranks.size == 1 or (not is_group and is_portable(system)),
+        children=_children(system) if is_group else None,
+        is_parallel=isinstance(system, om.ParallelGroup),
+        solves=solves,
+        solves_linear=solves_linear,
+        assembles=isinstance(linear, om.DirectSolver),
+        approximates=is_group and (system._owns_approx_jac or not system._use_derivatives),
+        observed=bool(system._rec_mgr._recorders or (is_group and nonlinear._rec_mgr._recorders)),
+        wraps=is_group and any(getattr(type(system), s) is not getattr(om.Group, s) for s in STEPS),
+        **({} if is_group else _of_component(system)),
+    )
+
+
+def _children(group: om.Group) -> tuple[str, ...]:
+    names = [system.name for system in group._subsystems_myproc]
+    if len(names) < len(group._subsystems_allprocs):
+        # OpenMDAO has put them in the order of their ranks, which must not change the cut.
+        added = list(group._static_subsystems_allprocs)
+        names = sorted(group._subsystems_allprocs)
+        names = added if sorted(added) == names else names
+    return tuple(f"{group.pathname}.{name}".lstrip(".") for name in names)
+
+
+def _of_component(system: Component) -> dict[str, Any]:
+    outputs, inputs = system._var_abs2meta["output"], system._var_abs2meta["input"]
+    implicit = isinstance(system, om.ImplicitComponent)
+    declared = [key for key in system._subjacs_info if key[0] in outputs]
+    solves_itself = implicit and type(system).solve_linear is not om.ImplicitComponent.solve_linear
+    # With solve_linear, OpenMDAO needs no partials of the residuals with respect to the states.
+    is_opaque = solves_itself and not outputs.keys() <= {wrt for _, wrt in declared}
+    if system.matrix_free or is_opaque or all(of == wrt for of, wrt in declared):
+        declared = [(o, w) for o in outputs for w in [*inputs, *(outputs if implicit else [o])]]
+    return {
+        "is_independent": isinstance(system, om.IndepVarComp),
+        "inputs": tuple(inputs),
+        "outputs": tuple(outputs),
+        "discrete_inputs": tuple(f"{system.pathname}.{name}" for name in system._discrete_inputs),
+        "needs_solver": implicit and not system._has_solve_nl and not iterates(system),
+        "dependencies": tuple(declared),
+        "is_matrix_free": bool(system.matrix_free),
+        "has_solve_linear": solves_itself,
+        "hides_states": is_opaque and not system.matrix_free,
+        "is_implicit": implicit,
+    }

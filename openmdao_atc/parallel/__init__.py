@@ -1,1 +1,0 @@
-"""Ranks: who holds which element, and what they exchange."""

@@ -1,1 +1,0 @@
-"""An element as an `om.Problem`: its analysis, its relaxation and its inner driver."""
