@@ -46,7 +46,7 @@ class Checks:
         suspects_conflict: bool = False,
         tol: float = 0.0,
     ) -> Finding:
-        """Termination the design that these samples agree on. The model is left there."""
+        """Judge the design that these samples agree on. The model is left there."""
         self._run.place(samples)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL

@@ -266,7 +266,7 @@ class Subproblem:
         return Relaxed(functions, self._arrangement, Request(start, penalty))
 
     def _pose(self, relaxed: Relaxed) -> None:
-        self._shared.relaxed, penalty = relaxed, relaxed.request.pull
+        self._shared.relaxed, penalty = relaxed, relaxed.request.penalty
         if self.built:
             self.built.set_val("step", 0.0)
             for name in ("targets", "multipliers", "weights") if penalty.targets.size else ():

@@ -20,7 +20,7 @@ _TRUST = 10.0
 _EXPLORED = 0.02
 # A diagonal is shown where it explains two blends of secants to one part in this many.
 _CLEARLY, _WEIGHINGS = 10.0, 5
-# The penalty of such a diagonal toward the typical curvature, which may be far from a variable's own.
+# The pull of such a diagonal toward the typical curvature, which may be far from a variable's own.
 _PULL = 0.03
 # A rank-one update is skipped where it is this small, or its denominator is.
 _SKIPPED = 0.03

@@ -1,4 +1,4 @@
-"""Termination the design that a model holds: run it, probe it, and put the outcome in words."""
+"""Judge the design that a model holds: run it, probe it, and put the outcome in words."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -18,7 +18,7 @@ _MOST_SOLVES = 200
 
 
 def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
-    """Termination whether the design that a problem holds is a feasible local optimum.
+    """Judge whether the design that a problem holds is a feasible local optimum.
 
     It works after any driver or none, and leaves the model as it found it.
 
