@@ -16,13 +16,14 @@ ROOT = Path(openmdao_atc.__file__).parent
 LAYERS = [
     "errors",
     "numerics",
+    "protocol",
     "scaling",
     "methods",
-    "parallel",
+    "executors",
     "model",
     "verification",
     "decomposition",
-    "subproblem",
+    "elements",
     "coordination",
     "reporting",
     "drivers",
@@ -57,7 +58,12 @@ def test_every_package_has_a_place():
 
 
 def test_methods_and_decompositions_do_not_know_openmdao():
-    for path in (path for path in FILES if layer(path) in ("numerics", "methods", "decomposition")):
+    for path in (
+        path
+        for path in FILES
+        if layer(path)
+        in ("numerics", "protocol", "scaling", "methods", "executors", "decomposition")
+    ):
         assert "openmdao" not in {module.partition(".")[0] for module in imports(path)}, path
 
 
@@ -92,4 +98,4 @@ def test_no_files_import_each_other_even_for_types_or_inside_a_function():
 def test_verification_knows_nothing_of_elements():
     for path in (path for path in FILES if layer(path) == "verification"):
         ours = {f"{m}.".split(".")[1] for m in imports(path) if m.startswith("openmdao_atc")}
-        assert ours <= {"errors", "numerics", "scaling", "model", "verification"}, path
+        assert ours <= {"errors", "numerics", "protocol", "scaling", "model", "verification"}, path

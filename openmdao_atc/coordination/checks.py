@@ -7,15 +7,13 @@ import numpy as np
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.memory import RECENT
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
 
 # Solves of the whole model for the probes of first order, between two saddles.
 _SOLVES = 10
-# The latest designs that the check is told of.
-_REMEMBERED = 30
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
@@ -24,16 +22,11 @@ _LEAST, _USUAL = 2, 3
 class Checks:
     def __init__(self, run: Run) -> None:
         self._run, self._model, self._left = run, run.plan.model, _SOLVES
-        self._designs = [run.design(run.state.samples)]
+        self._first_round = run.state.round
         self._first_objective = run.units.objective(run.state.objective)
 
     def renew(self) -> None:
         self._left = _SOLVES
-
-    def note(self, samples: list[Sample]) -> None:
-        """A round has ended at these."""
-        self._designs = [self._designs[0], *self._designs[1:][-_REMEMBERED:]]
-        self._designs.append(self._run.design(samples))
 
     @property
     def are_spent(self) -> bool:
@@ -41,35 +34,39 @@ class Checks:
 
     def run(
         self,
-        samples: list[Sample],
+        round_number: int,
         is_last: bool = False,
         suspects_conflict: bool = False,
         tol: float = 0.0,
+        is_counted: bool = True,
     ) -> Finding:
-        """Judge the design that these samples agree on. The model is left there."""
-        self._run.place(samples)
+        """Judge the design of that round. The model is left there."""
+        now = self._run.state.round
+        recent = range(max(self._first_round, now - RECENT) + 1, now + 1)
+        points, *way = self._run.rounds.designs([round_number, 0, *recent])
+        self._run.place(points)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         reserve = max(self._left - granted - _USUAL, 0)
         budget, sizes = Budget(granted, reserve), self._run.design_sizes()[whole.variables]
         order = np.unique(self._model.structure.design.entries, return_index=True)[1]
-        first, *later = (design[order] for design in self._designs)
+        first, *later = (self._run.design(seen)[order] for seen in way)
         later = [design for design in later if not np.array_equal(design, whole.design)]
         approach = Approach([first, *later], self._first_objective, sizes)
         check = Check(whole, tol or self._run.state.tol, approach, budget)
         finding = check.run(suspects_conflict)
-        self._left -= granted - budget.left + reserve - budget.reserve
+        self._left -= is_counted * (granted - budget.left + reserve - budget.reserve)
         if finding.is_saddle:
             self.renew()
         if not check.is_solved:
             self._model.restore(placed)
         return finding
 
-    def leave_at(self, samples: list[Sample]) -> None:
-        """Leave the model at this design, and solved if it can be."""
-        design = self._run.design(samples)
+    def leave_at(self, round_number: int) -> None:
+        """Leave the model at that round's design, and solved if it can be."""
+        design = self._run.design(points := self._run.points(round_number))
         try:
-            self._run.place(samples)
+            self._run.place(points)
             self.solve_once_more()
         finally:
             self._model.values[self._model.structure.design.entries] = design

@@ -1,4 +1,4 @@
-"""The loop: solve, update, judge."""
+"""The loop: solve, update, termination."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -9,12 +9,11 @@ import numpy as np
 
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.coordination.rounds import solve_round
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
-from openmdao_atc.coordination.team import Team
 from openmdao_atc.coordination.termination import Termination
 from openmdao_atc.errors import ElementFailure, SetupError
+from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
@@ -46,14 +45,16 @@ class Watcher(Protocol):
 
 
 class Loop:
-    def __init__(self, team: Team, settings: Settings, watcher: Watcher) -> None:
-        self._team, self._settings, self._watcher = team, settings, watcher
-        self._model = team.plan.model
-        self._judge: Termination | None = None
+    def __init__(
+        self, plan: Plan, executor: RankExecutor, settings: Settings, watcher: Watcher
+    ) -> None:
+        self._plan, self._executor, self._model = plan, executor, plan.model
+        self._settings, self._watcher = settings, watcher
+        self._termination: Termination | None = None
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
-        with self._model.in_place(), _naming_elements(self._team.plan):
+        with self._model.in_place(), _naming_elements(self._plan):
             self._given = self._model.snapshot()
             self._watcher.opened()
             try:
@@ -65,7 +66,7 @@ class Loop:
     def _run_or_stop(self, resume: Resume | None) -> None:
         try:
             # Overflow is routine far from an optimum, and every result is tested for it.
-            with self._team.ranks.together(), np.errstate(all="ignore"):
+            with self._executor.ranks.together(), np.errstate(all="ignore"):
                 self._iterate(self._begin(resume), is_resumed=resume is not None)
         except ElementFailure as failure:
             self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
@@ -74,42 +75,36 @@ class Loop:
             raise
 
     def _begin(self, resume: Resume | None) -> Run:
-        team, settings, model = self._team, self._settings, self._model
+        plan, executor, settings, model = self._plan, self._executor, self._settings, self._model
         if resume:
             model.values[model.structure.design.entries] = resume.design
-        run = Run(
-            team,
-            find_start(team, resume.scales if resume else None),
-            settings.normalize,
-            settings.tol,
-        )
+        start = find_start(plan, executor, resume.scales if resume else None)
+        run = Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
         if resume:
             resume.apply(run, settings.method)
         return run
 
     def _iterate(self, run: Run, is_resumed: bool) -> None:
         method, watcher = self._settings.method, self._watcher
-        judge = self._judge = Termination(run, method, self._settings.maxiter)
+        termination = self._termination = Termination(run, method, self._settings.maxiter)
         watcher.began(run)
-        if verdict := judge.before_rounds():
+        if verdict := termination.before_rounds():
             return self._stop(verdict)
         if not is_resumed:
-            method.start(run.state)
+            run.rounds.start()
         while verdict is None:
             with watcher.during(run.state.round + 1):
-                solve_round(run, method)
-                offsets = run.offsets()
-                summary = run.summarize(offsets)
-                verdict = judge.after_round(summary, offsets)
+                summary = run.summarize(standing := run.advance())
+                verdict = termination.after_round(summary, standing)
                 watcher.round_ended(run, summary, verdict)
-        for subproblem, sample in zip(run.plan.subproblems, run.state.samples):
-            subproblem.rest_at(sample.x)
+        for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
+            subproblem.rest_at(x)
 
     def _stop(self, verdict: Verdict) -> None:
         self._model.restore(self._given)
-        if self._judge:
-            with suppress(KeyboardInterrupt), self._team.ranks.together():
-                self._judge.leave_at_best()
+        if self._termination:
+            with suppress(KeyboardInterrupt), self._executor.ranks.together():
+                self._termination.leave_at_best()
         self._watcher.stopped(verdict)
 
 

@@ -13,15 +13,16 @@ from openmdao_atc.decomposition.layout import Layout, lay_out
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.local import LocalElement
 from openmdao_atc.elements.ports import legal_name
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.elements.terms import Sums, Terms
 from openmdao_atc.errors import SetupError
+from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.problems import has_recorders
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.sample import Domain
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.network import Network
 from openmdao_atc.scaling.scales import Scales
@@ -68,7 +69,7 @@ class Plan:
         self.model, self._problem, self.cut, self._link = model, problem, cut, link
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
-        self.domains: list[Domain] = []
+        self._is_scaled = False
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
         self._drivers = _make_drivers(subdrivers, self.layout.names)
@@ -106,16 +107,33 @@ class Plan:
             or not observed.isdisjoint(element.sequence.members)
         }
 
-    def uses_gradients(self, element: int) -> bool:
-        own = [self.subproblems[element]]
-        users = self.solvers.values() if element == self.layout.coupler else own
-        return any(subproblem.abilities.gradients for subproblem in users)
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names
+
+    def homes(self) -> dict[int, frozenset[int]]:
+        """The elements that must stay on the ranks where OpenMDAO has put their systems."""
+        return {e: own.holders for e, own in enumerate(self.analyses) if own.holders}
+
+    def expected_costs(self) -> Vector:
+        return np.array([own.computed.size + own.variables.size for own in self.analyses], float)
+
+    def hand_to(self, ranks: Ranks, holders: list[frozenset[int]]) -> None:
+        """Tell the model which ranks run each element's components."""
+        self.model.ranks, self.model.owners = ranks, {}
+        for element, own in zip(self.layout.elements, holders):
+            for k in element.sequence.members if ranks.size > 1 else ():
+                self.model.owners[k] = self.model.owners.get(k, frozenset()) | own
+
+    def raw_scales(self) -> Scales:
+        structure = self.model.structure
+        return Scales.raw(structure.producer.size, structure.constraints.scaler)
 
     def rescale(self, units: Units) -> Network:
         """Begin a run in these units."""
         for subproblem, functions in zip(self.subproblems, self.functions(units)):
             subproblem.restart(functions)
-        self.domains = [subproblem.functions.domain for subproblem in self.subproblems]
+        self._is_scaled = True
         return self.network(units)
 
     def network(self, units: Units) -> Network:
@@ -132,18 +150,19 @@ class Plan:
             upper=np.r_[constraints.upper - constants, np.inf][rows] / sizes,
         )
 
-    def free_values(self, network: Network, units: Units, values: Vector) -> Vector:
-        """The network's free values, from the model's."""
-        linkage, free = self.linkage, network.free
-        constants = np.r_[units.terms.constants[1:], 0.0][linkage.constraints[free]]
-        constants += units.origins_of(linkage)[free]
-        scaled = (values[linkage.entries[free]] - constants) / units.of_values(linkage)[free]
-        return np.clip(scaled, network.lower, network.upper)
+    def link_values(self, network: Network, units: Units, values: Vector) -> Vector:
+        """The network's values, from the model's. A share of a constraint gets the whole."""
+        linkage = self.linkage
+        constants = np.r_[units.terms.constants[1:], 0.0][linkage.constraints]
+        constants += units.origins_of(linkage)
+        scaled = (values[linkage.entries] - constants) / units.of_values(linkage)
+        scaled[network.free] = np.clip(scaled[network.free], network.lower, network.upper)
+        return scaled
 
     def prepare(self) -> None:
         """Before any run, make the subproblems fit for a user to run and check."""
-        if not self.domains:
-            self.rescale(Units(self.sums.terms(), Scales.raw(self.model.structure)))
+        if not self._is_scaled:
+            self.rescale(Units(self.sums.terms(), self.raw_scales()))
 
     def functions(self, units: Units) -> list[Functions]:
         origins = units.origins_of(self.linkage)
@@ -167,11 +186,17 @@ class Plan:
         ]
         self.sums = Sums(model, self.layout.sums)
         taken: set[str] = set()
-        functions = self.functions(Units(self.sums.blank_terms(), Scales.raw(model.structure)))
+        functions = self.functions(Units(self.sums.blank_terms(), self.raw_scales()))
         self.subproblems = [
             Subproblem(f, self._problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
+        self.elements = [LocalElement(subproblem) for subproblem in self.subproblems]
+        if self.layout.coupler is not None:
+            coupler = self.elements[self.layout.coupler]
+            coupler.takes_gradients = any(s.abilities.gradients for s in self.solvers.values())
+            for element in self.elements:
+                element.coupler = coupler
 
 
 def _make_drivers(subdrivers: Subdrivers, names: list[str]) -> list[Driver | None]:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from openmdao_atc.coordination.plan import Units
-from openmdao_atc.coordination.team import Team
+from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.elements.terms import Terms
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.scaling.functions import joint_sizes
 from openmdao_atc.scaling.lengths import Point
@@ -18,13 +18,13 @@ from openmdao_atc.scaling.sizes import Sizing, in_doubt, objective_size, power_o
 _PROBE = 0.05
 
 
-def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
-    plan, structure = team.plan, team.plan.model.structure
-    raw = Units(terms, Scales.raw(structure))
-    functions, network = plan.functions(raw), plan.network(raw)
-    joint = Joint(network, [own.domain for own in functions])
-    samples = team.require(team.each(lambda e: functions[e].sample(points[e], True), team.everyone))
-    free = plan.free_values(network, raw, plan.model.values)
+def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vector]) -> Scales:
+    structure, raw = plan.model.structure, Units(terms, plan.raw_scales())
+    network = plan.rescale(raw)
+    domains = [inside.functions.domain for inside in plan.subproblems]
+    joint = Joint(network, domains)
+    samples = executor.require("sample", {e: (x, True) for e, x in enumerate(points)})
+    free = plan.link_values(network, raw, plan.model.values)[network.free]
     values, jacobian = joint.values(samples, free), joint.jacobian(samples)
 
     design, variables = structure.design, join((a.variables for a in plan.analyses), int)
@@ -38,8 +38,8 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
 
     def evaluate(x: Vector, linearized: bool) -> list[Sample | None]:
         moved = [e for e, span in enumerate(joint.spans) if (x[span] != point[span]).any()]
-        found = team.each(lambda e: functions[e].sample(x[joint.spans[e]], linearized), moved)
-        return list((dict(enumerate(samples)) | dict(zip(moved, found))).values())
+        found = executor.send("sample", {e: (x[joint.spans[e]], linearized) for e in moved})
+        return list((dict(enumerate(samples)) | found).values())
 
     origins, lengths = find_origins(
         joint,
@@ -54,7 +54,7 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
     sizes = Sizing(joint, own, values, jacobian).first(*guesses)
 
     def nudged(e: int, step: Vector) -> Vector:
-        x, domain = samples[e].x, functions[e].domain
+        x, domain = samples[e].x, domains[e]
         step = _PROBE * step * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
         return np.clip(
             x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper
@@ -63,23 +63,26 @@ def first_scales(team: Team, terms: Terms, points: list[Vector]) -> Scales:
     doubts = in_doubt(sizes, own, *guesses[:2])
     if doubted := [e for e, span in enumerate(joint.spans) if doubts[span].any()]:
         nearby = dict(enumerate(samples))
-        found = team.each(
-            lambda e: functions[e].sample(nudged(e, doubts[joint.spans[e]]), True), doubted
-        )
-        nearby |= {e: sample for e, sample in zip(doubted, found) if sample}
+        messages = {e: (nudged(e, doubts[joint.spans[e]]), True) for e in doubted}
+        nearby |= {e: sample for e, sample in executor.send("sample", messages).items() if sample}
         again = Sizing(joint, own, values, joint.jacobian(list(nearby.values())))
         sizes = np.minimum(sizes, again.first(*guesses))
 
-    def bend(e: int) -> float:
-        sample, own = samples[e], sizes[joint.spans[e]]
-        step = (x := nudged(e, own)) - sample.x
-        change = functions[e].sample(x).objective - sample.objective
-        return 2 * abs(change - sample.jacobian.row(0) @ step) / (np.sum((step / own) ** 2) or 1.0)
+    def curvature(before: Sample, after: Sample | None, own: Vector) -> float:
+        if after is None:
+            return 0.0
+        step, change = after.x - before.x, after.objective - before.objective
+        return 2 * abs(change - before.jacobian.row(0) @ step) / (np.sum((step / own) ** 2) or 1.0)
+
+    def curvatures() -> list[float]:
+        own = [sizes[span] for span in joint.spans]
+        found = executor.send("sample", {e: (nudged(e, own[e]), False) for e in executor.everyone})
+        return list(map(curvature, samples, found.values(), own))
 
     objective = objective_size(
         [sample.jacobian.row(0) * sizes[span] for sample, span in zip(samples, joint.spans)],
         raw.objective(values[0]),
-        lambda: [found or 0.0 for found in team.each(bend, team.everyone)],
+        curvatures,
     )
     entries, residuals = np.ones((2, stated.size))
     constraints, of_entries = raw.scales.constraints.copy(), np.zeros(stated.size)

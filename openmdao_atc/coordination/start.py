@@ -1,24 +1,20 @@
 """Find a point where every element has an answer, and scale the problem there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.scales import first_scales
-from openmdao_atc.coordination.team import Team
+from openmdao_atc.elements.start import Revision, run_as_it_stands
 from openmdao_atc.errors import AnalysisFailure, SetupError
-from openmdao_atc.model.derivatives.undeclared import Undeclared
+from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.structure.sequence import sequence
 from openmdao_atc.numerics.arrays import Vector, join
-from openmdao_atc.numerics.factors import Singular
 from openmdao_atc.scaling.scales import Scales
-
-# Points tried for an element that has no answer at the user's start.
-_ATTEMPTS = 40
 
 
 @dataclass(frozen=True)
@@ -29,9 +25,10 @@ class Start:
     natural: Units
 
 
-def find_start(team: Team, known: Callable[[Plan], Scales] | None = None) -> Start:
+def find_start(
+    plan: Plan, executor: RankExecutor, known: Callable[[Plan], Scales] | None = None
+) -> Start:
     """`known` gives the scales of a run that is being resumed."""
-    plan = team.plan
     model, design = plan.model, plan.model.structure.design
     model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
     given = model.snapshot()
@@ -41,32 +38,30 @@ def find_start(team: Team, known: Callable[[Plan], Scales] | None = None) -> Sta
     except AnalysisFailure:
         model.restore(given)
         _require_numbers(plan)
-        _run_in_turn(team)
+        _run_in_turn(plan, executor)
         consistent = False
 
     started = model.snapshot()
     while True:
         terms = plan.sums.terms()
         model.restore(started)
-        try:
-            points = _first_answers(team, consistent)
+        messages = {
+            e: (analysis.adopt(consistent and executor.is_mine(e)),)
+            for e, analysis in enumerate(plan.analyses)
+        }
+        points = executor.require("first_answer", messages)
+        if not (revisions := [found for found in points if isinstance(found, Revision)]):
             break
-        except _Revision as found:
-            model.restore(started)
-            plan.revise(found.singular, found.differenced)
-            team.assign()
+        model.restore(started)
+        plan.revise(
+            frozenset().union(*(revision.singular for revision in revisions)),
+            frozenset().union(*(revision.differenced for revision in revisions)),
+        )
+        executor.assign()
     model.values[:] = started.outputs
-    scales = known(plan) if known else first_scales(team, terms, points)
+    scales = known(plan) if known else first_scales(plan, executor, terms, points)
     model.values[:] = started.outputs
     return Start(points, Units(terms, scales))
-
-
-@dataclass(eq=False)
-class _Revision(Exception):
-    """What only running the model shows."""
-
-    singular: frozenset[int] = frozenset()
-    differenced: frozenset[int] = frozenset()
 
 
 def _constants(model: Model) -> Analysis:
@@ -98,74 +93,18 @@ def _require_numbers(plan: Plan) -> None:
         raise SetupError(f"'{structure.label(unset[0])}' is NaN. Give it a value with set_val.")
 
 
-def _run_in_turn(team: Team) -> None:
+def _run_in_turn(plan: Plan, executor: RankExecutor) -> None:
     """Stand in for a whole model that fails: its constants, then each element where it can."""
-    model = team.plan.model
-
-    def run(analysis: Analysis, is_constant: bool = False) -> tuple[Vector, Vector]:
-        before = model.values[analysis.computed]
-        try:
-            analysis.guess_states()
-            analysis.evaluate(analysis.adopt(consistent=False))
-        except AnalysisFailure as failure:
-            if is_constant:
-                raise SetupError(
-                    f"a part of the model that no design variable moves fails: {failure}"
-                ) from failure
-            return model.values[analysis.states], before
-        return model.values[analysis.states], model.values[analysis.computed]
-
+    model = plan.model
     model.feed_fields()
-    run(_constants(model), is_constant=True)
+    try:
+        run_as_it_stands(_constants(model))
+    except AnalysisFailure as failure:
+        raise SetupError(
+            f"a part of the model that no design variable moves fails: {failure}"
+        ) from failure
     model.feed_fields()
-    for e in [*team.everyone, *team.everyone]:
-        analysis = team.plan.analyses[e]
-        [found] = team.require(team.each(lambda e: run(team.plan.analyses[e]), [e]), [e])
+    for e in [*executor.everyone, *executor.everyone]:
+        analysis = plan.analyses[e]
+        [found] = executor.require("run_as_it_stands", {e: ()})
         model.values[analysis.states], model.values[analysis.computed] = found
-
-
-def _first_answers(team: Team, consistent: bool) -> list[Vector]:
-    plan, given = team.plan, team.adopt(consistent)
-
-    def answer(e: int) -> Vector | _Revision:
-        analysis, singular = plan.analyses[e], 0
-        for attempt, point in enumerate(_candidates(analysis, given[e]), start=1):
-            try:
-                analysis.partials(point)
-                analysis.audit()
-                return point
-            except Undeclared as missing:
-                if plan.uses_gradients(e):
-                    raise
-                return _Revision(differenced=missing.components)  # Only the check needs them.
-            except AnalysisFailure as failure:
-                singular += isinstance(failure, Singular)
-                if isinstance(failure, Singular) and failure.components and singular == 3:
-                    return _Revision(singular=frozenset(failure.components))
-                if attempt == _ATTEMPTS:
-                    raise
-        raise AssertionError("the candidates never run out")
-
-    answers = team.require(team.each(answer, team.everyone))
-    if revisions := [found for found in answers if isinstance(found, _Revision)]:
-        raise _Revision(
-            frozenset().union(*(revision.singular for revision in revisions)),
-            frozenset().union(*(revision.differenced for revision in revisions)),
-        )
-    return [found for found in answers if isinstance(found, np.ndarray)]
-
-
-def _candidates(analysis: Analysis, point: Vector) -> Iterator[Vector]:
-    """The point itself, then seeded random ones ever further from it, within the bounds."""
-    yield point
-    lower, upper = (bound[analysis.variables] for bound in analysis.model.structure.bounds)
-    span = upper - lower
-    size = np.where(np.isfinite(span), span, np.maximum(np.abs(point), 1.0))
-    random = np.random.default_rng(0)
-    for spread in np.geomspace(1e-3, 3.0, _ATTEMPTS // 2).repeat(2):
-        moved = point + spread * size * random.standard_normal(point.size)
-        # Reflect off the bounds: the bound itself is often where an analysis fails.
-        inward = np.where(
-            moved < lower, 2 * lower - moved, np.where(moved > upper, 2 * upper - moved, moved)
-        )
-        yield np.clip(inward, lower, upper)

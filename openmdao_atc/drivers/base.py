@@ -10,7 +10,6 @@ import openmdao.api as om
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.plan import Plan
-from openmdao_atc.coordination.team import Team
 from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
@@ -18,9 +17,10 @@ from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.options import declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
+from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
-from openmdao_atc.methods import _BY_NAME, Method, SecondOrder
-from openmdao_atc.methods.base import ASYNCHRONOUS
+from openmdao_atc.methods import _BY_NAME, Method
+from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence
@@ -29,6 +29,7 @@ from openmdao_atc.model.structure.sealing import Wishes
 from openmdao_atc.protocol.outcome import Round, Status
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
+from openmdao_atc.reporting.migrations import migrate_checkpoint
 from openmdao_atc.reporting.outline import identity
 from openmdao_atc.reporting.plugin import tolerated
 from openmdao_atc.reporting.reporter import Reporter
@@ -111,30 +112,32 @@ class CoordinationDriver(InPlaceDriver):
             )
             self._check_for_invalid_desvar_values()
             earlier, self._restart = self._restart and self._restart.recording, None
-            resume = Resume(earlier.checkpoints) if earlier and earlier.checkpoints else None
+            stored = earlier.checkpoints if earlier else []
+            resume = Resume(stored, migrate_checkpoint) if stored else None
             rounds = earlier.rounds if earlier and resume else []
-            team = Team(plan, self._ranks())
+            executor = RankExecutor(plan, self._ranks())
             for subproblem, analysis in zip(plan.subproblems, plan.analyses):
-                if subproblem.built and team.ranks.rank != min(analysis.holders, default=0):
+                if subproblem.built and executor.ranks.rank != min(analysis.holders, default=0):
                     silence(subproblem.built)
             if rounds:
-                team.carry_on(rounds[-1])
+                executor.carry_on(rounds[-1])
             reporter = Reporter(
                 self,
                 self._kind,
-                team,
+                plan,
+                executor.ranks,
                 settings,
                 rounds,
-                resume.checkpoints if resume else [],
+                stored,
                 self._coordination,
                 options["disp"],
             )
             try:
-                Loop(team, settings, reporter).run(resume)
+                Loop(plan, executor, settings, reporter).run(resume)
             finally:
-                self._fill_result(reporter, team)
+                self._fill_result(reporter, executor)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
-            if plan.model.is_spread or not team.ranks.rank:
+            if plan.model.is_spread or not executor.ranks.rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
             self._record_totals(reporter.rounds[-1].number - 1)
@@ -265,7 +268,7 @@ class CoordinationDriver(InPlaceDriver):
         def objection(candidate: Method) -> str | None:
             if self._kind not in candidate.drivers:
                 return f"it is for {' and '.join(candidate.drivers)}"
-            if isinstance(candidate, SecondOrder) and gradient_free:
+            if candidate._opens_elements and gradient_free:
                 return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
             return candidate._objection(plan.linkage.network)
 
@@ -283,13 +286,13 @@ class CoordinationDriver(InPlaceDriver):
             )
         return chosen
 
-    def _fill_result(self, reporter: Reporter, team: Team) -> None:
+    def _fill_result(self, reporter: Reporter, executor: RankExecutor) -> None:
         self.history, self.iter_count = reporter.history(), len(reporter.rounds)
         self._last_round = reporter.rounds[-1] if reporter.rounds else None
-        self.result.model_evals = sum(effort.evaluations for effort in team.efforts)
-        self.result.deriv_evals = sum(effort.gradients for effort in team.efforts)
-        self.result.model_time = sum(effort.evaluating for effort in team.efforts)
-        self.result.deriv_time = sum(effort.linearizing for effort in team.efforts)
+        self.result.model_evals = sum(effort.evaluations for effort in executor.efforts)
+        self.result.deriv_evals = sum(effort.gradients for effort in executor.efforts)
+        self.result.model_time = sum(effort.evaluating for effort in executor.efforts)
+        self.result.deriv_time = sum(effort.linearizing for effort in executor.efforts)
         if reporter.verdict:
             self._status = str(reporter.verdict.status)
             self.result.message = reporter.verdict.message

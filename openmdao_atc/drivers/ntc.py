@@ -7,7 +7,7 @@ from openmdao_atc.decomposition.links import Linkage, link, through_master
 from openmdao_atc.drivers.base import CoordinationDriver
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import Consensus, Method
-from openmdao_atc.methods.base import ASYNCHRONOUS
+from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.model.structure.description import Structure
 
 

@@ -6,22 +6,13 @@ from copy import copy
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
+from openmdao_atc.methods.course import Rounds, Setting
+from openmdao_atc.methods.rounds import LinkRounds
+from openmdao_atc.methods.schedules import ONE_PASS
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import Network
-from openmdao_atc.protocol.request import Request
-
-ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
-ASYNCHRONOUS = "asynchronous"
-NESTED = ("top_down", "bottom_up")
-
-# An inner solve is posed no finer than this, or its objective is all rounding error.
-SHORTEST_REACH = 1e-4
-# In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
-# with a small weight would otherwise run away.
-_MOVE_LIMIT = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +33,8 @@ class Method(ABC):
     #: The drivers that take this method, and the schedules that it can follow.
     drivers: ClassVar[tuple[str, ...]] = ("ATCDriver", "ALCDriver", "NTCDriver")
     _schedules: ClassVar[tuple[str, ...]] = ONE_PASS
+    #: It moves the elements' variables itself, by their gradients.
+    _opens_elements: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require(self.schedule in self._schedules, "schedule", f"one of {self._schedules}")
@@ -70,25 +63,17 @@ class Method(ABC):
         """The change in the relaxed objective at which an inner loop has converged."""
         return state.tol / 10
 
-    def _request(self, state: State, element: int) -> Request:
-        """The subproblem that this element solves next."""
-        return self._request_against(state, element, state.values, state.weights)
+    def _coordinate(self, setting: Setting) -> Rounds:
+        return LinkRounds(self, setting)
 
-    def _request_against(
-        self, state: State, element: int, values: Vector, weights: Vector
-    ) -> Request:
-        sample, seen = state.samples[element], copy(state)
+    def _task(self, state: State, element: int) -> Task:
+        """The subproblem that this element solves next."""
+        return self._task_against(state, element, state.values, state.weights)
+
+    def _task_against(self, state: State, element: int, values: Vector, weights: Vector) -> Task:
+        seen = copy(state)
         seen.values, seen.weights = values, weights
-        sizes = np.maximum(1.0, np.abs(sample.x))
-        return Request(
-            start=sample.x,
-            penalty=seen.penalty(element),
-            coupling=seen.coupling(element),
-            history=state.histories[element],
-            sizes=sizes,
-            reach=float(np.clip(state.moved[element], SHORTEST_REACH, 1.0)),
-            move_limit=_MOVE_LIMIT * sizes,
-        )
+        return Task(state.round, seen.penalty(element), seen.coupling(element))
 
     def _require(self, holds: bool, parameter: str, wanted: str) -> None:
         if not holds:

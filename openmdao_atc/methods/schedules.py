@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from openmdao_atc.methods.base import NESTED
 from openmdao_atc.methods.state import State
 from openmdao_atc.protocol.network import Network
+
+ONE_PASS = ("odd_even", "level_by_level", "gauss_seidel", "jacobi")
+ASYNCHRONOUS = "asynchronous"
+NESTED = ("top_down", "bottom_up")
 
 
 def waves(state: State, schedule: str, inner_tolerance: float) -> Iterator[list[int]]:

@@ -1,13 +1,11 @@
 """An element as the coordinator sees it: scaled values and derivatives at points."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, excess
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.network import Penalty
 
 
 @dataclass(frozen=True)
@@ -61,22 +59,6 @@ class Sample:
     def slot_jacobian(self) -> Triplets:
         return self.jacobian.with_rows(np.arange(self.values.size) > self.constraint_count)
 
-    def relaxed_gradient(self, penalty: Penalty) -> Vector:
-        return np.r_[1.0, 0 * self.constraints, penalty.gradient(self.slots)] @ self.jacobian
-
-
-class Elements(Protocol):
-    """The elements, wherever they run. A point where one fails gives None."""
-
-    @property
-    def domains(self) -> list[Domain]: ...
-
-    def sample(self, element: int, x: Vector, linearized: bool) -> Sample:
-        """One element, here and now. Raises `AnalysisFailure` where it fails."""
-
-    def evaluate(self, points: list[Vector]) -> list[Sample | None]: ...
-
-    def linearize(self, points: list[Vector]) -> list[Sample | None]: ...
-
-    def insist(self, element: int, x: Vector) -> None:
-        """The element has failed at a consistent point. If that was a bug, raise it."""
+    def relaxed_gradient(self, prices: Vector) -> Vector:
+        """Of the objective, plus the slots at these prices."""
+        return np.r_[1.0, 0 * self.constraints, prices] @ self.jacobian

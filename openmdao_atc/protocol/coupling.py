@@ -11,15 +11,21 @@ from openmdao_atc.protocol.network import Penalty
 
 
 @dataclass(frozen=True)
-class Coupling:
+class CouplingTerms:
     """The coupling objective and relaxed constraints, with the others held fixed."""
 
-    sample: Callable[[Vector, bool], Sample]
     penalty: Penalty
     #: The functions' arguments, and those of them that are this element's slots `own`.
     arguments: Vector
     replaced: Indices
     own: Indices
+
+
+@dataclass(frozen=True)
+class Coupling(CouplingTerms):
+    """With the functions themselves, which every element that feeds them may evaluate."""
+
+    sample: Callable[[Vector, bool], Sample]
 
     def value(self, slots: Vector) -> float:
         sample = self._at(slots, linearized=False)
@@ -27,9 +33,9 @@ class Coupling:
 
     def gradient(self, slots: Vector) -> Vector:
         gradient = np.zeros(slots.size)
-        gradient[self.own] = self._at(slots, linearized=True).relaxed_gradient(self.penalty)[
-            self.replaced
-        ]
+        sample = self._at(slots, linearized=True)
+        slopes = sample.relaxed_gradient(self.penalty.gradient(sample.slots))
+        gradient[self.own] = slopes[self.replaced]
         return gradient
 
     def stiffness(self, slots: Vector) -> Matrix:

@@ -1,11 +1,6 @@
 """What an element has cost so far, and how it last failed."""
 
 from dataclasses import dataclass
-from traceback import format_exception
-
-import openmdao.api as om
-
-from openmdao_atc.errors import AnalysisFailure
 
 
 @dataclass
@@ -25,10 +20,3 @@ class Effort:
     last_failure: str = ""
     #: That failure was an exception of a kind that usually means a bug.
     may_be_bug: bool = False
-
-    def note(self, failure: AnalysisFailure, may_be_bug: bool) -> None:
-        """With the traceback of a `ValueError` or the like, which may be a bug after all."""
-        cause, self.last_failure = failure.__cause__, str(failure)
-        if not (cause is None or isinstance(cause, om.AnalysisError | AnalysisFailure)):
-            self.last_failure += f"\n{''.join(format_exception(cause, limit=-3)).rstrip()}"
-        self.failures, self.may_be_bug = self.failures + 1, may_be_bug

@@ -63,9 +63,7 @@ class Joint:
         )
         #: Per position in the network's values, the unknown that it is, or -1 where it is computed.
         self.unknowns = np.r_[held, np.arange(self.free.start, self.free.stop)]
-        subjects = np.zeros(self.unknowns.size, int)
-        subjects[links.col] = network.subjects[links.row]
-        is_held = self.unknowns >= 0
+        subjects, is_held = network.value_subjects, self.unknowns >= 0
         kin = network.rows + np.arange(self.lower.size)
         kin[self.unknowns[is_held]] = subjects[is_held]
         #: Per unknown, a number that it shares with all that stand for the same quantity.

@@ -77,6 +77,13 @@ class Network:
         return self.matrix.indices[self.matrix.data < 0]
 
     @cached_property
+    def value_subjects(self) -> Indices:
+        """Per position in the values, the subject of its rows."""
+        subjects, links = np.zeros(self.matrix.shape[1], int), self.matrix.tocoo()
+        subjects[links.col] = self.subjects[links.row]
+        return subjects
+
+    @cached_property
     def spans(self) -> Mask:
         """The rows that are constraints over several elements."""
         return self.responders == COORDINATOR

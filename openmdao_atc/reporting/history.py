@@ -61,10 +61,8 @@ def assemble(
         columns |= {key: values[:, rows] for key, values in of_rows.items()}
         return LinkHistory(name=name, **outline["links"][name], **columns)
 
-    costs = {key: over_rounds(key, element_count) for key in ("evaluations", "gradients", "solves")}
-    for key in ("products", "linear_solves"):  # Format 1 has neither.
-        counts = [summary.get(key, np.zeros(element_count, int)) for summary in rounds]
-        costs[key] = np.array(counts).reshape(len(rounds), element_count)
+    counts = "evaluations", "gradients", "solves", "products", "linear_solves"
+    costs = {key: over_rounds(key, element_count) for key in counts}
     costs["seconds"] = over_rounds("element_seconds", element_count)
     elements = {
         element["name"]: ElementHistory(

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.reporting.history import History, assemble
+from openmdao_atc.reporting.migrations import migrate_round
 
 KEY = "openmdao_atc"
 VERSION = 3
@@ -87,6 +88,7 @@ def read(path: Path, with_checkpoints: bool) -> Recording:
             f"'{path}' holds no run of ATCDriver, ALCDriver or NTCDriver: it is another driver's "
             "recording, or its recorder was not on the driver. Use driver.add_recorder."
         )
+    rounds = [migrate_round(summary) for summary in rounds]
     return Recording(path, outline, rounds, checkpoints, **(verdict or UNFINISHED))
 
 

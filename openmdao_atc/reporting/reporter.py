@@ -3,10 +3,11 @@
 from contextlib import AbstractContextManager
 from typing import Any
 
-from openmdao_atc.coordination.checkpoint import Checkpoints
+from openmdao_atc.coordination.checkpoint import take_checkpoint
 from openmdao_atc.coordination.loop import Settings
+from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.coordination.team import Team
+from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.driver import InPlaceDriver
 from openmdao_atc.protocol.outcome import Round, Verdict
 from openmdao_atc.reporting import progress, recording
@@ -20,17 +21,18 @@ class Reporter:
         self,
         driver: InPlaceDriver,
         kind: str,
-        team: Team,
+        plan: Plan,
+        ranks: Ranks,
         settings: Settings,
         earlier_rounds: list[dict[str, Any]],
         earlier_checkpoints: list[dict[str, Any]],
         coordination: CoordinationProblem | None,
         prints: bool,
     ) -> None:
-        plan, ranks = team.plan, team.ranks
         prints, coordination = prints and not ranks.rank, None if ranks.rank else coordination
         is_watched = driver._has_recorders or bool(driver.options["debug_print"])
-        self._is_watched = ranks.exchange("recorders", is_watched)[0]
+        watching = is_watched, driver._has_recorders
+        self._is_watched, self._is_recorded = ranks.exchange("recorders", watching)[0]
         self._prints_design = bool(driver.options["debug_print"]) and (
             plan.model.is_spread or not ranks.rank
         )
@@ -38,7 +40,7 @@ class Reporter:
         self._earlier, self._coordination, self._prints = earlier_rounds, coordination, prints
         #: What a restart goes on from, until this run has a round of its own.
         self._inherited = earlier_checkpoints
-        self._checkpoints, self._has_recorded = Checkpoints(), False
+        self._has_recorded = False
         #: This run's own rounds.
         self.rounds: list[Round] = []
         self.verdict: Verdict | None = None
@@ -62,11 +64,12 @@ class Reporter:
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         if self._is_watched:
             if verdict is None:
-                run.place(run.state.samples)  # All ranks take part in this.
+                run.place(run.points(summary.number))  # All ranks take part in this.
             self._plan.model.publish()
-        if self._driver._has_recorders:
-            checkpoint = self._checkpoints.take(run, self._settings.method)
-            self._record(verdict, round=vars(summary), checkpoint=checkpoint)
+        if self._is_recorded:
+            checkpoint = take_checkpoint(run, self._settings.method, is_first=not self.rounds)
+            if self._driver._has_recorders:
+                self._record(verdict, round=vars(summary), checkpoint=checkpoint)
         if self._prints_design:
             self._driver._print_design()
         self.rounds.append(summary)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Vector
 
 
@@ -23,8 +22,7 @@ class Scales:
     constraint_origins: Vector
 
     @classmethod
-    def raw(cls, structure: Structure) -> "Scales":
+    def raw(cls, entries: int, constraint_scalers: Vector) -> "Scales":
         """No scaling but the user's own, of the objective and the constraints."""
-        ones = np.ones(structure.producer.size)
-        constraints = 1 / np.abs(structure.constraints.scaler)
+        ones, constraints = np.ones(entries), 1 / np.abs(constraint_scalers)
         return cls(ones, ones, constraints, 1.0, 0 * ones, 0 * constraints)

@@ -7,8 +7,8 @@ import numpy as np
 
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.state import State
+from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import Network
-from openmdao_atc.protocol.request import Request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +56,8 @@ class Biobjective(Method):
             return "it needs the whole objective in the top element, and a child has a part of it"
         return None
 
-    def _request(self, state: State, element: int) -> Request:
-        request = super()._request(state, element)
+    def _task(self, state: State, element: int) -> Task:
+        task = super()._task(state, element)
         if state.round == 1 and state.network.levels[element] == 0:
-            return replace(
-                request, penalty=replace(request.penalty, weights=0 * request.penalty.weights)
-            )
-        return request
+            return replace(task, penalty=replace(task.penalty, weights=0 * task.penalty.weights))
+        return task

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from openmdao_atc.methods.base import ASYNCHRONOUS
+from openmdao_atc.methods.course import Rounds, Setting
+from openmdao_atc.methods.published.asynchronous import AsynchronousRounds
 from openmdao_atc.methods.published.weighted import Weighted
+from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.methods.state import State
 
 
@@ -26,6 +28,11 @@ class Consensus(Weighted):
     drivers: ClassVar[tuple[str, ...]] = ("NTCDriver",)
     _schedules: ClassVar[tuple[str, ...]] = ("jacobi", ASYNCHRONOUS)
     _penalty_share: ClassVar[float] = 1.0
+
+    def _coordinate(self, setting: Setting) -> Rounds:
+        if self.schedule == ASYNCHRONOUS:
+            return AsynchronousRounds(self, setting)
+        return super()._coordinate(setting)
 
     def _update_multipliers(self, state: State) -> None:
         if self.schedule == ASYNCHRONOUS:  # Each element has updated its own.

@@ -8,8 +8,8 @@ import numpy as np
 from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import NO_WEIGHT
-from openmdao_atc.protocol.request import Request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class Linearized(Weighted):
     def _damping(self, state: State) -> float:
         return self.damping or 1 / max(2, state.network.crowding)
 
-    def _request(self, state: State, element: int) -> Request:
+    def _task(self, state: State, element: int) -> Task:
         network, values = state.network, state.memory["seen"].copy()
         lower, upper = network.row_bounds
         totals, v = _totals(state, values), state.multipliers
@@ -43,7 +43,7 @@ class Linearized(Weighted):
         )
         values[network.responses[network.spans]] = limits[network.spans]
         weights = np.where((binding == 0) & (lower < upper), NO_WEIGHT, state.weights)
-        return self._request_against(state, element, values, weights)
+        return self._task_against(state, element, values, weights)
 
     def _update_multipliers(self, state: State) -> None:
         step = self._damping(state) * 2 * state.weights**2

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from openmdao_atc.methods.base import NESTED, ONE_PASS
 from openmdao_atc.methods.published.weighted import Weighted
+from openmdao_atc.methods.schedules import NESTED, ONE_PASS
 from openmdao_atc.methods.state import State
 
 

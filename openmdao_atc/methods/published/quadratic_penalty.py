@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmdao_atc.methods.base import NESTED, ONE_PASS
 from openmdao_atc.methods.published.weighted import Weighted
+from openmdao_atc.methods.schedules import NESTED, ONE_PASS
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.network import Network

@@ -10,8 +10,8 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.published.balancing import balance
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import COORDINATOR
-from openmdao_atc.protocol.request import Request
 
 # An estimate needs a first round with a small weight, in which elements show what they want.
 _FIRST = {"auto": 1.5, "estimate": 0.03}
@@ -114,9 +114,9 @@ class Weighted(Method):
         )
         state.weights = np.where(grows, grown, state.weights)
 
-    def _request(self, state: State, element: int) -> Request:
+    def _task(self, state: State, element: int) -> Task:
         values = state.memory["seen"] if self.schedule == "jacobi" else state.values
-        return self._request_against(state, element, values, state.weights)
+        return self._task_against(state, element, values, state.weights)
 
     def _inner_tolerance(self, state: State) -> float:
         return (self.stop_tolerance or state.tol) / 10

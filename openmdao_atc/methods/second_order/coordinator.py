@@ -6,11 +6,11 @@ import numpy as np
 
 from openmdao_atc.methods.second_order.descent import Descent
 from openmdao_atc.methods.second_order.filter import Gauge
-from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel, Trial
+from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel
 from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
 from openmdao_atc.methods.second_order.restoration import LEAPS, Restoration
+from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.methods.second_order.targets import Targets
-from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
@@ -32,7 +32,7 @@ _FAR_OFF = 1e-2
 
 
 class Coordinator:
-    def __init__(self, state: State, progress: Progress | None = None) -> None:
+    def __init__(self, state: JointState, progress: Progress | None = None) -> None:
         self._state, self._joint = state, state.joint
         weights = np.eye(1, self._joint.row_lower.size)[0]
         weights[self._joint.links] = state.multipliers
@@ -198,8 +198,6 @@ class Coordinator:
             step = descent.convex_step
             found = descent.search(step, progress.filter, 4)
         progress.forecast = descent.forecast(found, progress.radius, progress.start)
-        if not is_tentative and (not found or found.share < 0.1) and descent.refused:
-            self._learn_from(descent.refused)
         if not found:
             progress.shrink_to(min(progress.radius, model.length(step)) / 10)
             return None
@@ -248,11 +246,3 @@ class Coordinator:
             if not is_admitted:
                 progress.clear_filter()
         return found
-
-    def _learn_from(self, refused: Trial) -> None:
-        """A refused point close by has the slopes that the model lacks, as beyond a kink."""
-        state = self._state
-        for element, sample in enumerate(state.elements.linearize([s.x for s in refused.samples])):
-            if sample:
-                state.remember(element, sample)
-                state.remember(element, state.samples[element])

@@ -51,8 +51,6 @@ class Descent:
         self.gauge = Gauge(model.row_sizes, self.level)
         self.violation = float(self.gauge.violation(model.excesses))
         self._furthest = max(_FURTHEST, largest(model.excesses / model.row_sizes))
-        #: The nearest trial that was refused.
-        self.refused: Trial | None = None
 
     def aim(self, radius: float, damping: float, length: float) -> bool:
         """Find the step, within `radius`. `length` is a guess at it. False if the QP fails."""
@@ -155,7 +153,6 @@ class Descent:
                     trial, bend = better, (better.step - share * step) / share**2
             if trial and quality is not None:
                 return Found(trial, share * model.length(step), share, quality)
-            self.refused = trial or self.refused
             share *= self._shortening(trial, share * step)
             if share * largest(step) < 1e-14:
                 break

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.methods.state import State
+from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
@@ -48,7 +48,9 @@ class Trial:
 class JointModel:
     """Steps are in sizes, and each function is divided by its row size."""
 
-    def __init__(self, state: State, jacobian: Triplets, sizes: Vector, row_sizes: Vector) -> None:
+    def __init__(
+        self, state: JointState, jacobian: Triplets, sizes: Vector, row_sizes: Vector
+    ) -> None:
         self.state, self.joint, self.sizes, self.row_sizes = state, state.joint, sizes, row_sizes
         self.point = self.joint.point(state.samples, state.free)
         self.values = self.joint.values(state.samples, state.free)
@@ -160,7 +162,7 @@ class JointModel:
         copies, tried = joint.unknowns[joint.copies], []
         for _ in range(1 + _SWEEPS):
             point = np.clip(point, joint.lower, joint.upper)
-            found = state.elements.evaluate([point[span] for span in joint.spans])
+            found = state.evaluate([point[span] for span in joint.spans])
             slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
             responses = join(slots)[joint.sources]
             gaps = np.nan_to_num(responses - point[copies])
@@ -168,7 +170,7 @@ class JointModel:
             allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
             if (np.abs(gaps) <= allowed).all():
                 if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
-                    state.elements.insist(failed[0], point[joint.spans[failed[0]]])
+                    state.executor.send("insist", {failed[0]: (point[joint.spans[failed[0]]],)})
                 break
             point = point.copy()  # The samples hold views of it.
             point[copies] += self._closing(gaps) if self._closing else gaps

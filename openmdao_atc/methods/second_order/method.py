@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from openmdao_atc.methods.base import Method
+from openmdao_atc.methods.course import Rounds, Setting
 from openmdao_atc.methods.second_order.coordinator import Coordinator
+from openmdao_atc.methods.second_order.rounds import CoordinatedState, JointRounds
 from openmdao_atc.methods.state import State
-from openmdao_atc.protocol.request import Request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,15 +23,17 @@ class SecondOrder(Method):
     schedule: str = "jacobi"
 
     _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
+    _opens_elements: ClassVar[bool] = True
 
     def start(self, state: State) -> None:
+        assert isinstance(state, CoordinatedState)
         state.coordinator = Coordinator(state)
         # The derivatives at the start were needed for scaling, so this first step is free.
         state.coordinator.step()
 
     def update(self, state: State) -> None:
+        assert isinstance(state, CoordinatedState)
         state.coordinator.update()
 
-    def _request(self, state: State, element: int) -> Request:
-        coordinator: Coordinator = state.coordinator
-        return coordinator.targets.request(element)
+    def _coordinate(self, setting: Setting) -> Rounds:
+        return JointRounds(self, setting)

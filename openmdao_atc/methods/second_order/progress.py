@@ -50,16 +50,11 @@ class Progress:
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Progress":
-        stored = {key: value for key, value in stored.items() if key != "peaks"}
-        stored["filter"] = stored.pop("barred")
         return cls(**{**stored, "filter": Filter(**stored["filter"])})
 
     def plain(self) -> dict[str, Any]:
         """As numbers and arrays, for a recording."""
-        return {
-            **{k: v for k, v in vars(self).items() if k != "filter"},
-            "barred": vars(self.filter),
-        }
+        return vars(self) | {"filter": vars(self.filter)}
 
     @property
     def guess(self) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from openmdao_atc.methods.second_order.filter import Gauge
 from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
-from openmdao_atc.methods.state import State
+from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
@@ -22,7 +22,7 @@ _OPENING = 0.1
 class Targets:
     """Each slot's target is where the joint step has put it, at the price that the step found."""
 
-    def __init__(self, state: State, progress: Progress) -> None:
+    def __init__(self, state: JointState, progress: Progress) -> None:
         self._state, self._progress, joint = state, progress, state.joint
         #: Per row of the network, `w`.
         self.weights = np.sqrt(_STIFFNESS * progress.level / 2) / progress.row_sizes[joint.links]
@@ -35,7 +35,7 @@ class Targets:
     def request(self, element: int) -> Request:
         state, progress, joint = self._state, self._progress, self._state.joint
         sample, slots = state.samples[element], joint.network.slots[element]
-        sizes, domain = progress.sizes[joint.spans[element]], state.elements.domains[element]
+        sizes, domain = progress.sizes[joint.spans[element]], state.domains[element]
         limit = min(progress.radius, FIRST_RADIUS) * sizes
         # Analyses are often singular at zero, so only the joint step takes a variable near it.
         wary = np.minimum(limit, np.maximum(0.5 * np.abs(sample.x), 1e-3 * sizes))

@@ -8,9 +8,11 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import groupby
 from time import perf_counter
+from traceback import format_exception
 from typing import Any
 
 import numpy as np
+import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.ranks import Ranks
@@ -258,7 +260,7 @@ class Analysis:
             with self.model.borrowed(), as_failure(), self._metered():
                 yield
         except AnalysisFailure as failure:
-            self.effort.note(failure, may_be_bug=False)
+            _note(self.effort, failure, may_be_bug=False)
             raise
         except TooDense:
             raise SetupError(
@@ -275,7 +277,7 @@ class Analysis:
             # A copy may take a value that the model never would, and trip any guard.
             tripped = AnalysisFailure(f"{type(error).__name__}: {error}")
             tripped.__cause__ = error
-            self.effort.note(tripped, may_be_bug=True)
+            _note(self.effort, tripped, may_be_bug=True)
             raise tripped from error
 
 
@@ -284,3 +286,11 @@ def _store(cache: dict, key: bytes, value: object) -> None:
     cache[key] = value
     if len(cache) > _REMEMBERED:
         del cache[next(iter(cache))]
+
+
+def _note(effort: Effort, failure: AnalysisFailure, may_be_bug: bool) -> None:
+    """With the traceback of a `ValueError` or the like, which may be a bug after all."""
+    cause, effort.last_failure = failure.__cause__, str(failure)
+    if not (cause is None or isinstance(cause, om.AnalysisError | AnalysisFailure)):
+        effort.last_failure += f"\n{''.join(format_exception(cause, limit=-3)).rstrip()}"
+    effort.failures, effort.may_be_bug = effort.failures + 1, may_be_bug

@@ -1,0 +1,183 @@
+"""An element whose components run in this process."""
+
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
+from openmdao_atc.elements.subproblem import Subproblem
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.coupling import Coupling
+from openmdao_atc.protocol.element import Description, Inside, Reply, Task
+from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
+from openmdao_atc.protocol.request import Request
+from openmdao_atc.scaling.functions import function_sizes
+
+# An inner solve is posed no finer than this, or its objective is all rounding error.
+_SHORTEST_REACH = 1e-4
+# In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
+# with a small weight would otherwise run away.
+_MOVE_LIMIT = 10.0
+
+
+class LocalElement:
+    """An `OpenElement`. It owns its design, its history and its scales."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem, self.analysis = subproblem, subproblem.functions.analysis
+        #: The element of the coupling functions, if there is one.
+        self.coupler: LocalElement | None = None
+        self.takes_gradients = subproblem.abilities.gradients
+
+    @property
+    def functions(self) -> Functions:
+        return self.subproblem.functions
+
+    def run_as_it_stands(self) -> tuple[Vector, Vector]:
+        """From the model's values. Returns its states, and its outputs as far as it has any."""
+        analysis, values = self.analysis, self.analysis.model.values
+        before = values[analysis.computed]
+        try:
+            run_as_it_stands(analysis)
+        except AnalysisFailure:
+            return values[analysis.states], before
+        return values[analysis.states], values[analysis.computed]
+
+    def first_answer(self, given: Vector) -> Vector | Revision:
+        return first_answer(self.analysis, given, self.takes_gradients)
+
+    def begin(self, point: Vector, sizes: Vector) -> None:
+        """Start a run. Both are unscaled."""
+        self._start, self._sizes = self.functions.scaled(point), sizes / self.functions.sizes
+        self._sizes = np.maximum(self._sizes, np.abs(self._start))
+        self._history: list[Sample] = []
+        self._trail, self._journal, self._moved = Trail(self._start), Journal(), 1.0
+
+    def describe(self) -> Description:
+        domain = self.functions.domain
+        held = domain.slot_variables
+        is_design = np.r_[domain.is_design, False][held]
+        lower, upper = np.r_[domain.lower, -np.inf][held], np.r_[domain.upper, np.inf][held]
+        return Description(
+            lower=np.where(is_design, lower, -np.inf),
+            upper=np.where(is_design, upper, np.inf),
+            is_computed=held < 0,
+            has_bounded_copies=bool(np.isfinite([lower[~is_design], upper[~is_design]]).any()),
+        )
+
+    def report(self) -> Reply:
+        if not self._history:
+            self._accept([self.functions.sample(self._start, True)])
+        return self._reply()
+
+    def solve(self, task: Task) -> Reply:
+        start, coupling = self._sample.x, None
+        if task.coupling and self.coupler:
+            coupling = Coupling(**vars(task.coupling), sample=self.coupler.sample)
+        sizes = self.sizes()
+        request = Request(
+            start=start,
+            penalty=task.penalty,
+            coupling=coupling,
+            history=self._history,
+            sizes=sizes,
+            level=task.level,
+            reach=float(np.clip(self._moved, _SHORTEST_REACH, 1.0)),
+            move_limit=_MOVE_LIMIT * sizes,
+        )
+        self._accept(self.refine(request, task.round))
+        self._moved = largest((self._sample.x - start) / sizes)
+        self._trail.note(task.round, self._sample.x, task.keep)
+        return self._reply()
+
+    def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
+        self._accept([sample := self.functions.sample(arguments, self.takes_gradients)])
+        self._trail.note(task.round, arguments, task.keep)
+        self._moved, prices = 0.0, task.penalty.gradient(sample.slots)
+        return self._reply(), sample.relaxed_gradient(prices) if sample.is_linearized else None
+
+    def free_copies(self, outputs: Vector) -> None:
+        copies = ~np.isnan(outputs)
+        self.functions.free_copies(self.functions.domain.slot_variables[copies], outputs[copies])
+
+    def designs(self, rounds: list[int]) -> list[Vector]:
+        return [self._trail.at(number) for number in rounds]
+
+    def sizes(self) -> Vector:
+        return np.maximum(self._sizes, np.abs(self._sample.x))
+
+    def checkpoint(self) -> dict[str, Any]:
+        return self._journal.write(self._sample, self._history, self._moved)
+
+    def restore(self, stored: dict[str, Any]) -> Reply:
+        domain = self.functions.domain
+        sample = self.functions.sample(np.clip(stored["point"], domain.lower, domain.upper))
+        self._accept([recall(stored, sample, self._history)])
+        self._trail, self._moved = Trail(sample.x), stored.get("moved", 1.0)
+        return self._reply()
+
+    def open(self) -> Inside:
+        return Inside(self.functions.domain, self._start, self._sizes, self.takes_gradients)
+
+    def sample(self, x: Vector, linearized: bool) -> Sample:
+        return self.functions.sample(x, linearized)
+
+    def refine(self, request: Request, round_number: int) -> list[Sample]:
+        if known := self.subproblem.recall(request):
+            return [known]
+        self.analysis.effort.solves += 1
+        return self.subproblem.solve(request, round_number)
+
+    def insist(self, x: Vector) -> None:
+        analysis = self.analysis
+        # In a loop, its own missing outputs leave the others' responses in doubt.
+        if analysis.effort.may_be_bug and not analysis.is_in_loop:
+            analysis.is_strict = True
+            try:
+                self.functions.sample(x)
+            finally:
+                analysis.is_strict = False
+
+    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
+        """All that it computes at `x`, for the model to hold."""
+        analysis, point = self.analysis, self.functions.unscaled(x)
+        fields = analysis.fields(point)
+        # Fields travel only between ranks that each hold the whole model.
+        return analysis.state_at(point), [] if analysis.model.is_spread else fields
+
+    def export(self) -> tuple[Any, ...]:
+        """What its instance in another process needs to go on exactly as this one would."""
+        own = {name: vars(self).get(name) for name in _STATE}
+        return self.subproblem.export(), own
+
+    def take_over(self, memory: tuple[Any, ...]) -> None:
+        self.subproblem.take_over(memory[0])
+        vars(self).update(memory[1])
+
+    def _accept(self, visited: list[Sample]) -> None:
+        for sample in visited:
+            if sample.is_linearized:
+                remember(self._history, sample)
+        self._sample = visited[-1]
+
+    def _reply(self) -> Reply:
+        sample = self._sample
+        excesses = np.r_[0.0, self.functions.domain.violation(sample.constraints), 0 * sample.slots]
+        offsets = np.abs(excesses)
+        if offsets.any():
+            offsets /= function_sizes(self._history[-1].jacobian, self.sizes(), excesses)
+        return Reply(
+            responses=sample.slots,
+            objective=sample.objective,
+            violation=largest(offsets),
+            infeasibility=float(offsets.sum()),
+            worst=max(int(offsets.argmax()) - 1, 0),
+            moved=self._moved,
+            magnitude=largest(sample.x / self._sizes),
+        )
+
+
+_STATE = ("_sample", "_history", "_trail", "_journal", "_moved")

@@ -1,0 +1,205 @@
+"""Rounds in which only an element's own optimizer moves it, and only link values pass."""
+
+from collections import deque
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from openmdao_atc.methods.course import Rounds, Setting, Standing
+from openmdao_atc.methods.schedules import waves
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.protocol.element import Reply, Task
+from openmdao_atc.protocol.network import COORDINATOR
+
+# Rounds without progress after which a run counts as stalled, or is tested for a conflict.
+_PATIENCE = 5
+# A scaled move that is no progress, however loose `tol` is.
+_MOTIONLESS = 1e-6
+# The curvature that the forecast assumes, relative to the objective. It only times the check.
+_FLATNESS = 1e-2
+# First-order methods approach the optimum slowly, so their forecast must leave this margin.
+_MARGIN = 0.2
+
+
+class Rule(Protocol):
+    """What these rounds need of a `Method`."""
+
+    @property
+    def schedule(self) -> str: ...
+
+    def start(self, state: State) -> None: ...
+
+    def update(self, state: State) -> None: ...
+
+    def _task(self, state: State, element: int) -> Task: ...
+
+    def _inner_tolerance(self, state: State) -> float: ...
+
+
+class _Observation(NamedTuple):
+    values: Vector
+    multipliers: Vector
+    moved: float
+    infeasibility: float
+
+
+class LinkRounds(Rounds):
+    def __init__(self, method: Rule, setting: Setting) -> None:
+        super().__init__(setting)
+        self.method, network = method, setting.network
+        #: Each element's last.
+        self.replies: list[Reply] = self.executor.require("report")
+        self.state = State(
+            network=network,
+            meaning=setting.meaning,
+            tol=setting.tol,
+            objectives=np.array([reply.objective for reply in self.replies]),
+            values=np.r_[join(reply.responses for reply in self.replies), setting.free],
+            multipliers=np.zeros(network.rows),
+            weights=np.ones(network.rows),
+        )
+        #: Per position in the values, the slope of the penalty at which it was last answered.
+        self.prices = 0 * self.state.values
+        self._recent: deque[_Observation] = deque(maxlen=_PATIENCE + 1)
+        #: The round of the last test for a conflict, and how far the rounds still moved then.
+        self._tested = 0, np.inf
+
+    def start(self) -> None:
+        self.method.start(self.state)
+
+    def advance(self) -> None:
+        self.free_copies()
+        self._solve()
+        self.method.update(self.state)
+
+    def standing(self) -> Standing:
+        state, replies = self.state, self.replies
+        offsets = np.abs(state.inconsistency) / self.value_sizes()[state.network.responses]
+        worst = max(range(len(replies)), key=lambda e: replies[e].violation)
+        violation = replies[worst].violation
+        is_own = violation >= largest(offsets)
+        return Standing(
+            violation=violation,
+            offset=max(violation, largest(offsets)),
+            infeasibility=float(offsets.sum()) + sum(reply.infeasibility for reply in replies),
+            culprit=(worst, replies[worst].worst)
+            if is_own
+            else (COORDINATOR, int(offsets.argmax())),
+            magnitude=max(reply.magnitude for reply in replies),
+        )
+
+    def value_sizes(self) -> Vector:
+        return np.maximum(self.setting.sizes, np.abs(self.state.values))
+
+    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+        state, recent = self.state, self._recent
+        moved = max(reply.moved for reply in self.replies)
+        recent.append(
+            _Observation(
+                state.values.copy(), state.multipliers.copy(), moved, standing.infeasibility
+            )
+        )
+        limit, moved = min(state.tol, _MOTIONLESS), self._moved()
+        if max(seen.infeasibility for seen in recent) <= 0.1 * state.tol * state.network.rows:
+            return moved <= limit * caution
+        # Multipliers can take many rounds to push an element off a bound.
+        repriced = max(largest(seen.multipliers - state.multipliers) for seen in recent)
+        return max(moved, repriced) <= 1e-2 * limit
+
+    def looks_optimal(self, allowed: float, caution: float) -> bool:
+        """By the dual residual: the holders of a value must have answered at prices that cancel."""
+        state, network, sizes = self.state, self.state.network, self.value_sizes()
+        subjects, prices = network.value_subjects, self.prices * sizes
+        slots = slice(subjects.size - network.free.size)
+        imbalances = np.bincount(subjects[slots], prices[slots], network.rows)
+        imbalances[network.subjects[network.spans]] = 0.0
+        # The shares of a constraint have one price instead, which is its slack's if that may move.
+        shares = network.matrix[network.spans].tocoo()
+        own = self.prices[shares.col] * shares.data
+        is_share = shares.data > 0
+        mean = np.bincount(shares.row, own * is_share) / np.bincount(shares.row, is_share)
+        lower, upper = (bound[network.spans] for bound in network.row_bounds)
+        slacks = network.responses[network.spans]
+        room = np.where(mean > 0, upper - state.values[slacks], state.values[slacks] - lower)
+        unequal = (own - mean[shares.row]) * is_share * sizes[shares.col]
+        residuals = np.r_[imbalances, unequal, mean * np.minimum(room, sizes[slacks])]
+        worth = self.worth()
+        squares = residuals @ residuals / worth**2
+        if network.coupler is not None:  # Its slopes have changed since the elements saw them.
+            squares += sum(reply.moved**2 for reply in self.replies)
+        flatness = _FLATNESS * max(1.0, largest(prices) / worth)
+        priced = abs(state.multipliers @ state.inconsistency) / worth
+        return bool(squares / (2 * flatness) + priced <= _MARGIN * allowed)
+
+    def worth(self) -> float:
+        """What gains in the objective are measured against."""
+        meaning = self.state.meaning
+        return max(abs(self.state.objective + meaning.constant), 1e-2 * meaning.level)
+
+    def suspected_conflict(self, least_infeasible: int) -> int | None:
+        """The test is a check, so it is made ever more rarely, and once at rest."""
+        offsets, (then, moved_then) = [seen.infeasibility for seen in self._recent], self._tested
+        is_slow = self._moved() <= min(1e-3, 0.01 * moved_then)
+        if not (is_slow and min(offsets[1:]) > 0.9 * offsets[0] and self.state.round >= 2 * then):
+            return None
+        self._tested = self.state.round, self._moved()
+        return least_infeasible
+
+    def designs(self, rounds: list[int]) -> list[list[Vector]]:
+        found = self.executor.require("designs", dict.fromkeys(self.executor.everyone, (rounds,)))
+        return [list(points) for points in zip(*found)]
+
+    def sizes(self) -> Vector:
+        return join(self.executor.require("sizes"))
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {"elements": self.executor.require("checkpoint")}
+
+    def restore(self, elements: list[dict[str, Any]]) -> None:
+        self.free_copies()
+        replies = self.executor.require("restore", {e: (own,) for e, own in enumerate(elements)})
+        for e, reply in enumerate(replies):
+            self._accept(e, reply, 0 * reply.responses)
+
+    def _solve(self) -> None:
+        state, method = self.state, self.method
+        for wave in waves(state, method.schedule, method._inner_tolerance(state)):
+            tasks = {e: self._task(e) for e in wave}
+            replies = self.executor.require("solve", {e: (task,) for e, task in tasks.items()})
+            for (e, task), reply in zip(tasks.items(), replies):
+                self._accept(e, reply, task.penalty.gradient(reply.responses))
+            for e in wave:
+                state.settle(e)
+            if state.network.coupler is not None:
+                self._follow(state.network.coupler)
+        state.settle(COORDINATOR)
+
+    def _task(self, element: int) -> Task:
+        return replace(self.method._task(self.state, element), keep=self.keep)
+
+    def _follow(self, coupler: int) -> None:
+        """The coupling functions follow the elements."""
+        state, tied = self.state, self.state.network.tied
+        task = Task(state.round, state.penalty(coupler), keep=self.keep)
+        arguments = state.values[state.network.responses[tied]]
+        if found := self.executor.send("follow", {coupler: (arguments, task)})[coupler]:
+            reply, slopes = found
+            self._accept(coupler, reply, task.penalty.gradient(reply.responses))
+            if slopes is not None:  # Only for the record: the prices that the ties would have.
+                state.multipliers[tied] = -slopes
+
+    def _accept(self, element: int, reply: Reply, prices: Vector) -> None:
+        state, slots = self.state, self.state.network.slots[element]
+        self.replies[element], state.objectives[element] = reply, reply.objective
+        state.values[slots], self.prices[slots] = reply.responses, prices
+
+    def _moved(self) -> float:
+        """Over the last few rounds."""
+        if len(recent := self._recent) <= _PATIENCE:
+            return np.inf
+        return max(
+            *(largest(seen.values - recent[-1].values) for seen in recent),
+            *(seen.moved for seen in list(recent)[1:]),
+        )

@@ -1,0 +1,170 @@
+"""The rounds of `second_order`, as the loop sees them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.methods.base import Method
+from openmdao_atc.methods.course import Rounds, Setting, Standing
+from openmdao_atc.methods.second_order.coordinator import Coordinator
+from openmdao_atc.methods.second_order.progress import Progress
+from openmdao_atc.methods.second_order.state import JointState
+from openmdao_atc.methods.second_order.together import with_curvatures
+from openmdao_atc.methods.second_order.trend import Trend
+from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.protocol.element import Inside
+from openmdao_atc.protocol.memory import Journal, Trail, recall
+from openmdao_atc.protocol.network import COORDINATOR
+from openmdao_atc.scaling.functions import joint_sizes
+
+
+@dataclass(kw_only=True)
+class CoordinatedState(JointState):
+    coordinator: Coordinator = field(init=False)
+
+
+class JointRounds(Rounds):
+    state: CoordinatedState
+    takes_leads = True
+
+    def __init__(self, method: Method, setting: Setting) -> None:
+        super().__init__(setting)
+        insides: list[Inside] = self.executor.tell("open")
+        samples = self.executor.require(
+            "sample", {e: (i.start, True) for e, i in enumerate(insides)}
+        )
+        self._method, self._first_sizes = method, join(inside.sizes for inside in insides)
+        self.state = CoordinatedState(
+            network=setting.network,
+            meaning=setting.meaning,
+            tol=setting.tol,
+            objectives=np.array([sample.objective for sample in samples]),
+            values=np.r_[join(sample.slots for sample in samples), setting.free],
+            multipliers=np.zeros(setting.network.rows),
+            weights=np.ones(setting.network.rows),
+            executor=self.executor,
+            domains=[inside.domain for inside in insides],
+            samples=samples,
+            histories=[[sample] for sample in samples],
+            sizes=np.r_[self._first_sizes, np.maximum(1.0, np.abs(setting.free))],
+        )
+        self.free_copies()
+        self._trail, self._trend = Trail(self._points()), Trend(setting.tol)
+        self._journals = [Journal() for _ in samples]
+        #: The forecasts of the last two rounds.
+        self._forecasts = np.inf, np.inf
+
+    def start(self) -> None:
+        self._method.start(self.state)
+
+    def advance(self) -> None:
+        state, coupler = self.state, self.state.network.coupler
+        self.free_copies()
+        solving = (e for e in self.executor.everyone if e != coupler)
+        requests = {e: state.coordinator.targets.request(e) for e in solving}
+        messages = {
+            e: (r, state.round) for e, r in with_curvatures(self.executor, requests).items()
+        }
+        for e, visited in self.executor.send("refine", messages).items():
+            # The coordinator takes an element back from a start that has no derivatives.
+            state.accept(e, visited or [state.samples[e]])
+        if coupler is not None:
+            found = self.executor.send("sample", {coupler: (state.samples[coupler].x, True)})
+            state.accept(coupler, [found[coupler] or state.samples[coupler]])
+        self._method.update(state)
+        self._trail.note(state.round, self._points(), self.keep)
+        self._forecasts = self._forecasts[1], state.coordinator.progress.forecast
+
+    def standing(self) -> Standing:
+        state, joint, excesses = self.state, self.state.joint, self._excesses()
+        jacobian = joint.jacobian([history[-1] for history in state.histories])
+        offsets = np.abs(excesses) / joint_sizes(joint, jacobian, self._joint_sizes(), excesses)
+        worst, culprit = int(offsets.argmax()), COORDINATOR
+        rows = joint.links
+        if worst >= rows.stop:
+            culprit, rows = next(p for p in enumerate(joint.constraints) if worst < p[1].stop)
+        return Standing(
+            violation=largest(offsets[joint.links.stop :]),
+            offset=largest(offsets),
+            infeasibility=float(offsets.sum()),
+            culprit=(culprit, worst - rows.start),
+            magnitude=largest(join(self._points()) / self._first_sizes),
+            gap=largest(offsets) / 3,  # Its sizes are current, so it is held to those as well.
+        )
+
+    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+        state, coordinator = self.state, self.state.coordinator
+        self._trend.rounds.append((state.objective + state.meaning.constant, self._excesses()))
+        is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes)
+        if coordinator.progress.has_rested or (
+            is_lost and is_infeasible and coordinator.start_over()
+        ):
+            self._trend.rounds.clear()
+            return False
+        return coordinator.is_stuck or is_lost
+
+    def looks_optimal(self, allowed: float, caution: float) -> bool:
+        before, now = self._forecasts
+        # On a fine mesh, rounding may keep the forecast above what caution asks for.
+        return now <= allowed or 0.5 * before < now <= allowed / caution**0.5
+
+    def suspected_conflict(self, least_infeasible: int) -> int | None:
+        return self.state.round if self.state.coordinator.suspects_conflict else None
+
+    def go_on_from(self, points: list[Vector], values: Vector) -> None:
+        state = self.state
+        found = state.evaluate(
+            [np.clip(x, d.lower, d.upper) for x, d in zip(points, state.domains)]
+        )
+        if None not in found:
+            state.coordinator.go_on_from([s for s in found if s], values[state.network.free])
+        self._trend.rounds.clear()
+
+    def designs(self, rounds: list[int]) -> list[list[Vector]]:
+        return [self._trail.at(number) for number in rounds]
+
+    def sizes(self) -> Vector:
+        return self._joint_sizes()[: self._first_sizes.size]
+
+    def checkpoint(self) -> dict[str, Any]:
+        parts = zip(self._journals, self.state.samples, self.state.histories)
+        return {
+            "elements": [journal.write(sample, history, 1.0) for journal, sample, history in parts],
+            "progress": self.state.coordinator.progress.plain(),
+        }
+
+    def restore(self, elements: list[dict[str, Any]]) -> None:
+        state = self.state
+        self.free_copies()
+        messages = {
+            e: (np.clip(own["point"], domain.lower, domain.upper), False)
+            for e, (own, domain) in enumerate(zip(elements, state.domains))
+        }
+        for e, sample in enumerate(self.executor.require("sample", messages)):
+            state.accept(e, [recall(elements[e], sample, state.histories[e])])
+        self._trail = Trail(self._points())
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("progress"):
+            self.state.coordinator = Coordinator(self.state, Progress.of(checkpoint["progress"]))
+        else:
+            self.start()
+
+    def free_copies(self) -> list[int]:
+        state, joint, bounded = self.state, self.state.joint, super().free_copies()
+        for e, inside in zip(bounded, self.executor.tell("open", dict.fromkeys(bounded, ()))):
+            state.domains[e], span = inside.domain, joint.spans[e]
+            joint.lower[span], joint.upper[span] = inside.domain.lower, inside.domain.upper
+        return bounded
+
+    def _points(self) -> list[Vector]:
+        return [sample.x for sample in self.state.samples]
+
+    def _excesses(self) -> Vector:
+        state = self.state
+        return state.joint.excess(state.joint.values(state.samples, state.free))
+
+    def _joint_sizes(self) -> Vector:
+        state = self.state
+        return np.maximum(state.sizes, np.abs(state.joint.point(state.samples, state.free)))

@@ -1,0 +1,56 @@
+"""A run in which the coordinator holds every element's point and derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from openmdao_atc.methods.state import State
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.executor import Executor
+from openmdao_atc.protocol.joint import Joint
+from openmdao_atc.protocol.memory import remember
+
+
+@dataclass(kw_only=True)
+class JointState(State):
+    executor: Executor
+    #: Per element: its bounds, where it stands, and where it was linearized, oldest first.
+    domains: list[Domain]
+    samples: list[Sample]
+    histories: list[list[Sample]]
+    #: Per joint unknown, a large but plausible change.
+    sizes: Vector
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self.network, self.domains)
+
+    def evaluate(self, points: list[Vector], linearized: bool = False) -> list[Sample | None]:
+        messages = {e: (x, linearized) for e, x in enumerate(points)}
+        return list(self.executor.send("sample", messages).values())
+
+    def accept(self, element: int, visited: list[Sample]) -> None:
+        """Move the element to the last of these samples, and keep their derivatives."""
+        for sample in visited:
+            if sample.is_linearized:
+                remember(self.histories[element], sample)
+        self.samples[element], self.objectives[element] = visited[-1], visited[-1].objective
+        self.values[self.network.slots[element]] = visited[-1].slots
+
+    def move_to(self, samples: list[Sample], free: Vector) -> None:
+        for element, sample in enumerate(samples):
+            self.accept(element, [sample])
+        self.values[self.network.free] = free
+
+    def linearize(self) -> bool:
+        """Give every sample its derivatives. False if some element has none there."""
+        for element, sample in enumerate(self.samples):
+            known = (s for s in self.histories[element] if np.array_equal(s.x, sample.x))
+            self.accept(element, [next(known, sample)])
+        if not all(sample.is_linearized for sample in self.samples):
+            for element, found in enumerate(self.evaluate([s.x for s in self.samples], True)):
+                if found:
+                    self.accept(element, [found])
+        return all(sample.is_linearized for sample in self.samples)

@@ -1,0 +1,106 @@
+"""The element boundary: all that an element can be asked, and the plain data that passes.
+
+Every number is scaled. A *slot* is one value that an element contributes to the links.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from openmdao_atc.numerics.arrays import Mask, Matrix, Vector
+from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.coupling import CouplingTerms
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.request import Request
+
+
+@dataclass(frozen=True)
+class Description:
+    """Per slot."""
+
+    #: The bounds of a shared design variable. Infinite for anything else.
+    lower: Vector
+    upper: Vector
+    #: It is an output of the element's analysis, and no variable of its optimizer.
+    is_computed: Mask
+    #: Some copy of an output has bounds, so the element wants `free_copies`.
+    has_bounded_copies: bool = False
+
+
+@dataclass(frozen=True)
+class Task:
+    """Minimize the element's objective plus `penalty`, under its own constraints."""
+
+    round: int
+    penalty: Penalty
+    coupling: CouplingTerms | None = None
+    #: Earlier rounds whose designs may still be asked for.
+    keep: frozenset[int] = frozenset()
+    #: What the whole objective changes by over one size of a link.
+    level: float = 1.0
+    wants_sensitivity: bool = False
+
+
+@dataclass(frozen=True)
+class Reply:
+    responses: Vector
+    #: The element's share of the objective.
+    objective: float
+    #: Of its own constraints: the largest violation, their sum, and the row of the largest.
+    violation: float = 0.0
+    infeasibility: float = 0.0
+    worst: int = 0
+    #: How far its variables moved, and the largest of them.
+    moved: float = 0.0
+    magnitude: float = 0.0
+    #: Its optimizer vouches for the answer.
+    is_solved: bool = True
+    #: Slots by slots: how the responses would follow the targets, if it can tell.
+    sensitivity: Matrix | None = None
+
+
+class Element(Protocol):
+    """A part that optimizes itself. Where its analysis fails, a verb raises `AnalysisFailure`."""
+
+    def describe(self) -> Description: ...
+
+    def report(self) -> Reply:
+        """Where it stands, without a solve."""
+
+    def solve(self, task: Task) -> Reply: ...
+
+    def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
+        """For coupling functions: their values there, and the slopes of the relaxed objective."""
+
+    def free_copies(self, outputs: Vector) -> None:
+        """Per slot, the output that it copies, or NaN. A bound that one has reached is dropped."""
+
+    # These serve the check, the recorders and restart. No method sees what they return.
+    def designs(self, rounds: list[int]) -> list[Vector]: ...
+
+    def sizes(self) -> Vector: ...
+
+    def checkpoint(self) -> dict[str, Any]: ...
+
+    def restore(self, stored: dict[str, Any]) -> Reply: ...
+
+
+@dataclass(frozen=True)
+class Inside:
+    domain: Domain
+    start: Vector
+    sizes: Vector
+    takes_gradients: bool
+
+
+class OpenElement(Element, Protocol):
+    """An element that also lets the coordinator move its variables."""
+
+    def open(self) -> Inside: ...
+
+    def sample(self, x: Vector, linearized: bool) -> Sample: ...
+
+    def refine(self, request: Request, round_number: int) -> list[Sample]:
+        """Solve from the coordinator's point. Returns those linearized, and last the solution."""
+
+    def insist(self, x: Vector) -> None:
+        """It has failed at a consistent point. If that was a bug, raise it."""
