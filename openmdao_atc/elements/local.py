@@ -1,10 +1,12 @@
 """An element whose components run in this process."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.sensitivity import sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure
@@ -91,7 +93,13 @@ class LocalElement:
         self._accept(self.refine(request, task.round))
         self._moved = largest((self._sample.x - start) / sizes)
         self._trail.note(task.round, self._sample.x, task.keep)
-        return self._reply()
+        if not (task.wants_sensitivity and self.takes_gradients and self._sample.slots.size):
+            return self._reply()
+        guess = self.subproblem.multipliers
+        told, self.subproblem.multipliers = sensitivity(
+            request, self.functions.domain, self._history, guess, self._moved
+        )
+        return replace(self._reply(), sensitivity=told)
 
     def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
         self._accept([sample := self.functions.sample(arguments, self.takes_gradients)])

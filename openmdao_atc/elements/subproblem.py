@@ -72,6 +72,16 @@ class Subproblem:
     def problem(self) -> om.Problem:
         return self.built or self._build(self._default)
 
+    @property
+    def multipliers(self) -> Vector:
+        """The latest estimate of its constraints'."""
+        known = self._default.multipliers
+        return np.zeros(self._arrangement.soft.size) if known is None else known
+
+    @multipliers.setter
+    def multipliers(self, estimate: Vector) -> None:
+        self._default.multipliers = estimate
+
     def restart(self, functions: Functions) -> None:
         """Begin a run, with that run's scales."""
         self.functions = functions

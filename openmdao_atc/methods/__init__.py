@@ -1,5 +1,6 @@
 """Coordination methods. Pass one by name or as an object: `ATCDriver(method=...)`."""
 
+from openmdao_atc.methods.autonomous.method import Autonomous
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.published.alternating_directions import AlternatingDirections
 from openmdao_atc.methods.published.biobjective import Biobjective
@@ -14,6 +15,7 @@ from openmdao_atc.methods.state import State
 
 _BY_NAME: dict[str, type[Method]] = {
     "second_order": SecondOrder,
+    "autonomous": Autonomous,
     "quadratic_penalty": QuadraticPenalty,
     "multipliers": Multipliers,
     "alternating_directions": AlternatingDirections,
@@ -26,6 +28,7 @@ _BY_NAME: dict[str, type[Method]] = {
 
 __all__ = [
     "AlternatingDirections",
+    "Autonomous",
     "Biobjective",
     "Consensus",
     "CuttingPlane",

@@ -41,6 +41,16 @@ class Task:
 
 
 @dataclass(frozen=True)
+class Sensitivity:
+    """How an answer would follow its targets, if shared design variables had no bounds."""
+
+    #: Slots by slots, `w dy/dt / w`. That is symmetric, and 1 where an element is indifferent.
+    block: Matrix
+    #: Per slot, the slope of the relaxed objective that such a bound now holds back.
+    reactions: Vector
+
+
+@dataclass(frozen=True)
 class Reply:
     responses: Vector
     #: The element's share of the objective.
@@ -52,10 +62,7 @@ class Reply:
     #: How far its variables moved, and the largest of them.
     moved: float = 0.0
     magnitude: float = 0.0
-    #: Its optimizer vouches for the answer.
-    is_solved: bool = True
-    #: Slots by slots: how the responses would follow the targets, if it can tell.
-    sensitivity: Matrix | None = None
+    sensitivity: Sensitivity | None = None
 
 
 class Element(Protocol):

@@ -1,0 +1,1 @@
+"""Elements that optimize themselves, coordinated by Newton steps on the links alone."""
