@@ -69,7 +69,7 @@ class Plan:
         self.model, self._problem, self.cut, self._link = model, problem, cut, link
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
-        self._is_scaled = False
+        self._is_scaled = self._uses_names = False
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
         self._drivers = _make_drivers(subdrivers, self.layout.names)
@@ -93,6 +93,11 @@ class Plan:
         """The subproblems that are solved, by element name. Coupling functions have none."""
         pairs = enumerate(zip(self.layout.names, self.subproblems))
         return {name: subproblem for e, (name, subproblem) in pairs if e != self.layout.coupler}
+
+    def use_own_names(self, wanted: bool) -> None:
+        self._uses_names = wanted
+        for subproblem in self.subproblems:
+            subproblem.use_own_names(wanted)
 
     def recorded_elements(self) -> set[int]:
         """Those with a recorder on their subproblem, or on one of their systems or solvers."""
@@ -191,6 +196,7 @@ class Plan:
             Subproblem(f, self._problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
+        self.use_own_names(self._uses_names)
         self.elements = [LocalElement(subproblem) for subproblem in self.subproblems]
         if self.layout.coupler is not None:
             coupler = self.elements[self.layout.coupler]

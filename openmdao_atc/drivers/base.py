@@ -54,7 +54,6 @@ class CoordinationDriver(InPlaceDriver):
     _structural_options: ClassVar[tuple[str, ...]] = ("subsystems", "subdriver")
     #: Functions of several elements are relaxed, instead of given an element of their own.
     _relaxes_coupling: ClassVar[bool] = False
-    _gradient_free_method: ClassVar[str] = "alternating_directions"
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -243,6 +242,8 @@ class CoordinationDriver(InPlaceDriver):
             if not (self._plan and self._plan.model is model and choices == self._planned_with):
                 self._plan, self._planned_with = self._make_plan(problem, model), choices
                 self._coordination = self._last_round = None
+            is_gradient_free = not all(s.abilities.gradients for s in self._plan.solvers.values())
+            self._plan.use_own_names(self._wanted_method(is_gradient_free)._keeps_names)
             return self._plan
 
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
@@ -258,7 +259,7 @@ class CoordinationDriver(InPlaceDriver):
     def _wanted_method(self, is_gradient_free: bool) -> Method:
         method = self.options["method"]
         if method == "auto":
-            method = self._gradient_free_method if is_gradient_free else "second_order"
+            method = "autonomous" if is_gradient_free else "second_order"
         return _BY_NAME[method]() if isinstance(method, str) else method
 
     def _choose_method(self, plan: Plan) -> Method:

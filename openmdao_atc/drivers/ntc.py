@@ -23,7 +23,6 @@ class NTCDriver(CoordinationDriver):
     """
 
     _kind = "NTCDriver"
-    _gradient_free_method = "consensus"
 
     def _declare_options(self) -> None:
         super()._declare_options()
@@ -36,7 +35,9 @@ class NTCDriver(CoordinationDriver):
 
     def _wanted_method(self, is_gradient_free: bool) -> Method:
         asynchronous = self.options["asynchronous"]
-        method = super()._wanted_method(is_gradient_free or asynchronous)
+        method = super()._wanted_method(is_gradient_free)
+        if asynchronous and self.options["method"] == "auto":
+            method = Consensus()
         if asynchronous and not isinstance(method, Consensus):
             raise SetupError(
                 f"the method '{method.name}' waits for all elements, so it can't be asynchronous. "

@@ -26,8 +26,7 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         "auto",
         check_valid=_check_method,
         desc="A method's name, or a method object with its own parameters and schedule. `'auto'` "
-        "is `'second_order'`, or with a gradient-free subdriver `'alternating_directions'` "
-        "(`'consensus'` under NTCDriver).",
+        "is `'second_order'`, or with a gradient-free subdriver `'autonomous'`.",
     )
     options.declare(
         "tol",

@@ -13,6 +13,8 @@ class Abilities:
     equalities: bool = True
     #: It reads only one row of a vector constraint, so each row is declared alone.
     row_by_row: bool = False
+    #: It spreads its trials over all that lies within the bounds.
+    searches_box: bool = False
 
     @classmethod
     def of(cls, driver: Driver) -> "Abilities":
@@ -28,6 +30,8 @@ class Abilities:
             inequalities=strict and supports["inequality_constraints"],
             equalities=strict and supports["equality_constraints"],
             row_by_row=optimizer in ("trust-constr", "COBYQA", "shgo", "differential_evolution"),
+            searches_box=optimizer in ("shgo", "differential_evolution", "dual_annealing")
+            or not (optimizer or supports["gradients"]),
         )
 
     @property

@@ -12,6 +12,7 @@ import openmdao.api as om
 from openmdao_atc.elements.ports import Port, gather
 from openmdao_atc.elements.relaxed import MOST_MIXED, Relaxed
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
 
 
@@ -44,7 +45,7 @@ class Shared:
             raise om.AnalysisError(str(failure)) from failure
 
 
-class _Part(om.ExplicitComponent):
+class Part(om.ExplicitComponent):
     """Its derivatives are one sparse matrix. OpenMDAO gets them dense, or if large, as products."""
 
     def __init__(self, shared: Shared) -> None:
@@ -94,6 +95,16 @@ class _Part(om.ExplicitComponent):
         for port in ports:
             add(port.name, port.size, units=port.units, desc=port.description)
 
+    def _read_penalty(self) -> None:
+        """For recorders and the N2: the relaxation has these values already."""
+        if slots := self.shared.relaxed.request.penalty.targets.size:
+            for name in ("targets", "multipliers", "weights"):
+                self.add_input(name, shape=slots)
+
+    def _values(self, inputs: Any) -> Any:
+        ports = self.shared.variables + self.shared.results
+        return self.shared.relaxed.functions.stacked(gather(inputs, ports))
+
     @property
     def _bound_count(self) -> int:
         arrangement = self.shared.relaxed.arrangement
@@ -105,7 +116,7 @@ def _place(spans: dict[str, slice], name: str, size: int) -> None:
     spans.setdefault(name, slice(start, start + size))
 
 
-class Variables(_Part):
+class Variables(Part):
     """The element's design variables and copies, from the inner driver's step."""
 
     def setup(self) -> None:
@@ -132,7 +143,7 @@ class Variables(_Part):
         return Triplets.placed(parts, (x.size + self._bound_count, x.size))
 
 
-class ElementAnalysis(_Part):
+class ElementAnalysis(Part):
     """The user's own components, run where they stand in the user's model."""
 
     def setup(self) -> None:
@@ -141,18 +152,21 @@ class ElementAnalysis(_Part):
         if not self.shared.results:  # OpenMDAO wants an output. Another element has this one's.
             self.add_output("idle")
 
+    def point(self, inputs: Any) -> Vector:
+        return gather(inputs, self.shared.variables)
+
     def compute(self, inputs: Any, outputs: Any) -> None:
         with self.shared.users_code():
-            results = self.shared.relaxed.visit(gather(inputs, self.shared.variables))
+            results = self.shared.relaxed.visit(self.point(inputs))
         for port in self.shared.results:
             outputs[port.name] = results[port.span]
 
     def slopes(self, inputs: Any) -> Triplets:
         with self.shared.users_code():
-            return Triplets.of(self.shared.relaxed.linearize(gather(inputs, self.shared.variables)))
+            return Triplets.of(self.shared.relaxed.linearize(self.point(inputs)))
 
 
-class Relaxation(_Part):
+class Relaxation(Part):
     """`f + v.c + |w*c|^2`, and the element's constraints as `= 0` and `<= 0`."""
 
     def setup(self) -> None:
@@ -165,14 +179,7 @@ class Relaxation(_Part):
         self._penalizes_overshoot = self._bound_count and not shared.bounds_as_constraints
         if self._penalizes_overshoot:
             self._read("overshoot", self._bound_count)
-        if slots := shared.relaxed.request.penalty.targets.size:
-            # For recorders and the N2: the relaxation has these values already.
-            for name in ("targets", "multipliers", "weights"):
-                self.add_input(name, shape=slots)
-
-    def _values(self, inputs: Any) -> Any:
-        ports = self.shared.variables + self.shared.results
-        return self.shared.relaxed.functions.stacked(gather(inputs, ports))
+        self._read_penalty()
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed, values = self.shared.relaxed, self._values(inputs)

@@ -69,6 +69,9 @@ class Functions:
             np.maximum.at(self._least, at[keep], (known.lower[keep] - origins) / scale)
             np.minimum.at(self._most, at[keep], (known.upper[keep] - origins) / scale)
         zeros, constants = np.zeros(states.size), terms.constants[1 + rows]
+        #: Its rows among the model's constraints. Then come the residuals, which stay scaled.
+        self.constraints, self.constraint_scales = rows, np.r_[sizes, 1 + zeros]
+        self._constants = np.r_[constants, zeros]
         self.domain = Domain(
             lower=np.where(self._least > -_FAR, np.maximum(lower, self._least), lower),
             upper=np.where(self._most < _FAR, np.minimum(upper, self._most), upper),
@@ -85,6 +88,9 @@ class Functions:
 
     def unscaled(self, x: Vector) -> Vector:
         return x * self.sizes + self.origins
+
+    def unscaled_constraints(self, constraints: Vector) -> Vector:
+        return constraints * self.constraint_scales + self._constants
 
     def stacked(self, point_and_results: Vector) -> Vector:
         """The functions, from the analysis's variables, results and residuals."""

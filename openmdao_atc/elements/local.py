@@ -56,6 +56,8 @@ class LocalElement:
         self._start, self._sizes = self.functions.scaled(point), sizes / self.functions.sizes
         self._sizes = np.maximum(self._sizes, np.abs(self._start))
         self._history: list[Sample] = []
+        #: Where its last solve began, and the multipliers of its constraints there.
+        self._anchor = self._start, self.subproblem.multipliers
         self._trail, self._journal, self._moved = Trail(self._start), Journal(), 1.0
 
     def describe(self) -> Description:
@@ -76,7 +78,9 @@ class LocalElement:
         return self._reply()
 
     def solve(self, task: Task) -> Reply:
-        start, coupling = self._sample.x, None
+        if not task.is_retry:
+            self._anchor = self._sample.x, self.subproblem.multipliers
+        (start, self.subproblem.multipliers), coupling = self._anchor, None
         if task.coupling and self.coupler:
             coupling = Coupling(**vars(task.coupling), sample=self.coupler.sample)
         sizes = self.sizes()
@@ -118,12 +122,14 @@ class LocalElement:
         return np.maximum(self._sizes, np.abs(self._sample.x))
 
     def checkpoint(self) -> dict[str, Any]:
-        return self._journal.write(self._sample, self._history, self._moved)
+        stored = self._journal.write(self._sample, self._history, self._moved)
+        return stored | {"anchor": self._anchor[0]}
 
     def restore(self, stored: dict[str, Any]) -> Reply:
         domain = self.functions.domain
         sample = self.functions.sample(np.clip(stored["point"], domain.lower, domain.upper))
         self._accept([recall(stored, sample, self._history)])
+        self._anchor = stored.get("anchor", sample.x), self.subproblem.multipliers
         self._trail, self._moved = Trail(sample.x), stored.get("moved", 1.0)
         return self._reply()
 
@@ -188,4 +194,4 @@ class LocalElement:
         )
 
 
-_STATE = ("_sample", "_history", "_trail", "_journal", "_moved")
+_STATE = ("_sample", "_anchor", "_history", "_trail", "_journal", "_moved")

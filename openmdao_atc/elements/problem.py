@@ -4,6 +4,7 @@ import openmdao.api as om
 
 from openmdao_atc.elements.abilities import Abilities
 from openmdao_atc.elements.components import ElementAnalysis, Relaxation, Shared, Variables
+from openmdao_atc.protocol.network import Penalty
 
 #: Names in a subproblem that the user's variables must not take.
 RESERVED = frozenset(
@@ -15,14 +16,7 @@ RESERVED = frozenset(
 def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     model, relaxed = om.Group(), shared.relaxed
     arrangement, request = relaxed.arrangement, relaxed.request
-
-    coordinator = model.add_subsystem("coordinator", om.IndepVarComp(), promotes=["*"])
-    coordinator.add_output("round", 0.0, desc="The round that this solve belongs to")
-    if request.penalty.targets.size:
-        for name in ("targets", "multipliers", "weights"):
-            coordinator.add_output(
-                name, getattr(request.penalty, name), desc="Scaled, one per slot"
-            )
+    add_coordinator(model, request.penalty)
     optimizer = model.add_subsystem("optimizer", om.IndepVarComp(), promotes=["*"])
     optimizer.add_output("step", 0.0, shape=request.start.size, desc="From this round's start")
     model.add_subsystem("variables", Variables(shared), promotes=["*"])
@@ -46,3 +40,10 @@ def assemble(shared: Shared, abilities: Abilities, bounded: bool) -> om.Group:
     if shared.bounds_as_constraints:
         constrain("overshoot", arrangement.capped.size + arrangement.floored.size, upper=0.0)
     return model
+
+
+def add_coordinator(model: om.Group, penalty: Penalty) -> None:
+    coordinator = model.add_subsystem("coordinator", om.IndepVarComp(), promotes=["*"])
+    coordinator.add_output("round", 0.0, desc="The round that this solve belongs to")
+    for name in ("targets", "multipliers", "weights") if penalty.targets.size else ():
+        coordinator.add_output(name, getattr(penalty, name), desc="Scaled, one per slot")

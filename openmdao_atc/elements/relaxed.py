@@ -110,6 +110,11 @@ class Relaxed:
         self.transform = self.transform.scaled(self.unit)
         self.offset, self.solving = self._note(first), True
 
+    def magnify(self, first: Sample, reach: float) -> None:
+        """For a driver that moves the variables themselves: only the objective gets a unit."""
+        self.unit = float(np.sqrt(self.request.level * reach))
+        self.offset, self.solving = self._note(first), True
+
     @contextmanager
     def showing(self, x: Vector) -> Iterator[None]:
         """Meanwhile the step leads to `x` to the last digit, so the analysis there is known."""

@@ -18,6 +18,7 @@ from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.local_model import convex_hessian
+from openmdao_atc.elements.named import NamedForm
 from openmdao_atc.elements.ports import ports
 from openmdao_atc.elements.problem import RESERVED, assemble
 from openmdao_atc.elements.relaxed import Arrangement, Relaxed
@@ -61,6 +62,9 @@ class Subproblem:
         #: The `problem`, once it has been built.
         self.built: om.Problem | None = None
         self._default = InnerDriver(self._shared)
+        #: Set while a user's driver sees the variables themselves, instead of a step.
+        self._named: NamedForm | None = None
+        self._wants_names = False
         if driver is not None:
             self._build(driver)
             if (abilities := Abilities.of(driver)) != self.abilities:
@@ -81,6 +85,14 @@ class Subproblem:
     @multipliers.setter
     def multipliers(self, estimate: Vector) -> None:
         self._default.multipliers = estimate
+
+    def use_own_names(self, wanted: bool) -> None:
+        """Whether a user's driver is to see the design variables and constraints as declared."""
+        wanted = wanted and bool(self.built and self.built.driver is not self._default)
+        if wanted != self._wants_names:
+            self._wants_names = wanted
+            self._rearrange(self._arrangement.soft)
+            self._pose(self._shared.relaxed)
 
     def restart(self, functions: Functions) -> None:
         """Begin a run, with that run's scales."""
@@ -159,10 +171,10 @@ class Subproblem:
         for _ in range(_SOFT_PASSES):
             relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
-            hessian = convex_hessian(request, self.functions.domain, best) if gradients else None
-            relaxed.precondition(best, hessian, self._mixes, reach)
-            if gradients and self._shared.is_large:
-                declare_sparsity(self.problem.driver, "step", relaxed.sparsity(best))
+            if self._named:
+                relaxed.magnify(best, reach)
+            else:
+                self._precondition(relaxed, best, reach)
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
@@ -172,6 +184,13 @@ class Subproblem:
                 break
         return [*visited, best], converged
 
+    def _precondition(self, relaxed: Relaxed, first: Sample, reach: float) -> None:
+        gradients = self.abilities.gradients
+        hessian = convex_hessian(relaxed.request, relaxed.domain, first) if gradients else None
+        relaxed.precondition(first, hessian, self._mixes, reach)
+        if gradients and self._shared.is_large:
+            declare_sparsity(self.problem.driver, "step", relaxed.sparsity(first))
+
     @property
     def _mixes(self) -> bool:
         return self.abilities.mixes_variables and not self._shared.is_large
@@ -179,9 +198,14 @@ class Subproblem:
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
         request = relaxed.request
         self._pose(relaxed)
-        if not self._mixes:
-            box = np.minimum(request.move_limit, _BOX * request.reach * request.sizes)
-            domain, diagonal = relaxed.domain, relaxed.transform.main_diagonal()
+        box = np.minimum(request.move_limit, _BOX * request.reach * request.sizes)
+        domain = relaxed.domain
+        if self._named:
+            box = box if self.abilities.searches_box else np.inf
+            lower, upper = request.start - box, request.start + box
+            self._named.bound(self.problem, *np.clip([lower, upper], domain.lower, domain.upper))
+        elif not self._mixes:
+            diagonal = relaxed.transform.main_diagonal()
             self.problem.model.set_design_var_options(
                 "step",
                 lower=np.maximum(domain.lower - request.start, -box) / diagonal,
@@ -263,7 +287,11 @@ class Subproblem:
     def _set_up(self) -> None:
         problem = self.problem
         self._shared.bounds_as_constraints = self._mixes
-        problem.model = assemble(self._shared, self.abilities, problem.driver is not self._default)
+        self._named = NamedForm(self._shared, self.abilities) if self._wants_names else None
+        is_users = problem.driver is not self._default
+        problem.model = (
+            self._named.assemble() if self._named else assemble(self._shared, self.abilities, is_users)
+        )
         problem.setup(parent=self._parent)
         problem.final_setup()
 
@@ -278,6 +306,9 @@ class Subproblem:
     def _pose(self, relaxed: Relaxed) -> None:
         self._shared.relaxed, penalty = relaxed, relaxed.request.penalty
         if self.built:
-            self.built.set_val("step", 0.0)
+            if self._named:
+                self._named.pose(self.built)
+            else:
+                self.built.set_val("step", 0.0)
             for name in ("targets", "multipliers", "weights") if penalty.targets.size else ():
                 self.built.set_val(name, getattr(penalty, name))

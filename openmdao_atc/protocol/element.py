@@ -38,6 +38,8 @@ class Task:
     #: What the whole objective changes by over one size of a link.
     level: float = 1.0
     wants_sensitivity: bool = False
+    #: Its last answer was given up, so it starts from where it stood before that.
+    is_retry: bool = False
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ class Master:
     #: How far each value may move before it meets a bound.
     least: Vector
     most: Vector
+    wary: Vector
 
     def solve(self, radius: float, dual_radius: float, damping: float, guess: float) -> Step | None:
         """No slot moves beyond `radius`. A link that can't close is repriced by `dual_radius`."""
@@ -63,6 +64,8 @@ class Master:
         true = np.r_[damping * is_slot, curvatures, np.ones(rows)]
         convex = Triplets.diagonal(np.maximum(true, 0.0))
         reach, agreed = np.where(is_slot, radius, np.inf), np.r_[-self.gaps, np.zeros(slots)]
+        down = np.where(is_slot & (self.wary > 0), np.minimum(reach, self.wary), reach)
+        up = np.where(is_slot & (self.wary < 0), np.minimum(reach, -self.wary), reach)
         gradient = np.r_[self.slopes, np.zeros(size - slots)] + self.multipliers @ self.matrix
         program = Program(
             np.r_[gradient, np.zeros(modes + rows)],
@@ -70,8 +73,8 @@ class Master:
             matrix,
             agreed,
             agreed,
-            np.r_[np.clip(self.least, -reach, 0.0), -anywhere],
-            np.r_[np.clip(self.most, 0.0, reach), anywhere],
+            np.r_[np.clip(self.least, -down, 0.0), -anywhere],
+            np.r_[np.clip(self.most, 0.0, up), anywhere],
             np.full(rows + slots, np.inf),
         )
         if not (solution := program.solve(guess) or program.solve(1.0)):
@@ -82,7 +85,7 @@ class Master:
         move, amplitudes = solution.step[:size], solution.step[size : size + modes]
         multipliers = self.multipliers + solution.multipliers[:rows]
         # The trust region's force is not passed on, or the element would overshoot. A bound's is.
-        is_bounded = solution.pinned[:slots] & (np.abs(move[:slots]) < 0.999 * radius)
+        is_bounded = (solution.pinned[:size] & (move > -0.999 * down) & (move < 0.999 * up))[:slots]
         prices = np.where(
             is_bounded,
             -(multipliers @ self.matrix)[:slots],
