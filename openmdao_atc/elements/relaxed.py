@@ -112,7 +112,7 @@ class Relaxed:
 
     def magnify(self, first: Sample, reach: float) -> None:
         """For a driver that moves the variables themselves: only the objective gets a unit."""
-        self.unit = float(np.sqrt(self.request.level * reach))
+        self.unit = float(np.sqrt(self.request.level * max(reach, 0.1)))
         self.offset, self.solving = self._note(first), True
 
     @contextmanager

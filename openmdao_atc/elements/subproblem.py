@@ -41,6 +41,10 @@ _BOX = 10.0
 _SOFT_PASSES = 4
 # A smaller change in the penalty's slope moves no solution by more than it is accurate.
 _UNMOVED = 1e-10
+# The share of an element's last move to which a user's driver is asked to resolve the next.
+_ACCURACY = 1e-4
+# In levels, the merit that a violation at the limit of a driver's accuracy costs.
+_LAST_DIGITS = 1e-5
 
 
 class Subproblem:
@@ -212,7 +216,7 @@ class Subproblem:
                 upper=np.minimum(domain.upper - request.start, box) / diagonal,
             )
         try:
-            with self._quietly():
+            with self._quietly(), self._accurately(request.reach):
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
@@ -227,7 +231,11 @@ class Subproblem:
 
     def _choose(self, relaxed: Relaxed, converged: bool, fallback: Sample) -> Sample:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
-        chosen = relaxed.evaluated[-1] if converged else min(relaxed.evaluated, key=relaxed.merit)
+        chosen, best = relaxed.evaluated[-1], min(relaxed.evaluated, key=relaxed.merit)
+        # A driver that gives up over its last digits has still found the answer.
+        slack = _LAST_DIGITS * relaxed.request.level if self._named and self.abilities.gradients else 0.0
+        if not converged and relaxed.merit(chosen) > relaxed.merit(best) + slack:
+            chosen = best
         for known in [fallback, *relaxed.linearized]:
             if np.array_equal(known.x, chosen.x):
                 return known
@@ -235,6 +243,21 @@ class Subproblem:
             return self.functions.sample(chosen.x, True) if self.abilities.gradients else chosen
         except AnalysisFailure:
             return fallback
+
+    @contextmanager
+    def _accurately(self, reach: float) -> Iterator[None]:
+        """SciPy stops at a small gain, and links agree only to its root. A step form scales that."""
+        driver = self.problem.driver
+        if not (self._named and isinstance(driver, om.ScipyOptimizeDriver)):
+            yield
+            return
+        given, finest = driver.options["tol"], _ACCURACY * reach
+        finest = max(finest**2, 1e-13) if self.abilities.gradients else finest
+        driver.options["tol"] = min(given, finest)
+        try:
+            yield
+        finally:
+            driver.options["tol"] = given
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:

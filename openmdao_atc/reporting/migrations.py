@@ -58,7 +58,8 @@ def _scales_of_variables(stored: dict[str, Any], plan: Plan) -> dict[str, Any] |
     entries = ranges(starts[kept], sizes[kept])
     places, order = ranges((np.cumsum(sizes) - sizes)[kept], sizes[kept]), np.argsort(entries)
     at = places[order[locate(scaled_entries(plan), entries[order])]]
-    return dict(scales, entries=scales["entries"][at], residuals=scales["residuals"][at])
+    of_variables = {key: scales[key][at] for key in ("entries", "residuals")}
+    return of_variables | {key: scales[key] for key in ("constraints", "objective")}
 
 
 def _progress(stored: dict[str, Any]) -> dict[str, Any]:
