@@ -42,19 +42,25 @@ class NamedForm:
             row = self._rows[port.span].max()
             name = _whole(structure.design.names[row]) if row >= 0 else port.name
             self.names.append(port.name if name in RESERVED else name)
-        self._constraints = list(_constraints(functions, shared.relaxed.arrangement.soft, self.names))
+        self._constraints = list(
+            _constraints(functions, shared.relaxed.arrangement.soft, self.names)
+        )
 
     def assemble(self) -> om.Group:
         shared, model = self._shared, om.Group()
         add_coordinator(model, shared.relaxed.request.penalty)
         optimizer = om.IndepVarComp()
         for port in shared.variables:
-            optimizer.add_output(port.name, shape=port.size, units=port.units, desc=port.description)
+            optimizer.add_output(
+                port.name, shape=port.size, units=port.units, desc=port.description
+            )
         # A result gives its name up to the constraint on it.
         taken = {constraint.name for constraint in self._constraints}
         variables = [(port.name, name) for port, name in zip(shared.variables, self.names)]
         results = [(p.name, p.name + ":value" * (p.name in taken)) for p in shared.results]
-        penalty = ["targets", "multipliers", "weights"] * bool(shared.relaxed.request.penalty.targets.size)
+        penalty = ["targets", "multipliers", "weights"] * bool(
+            shared.relaxed.request.penalty.targets.size
+        )
         model.add_subsystem("optimizer", optimizer, promotes=variables)
         model.add_subsystem("analysis", _Analysis(shared), promotes=variables + results)
         model.add_subsystem(
@@ -76,7 +82,9 @@ class NamedForm:
     def bound(self, problem: om.Problem, lower: Vector, upper: Vector) -> None:
         """Give the driver these scaled bounds, and this run's scales for the copies."""
         functions = self._shared.relaxed.functions
-        for name, options in self._design_options(functions.unscaled(lower), functions.unscaled(upper)):
+        for name, options in self._design_options(
+            functions.unscaled(lower), functions.unscaled(upper)
+        ):
             problem.model.set_design_var_options(name, **options)
 
     def _design_options(self, lower: Vector, upper: Vector) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -86,20 +94,28 @@ class NamedForm:
         adder = np.where(rows >= 0, design.adder[rows], -functions.origins)
         for port, name in zip(self._shared.variables, self.names):
             own = port.span
-            yield name, _limits(lower[own], upper[own]) | {"scaler": scaler[own], "adder": adder[own]}
+            yield (
+                name,
+                _limits(lower[own], upper[own]) | {"scaler": scaler[own], "adder": adder[own]},
+            )
 
     def _declare(self, model: om.Group) -> None:
         functions = self._shared.relaxed.functions
         lower, upper = map(functions.unscaled, (functions.domain.lower, functions.domain.upper))
         if self._abilities.searches_box:  # It refuses to be set up without one.
-            lower, upper = np.maximum(lower, np.minimum(upper, 0) - 1e6), np.minimum(upper, np.maximum(lower, 0) + 1e6)
+            lower, upper = (
+                np.maximum(lower, np.minimum(upper, 0) - 1e6),
+                np.minimum(upper, np.maximum(lower, 0) + 1e6),
+            )
         for name, options in self._design_options(lower, upper):
             model.add_design_var(name, **options)
         model.add_objective("objective")
         declared = functions.analysis.model.structure.constraints
         stated = [declared.lower, declared.upper, declared.scaler, declared.adder]
         residuals = np.zeros(functions.analysis.states.size)
-        columns = [np.r_[c[functions.constraints], residuals + (c is declared.scaler)] for c in stated]
+        columns = [
+            np.r_[c[functions.constraints], residuals + (c is declared.scaler)] for c in stated
+        ]
         for k, constraint in enumerate(self._constraints):
             is_split = self._abilities.row_by_row and constraint.rows.size > 1
             places = np.arange(constraint.rows.size)
@@ -121,7 +137,9 @@ class _Analysis(ElementAnalysis):
         """Some drivers overstep bounds, which the user's components must not see."""
         point, relaxed = super().point(inputs), self.shared.relaxed
         x = relaxed.functions.scaled(point)
-        return np.where(x == relaxed.inside(x), point, relaxed.functions.unscaled(relaxed.inside(x)))
+        return np.where(
+            x == relaxed.inside(x), point, relaxed.functions.unscaled(relaxed.inside(x))
+        )
 
 
 class _Relaxation(Part):
@@ -151,7 +169,9 @@ class _Relaxation(Part):
     def slopes(self, inputs: Any) -> Triplets:
         relaxed, functions = self.shared.relaxed, self.shared.relaxed.functions
         slope = relaxed.objective_slope(self._values(inputs)) @ functions.matrix
-        slope[: functions.sizes.size] += 2 * self._overshoot(inputs) / functions.sizes / relaxed.unit
+        slope[: functions.sizes.size] += (
+            2 * self._overshoot(inputs) / functions.sizes / relaxed.unit
+        )
         constraints = Triplets.of(functions.matrix.tocsr()[1 + self._rows])
         parts = [
             (0, 0, Triplets.of(slope[None])),

@@ -22,13 +22,14 @@ _DEPTH, _LEAST_CURVATURE = 2, 0.3
 def sensitivity(
     request: Request, domain: Domain, history: Sequence[Sample], multipliers: Vector, moved: float
 ) -> tuple[Sensitivity | None, Vector]:
-    """At the last sample of `history`, from a guess at the multipliers. Also returns better ones."""
+    """At the last sample of `history`, from a guess at multipliers. Returns better ones too."""
     damping = _DAMPING * float(np.clip(moved, 1e-6, 1.0))
     for _ in range(2):
         model, guess = LocalModel(request, domain, history, multipliers, damping), multipliers
         quadratic = model.quadratic(1.0)
-        if not (solution := quadratic.program.solve(1e-3) or quadratic.program.solve(1.0)):
+        if not (found := quadratic.program.solve(1e-3) or quadratic.program.solve(1.0)):
             return None, multipliers
+        solution = found
         multipliers = model.multipliers(solution.multipliers)
         if largest(multipliers - guess) <= 0.01 * largest(multipliers):
             break

@@ -233,7 +233,11 @@ class Subproblem:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
         chosen, best = relaxed.evaluated[-1], min(relaxed.evaluated, key=relaxed.merit)
         # A driver that gives up over its last digits has still found the answer.
-        slack = _LAST_DIGITS * relaxed.request.level if self._named and self.abilities.gradients else 0.0
+        slack = (
+            _LAST_DIGITS * relaxed.request.level
+            if self._named and self.abilities.gradients
+            else 0.0
+        )
         if not converged and relaxed.merit(chosen) > relaxed.merit(best) + slack:
             chosen = best
         for known in [fallback, *relaxed.linearized]:
@@ -246,7 +250,7 @@ class Subproblem:
 
     @contextmanager
     def _accurately(self, reach: float) -> Iterator[None]:
-        """SciPy stops at a small gain, and links agree only to its root. A step form scales that."""
+        """SciPy stops at a small gain, and the links would agree only to the root of that."""
         driver = self.problem.driver
         if not (self._named and isinstance(driver, om.ScipyOptimizeDriver)):
             yield
@@ -313,7 +317,9 @@ class Subproblem:
         self._named = NamedForm(self._shared, self.abilities) if self._wants_names else None
         is_users = problem.driver is not self._default
         problem.model = (
-            self._named.assemble() if self._named else assemble(self._shared, self.abilities, is_users)
+            self._named.assemble()
+            if self._named
+            else assemble(self._shared, self.abilities, is_users)
         )
         problem.setup(parent=self._parent)
         problem.final_setup()

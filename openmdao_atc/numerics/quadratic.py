@@ -72,7 +72,7 @@ class Quadratic:
         return WorkingSet(self.program, solution.active & (solution.unmet == 0), solution.pinned)
 
     def refine(self, solution: Solution) -> tuple[Solution, WorkingSet | None]:
-        """Go on from the convex QP's solution. Also returns the working set, if it was factorized."""
+        """Go on from the convex QP's solution. Returns the working set too, if it was needed."""
         program, step, multipliers = self.program, solution.step, solution.multipliers
         ignored = self.curvature @ step - program.hessian @ step
         if largest(ignored) <= _ACCURACY * largest(program.hessian @ step):
@@ -124,7 +124,7 @@ class Quadratic:
     def _descend(
         self, working_set: WorkingSet, gradient: Vector, step: Vector, unmet: Mask
     ) -> tuple[Vector, tuple[Mask, Mask] | None]:
-        """Conjugate gradients on the working set. Also returns the rows and unknowns that block them."""
+        """Conjugate gradients on the working set. Returns the limits that block them too."""
         residual = gradient + self.curvature @ step
         direction, last, enough = 0 * step, np.inf, None
         for _ in range(_ITERATIONS):

@@ -163,8 +163,8 @@ def as_demanded(
 ) -> Vector:
     """The sizes, raised where the unknowns must move much further than those.
 
-    A slope that all but vanishes demands a move that its curvature would never let pay. So no demand
-    counts far beyond where the Lagrangian's `curvatures` cost all that the violation has `at_stake`.
+    A slope that all but vanishes demands a move that its curvature would never let pay. So none
+    counts far beyond where the Lagrangian's `curvatures` cost what the violation has `at_stake`.
     """
     demand, bends = peaks(joint.kin, np.abs(demand), sizes.size), np.zeros(sizes.size)
     np.add.at(bends, joint.kin, curvatures)

@@ -1,9 +1,10 @@
 """The master problem: a QP over the links, in which each element is its block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from openmdao_atc.methods.autonomous.progress import STIFFNESS
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.program import Program
@@ -36,14 +37,22 @@ class Master:
     #: Per slot, the slope of its element's optimal objective.
     slopes: Vector
     blocks: list[Matrix]
-    #: The ρ that the blocks belong to.
-    stiffness: float
     #: How far each value may move before it meets a bound.
     least: Vector
     most: Vector
-    wary: Vector
+    #: How far a slot may fall and rise in one step, whatever the radius.
+    most_down: Vector
+    most_up: Vector
 
-    def solve(self, radius: float, dual_radius: float, damping: float, guess: float) -> Step | None:
+    def first_order_step(self) -> Step:
+        """ADMM's: as if the elements had the penalty for their curvature."""
+        blocks = [np.eye(len(block)) / 2 for block in self.blocks]
+        step = replace(self, blocks=blocks).newton_step(np.inf, 1e6, 0.0, 1.0)
+        return step or Step(np.zeros(self.least.size), self.multipliers, self.slopes, 0, self.gaps)
+
+    def newton_step(
+        self, radius: float, dual_radius: float, damping: float, guess: float
+    ) -> Step | None:
         """No slot moves beyond `radius`. A link that can't close is repriced by `dual_radius`."""
         (rows, size), slots = self.matrix.shape, self.slopes.size
         roots, curvatures = self._modes()
@@ -64,8 +73,8 @@ class Master:
         true = np.r_[damping * is_slot, curvatures, np.ones(rows)]
         convex = Triplets.diagonal(np.maximum(true, 0.0))
         reach, agreed = np.where(is_slot, radius, np.inf), np.r_[-self.gaps, np.zeros(slots)]
-        down = np.where(is_slot & (self.wary > 0), np.minimum(reach, self.wary), reach)
-        up = np.where(is_slot & (self.wary < 0), np.minimum(reach, -self.wary), reach)
+        down = np.where(is_slot, np.minimum(reach, self.most_down), reach)
+        up = np.where(is_slot, np.minimum(reach, self.most_up), reach)
         gradient = np.r_[self.slopes, np.zeros(size - slots)] + self.multipliers @ self.matrix
         program = Program(
             np.r_[gradient, np.zeros(modes + rows)],
@@ -101,5 +110,5 @@ class Master:
             values, axes = np.linalg.eigh(block)
             yields = values > _RIGID
             roots.append(Triplets.of(axes[:, yields] * np.sqrt(values[yields])))
-            curvatures.append(self.stiffness * (1 - values[yields]))
+            curvatures.append(STIFFNESS * (1 - values[yields]))
         return Triplets.blocks(roots), join(curvatures)

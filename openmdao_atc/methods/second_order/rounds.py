@@ -11,7 +11,7 @@ from openmdao_atc.methods.second_order.coordinator import Coordinator
 from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.methods.second_order.together import with_curvatures
-from openmdao_atc.methods.second_order.trend import Trend
+from openmdao_atc.methods.trend import Trend
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Inside
 from openmdao_atc.protocol.memory import Journal, Trail, recall

@@ -35,7 +35,7 @@ class Guesser:
             runner.feed()
             with runner.scaled():
                 runner.systems[0]._guess_nonlinear()
-            wiring.penalty(runner.outputs)
+            wiring.pull(runner.outputs)
         states = wiring.here(self.states)
         for runner in self._groups:
             # The Group reaches beyond this element, so only the guesses for our states are kept.
@@ -46,7 +46,7 @@ class Guesser:
                 if group._discrete_inputs or group._discrete_outputs:
                     arguments += [group._discrete_inputs, group._discrete_outputs]
                 group.guess_nonlinear(*arguments)
-                wiring.penalty(states)
+                wiring.pull(states)
                 guessed = wiring.outputs[states]
             wiring.outputs[states] = guessed
         return states, wiring.outputs[states]

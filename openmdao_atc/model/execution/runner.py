@@ -66,7 +66,7 @@ class Runner:
                     system._solve_nonlinear()
         elif self.systems:
             self.systems[0].run_solve_nonlinear()
-        self._wiring.penalty(self.outputs)
+        self._wiring.pull(self.outputs)
 
     def residuals(self) -> Vector:
         """What its last run left, in the order of this rank's outputs. Zero outside the node."""

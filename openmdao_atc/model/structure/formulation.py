@@ -88,7 +88,7 @@ def _limits(meta: dict[str, Any], native_units: str | None, size: int) -> tuple[
     def bound(key: str, infinity: float) -> Vector:
         stored = full("equals" if meta.get("equals") is not None else key, infinity)
         value = stored / scaler - adder if stored_scaled else stored
-        missing = np.zeros(size, bool)
+        missing: Any = np.zeros(size, bool)
         if meta.get("equals") is None:
             missing = np.isclose([stored, value], np.sign(infinity) * _UNBOUNDED, 1e-9).any(axis=0)
             missing |= stored == infinity

@@ -75,7 +75,7 @@ class Wiring:
             entries = self.here(entries)
             self.live[self.spot[entries]] = self.outputs[entries]
 
-    def penalty(self, entries: Indices) -> None:
+    def pull(self, entries: Indices) -> None:
         if self.is_mirror:
             entries = self.here(entries)
             self.outputs[entries] = self.live[self.spot[entries]]
