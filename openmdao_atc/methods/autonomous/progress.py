@@ -41,7 +41,8 @@ class Progress:
     length: float = 1.0
     merit: float = np.inf
     promised: float = np.inf
-    damping: float = 0.0
+    #: The first answers come at no prices, so the first step does little but close the gaps.
+    damping: float = 1.0
     #: How often running the answers have been rejected.
     rejections: int = 0
     is_first: bool = True

@@ -20,7 +20,7 @@ _DUAL_RADIUS, _DEAREST = 2.0, 1e12
 # The share of the last step's slope that holds back the next, where no curvature is known.
 _DAMPING = 0.03
 # Answers that are worse, and this many sizes apart, are given up, but only so often running.
-_TORN, _REJECTIONS = 0.2, 4
+_TORN, _REJECTIONS = 0.05, 4
 # Analyses are often singular at zero, so an output or a thickness loses at most this share a step.
 _SHRINK, _LAST_STRETCH = 0.7, 0.05
 # A link's size follows its value down by halves, and to this share of its first size.
