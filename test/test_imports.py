@@ -7,6 +7,7 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import openmdao.api as om
 import pytest
 
 import openmdao_atc
@@ -67,13 +68,35 @@ def test_methods_and_decompositions_do_not_know_openmdao():
         assert "openmdao" not in {module.partition(".")[0] for module in imports(path)}, path
 
 
-def test_only_the_model_package_touches_openmdaos_private_attributes():
-    private = (
-        r"\._(outputs|inputs|residuals|var_|subjacs|subsystems|conn_|relevance|resolver|metadata"
-        r"|rec_mgr|problem_meta|cons\b|objs\b|designvars\b)"
-    )
+def private_names(path, defined):
+    """Those that a file reads or imports, or else those that it defines."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        stores = isinstance(getattr(node, "ctx", None), ast.Store)
+        if isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Name):
+            name, defines = (
+                getattr(node, "name", None) or node.id,
+                stores or not hasattr(node, "id"),
+            )
+        elif isinstance(node, ast.Attribute):
+            name, defines = node.attr, stores and ast.unparse(node.value) == "self"
+        else:
+            name, defines = node.name if isinstance(node, ast.alias) else "", False
+        if re.fullmatch(r"_[a-zA-Z]\w*", name) and defines == defined:
+            yield name
+
+
+def test_only_the_model_package_touches_openmdaos_private_names():
+    ours = {name for path in FILES for name in private_names(path, defined=True)}
+    # A subclass may define these. Only the one that OpenMDAO documents is allowed.
+    hooks = {*dir(om.ScipyOptimizeDriver), *dir(om.ExplicitComponent), *dir(om.Group)}
     for path in (path for path in FILES if layer(path) != "model"):
-        assert not re.findall(private, path.read_text()), path
+        used = set(private_names(path, defined=False))
+        assert used <= ours | {"_declare_options"}, path
+        assert (used | set(private_names(path, True))) & hooks <= {"_declare_options"}, path
+
+
+def test_the_package_patches_nothing_with_mocks():
+    assert not [path for path in FILES if any("unittest" in module for module in imports(path))]
 
 
 def test_importing_and_solving_need_no_extra():

@@ -1,6 +1,6 @@
 """What the three drivers share: the set-up and the run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
@@ -109,7 +109,7 @@ class CoordinationDriver(InPlaceDriver):
                 options["maxiter"],
                 options["normalize"],
             )
-            self._check_for_invalid_desvar_values()
+            self._check_start()
             earlier, self._restart = self._restart and self._restart.recording, None
             stored = earlier.checkpoints if earlier else []
             resume = Resume(stored, migrate_checkpoint) if stored else None
@@ -165,7 +165,7 @@ class CoordinationDriver(InPlaceDriver):
         declare_shared_options(self.options)
 
     def _ranks(self) -> Ranks:
-        problem = self._problem()
+        problem = self._own_problem
         if self._is_spread:
             return self._model.inventory.ranks if self._model else Ranks(problem.model.comm)
         with self._named_errors():
@@ -173,15 +173,13 @@ class CoordinationDriver(InPlaceDriver):
 
     @property
     def _is_spread(self) -> bool:
-        return bool(self._problem().model.comm.size > 1)
+        return bool(self._own_problem.model.comm.size > 1)
 
-    def _set_problem(self, problem: om.Problem) -> None:
-        super()._set_problem(problem)
+    def _when_attached(self, problem: om.Problem) -> None:
         if self.options["run_parallel"]:
             keep_whole(problem)
 
-    def _setup_driver(self, problem: om.Problem) -> None:
-        super()._setup_driver(problem)
+    def _when_set_up(self, problem: om.Problem) -> None:
         # A wrong path is refused now. A missing objective only matters if the driver is run.
         # A spread model is read now too, while all ranks are sure to take part.
         given = self.options["subsystems"]
@@ -201,12 +199,12 @@ class CoordinationDriver(InPlaceDriver):
         if given is not None and not self._restart:
             self._restart = Restart(given, problem, self._ranks())
 
-    def _setup_recording(self) -> None:
+    def _start_recorders(self, start: Callable[[], None]) -> None:
         if self._restart:
             try:
                 with self._named_errors():
                     # Older OpenMDAO gets here before it calls its final setup done.
-                    plan = self._current_plan(self._problem())
+                    plan = self._current_plan(self._own_problem)
                     ours = identity(plan, self._kind, self.options["normalize"])
                     require_same_problem(self._restart.recording, ours)
             except SetupError:
@@ -214,7 +212,7 @@ class CoordinationDriver(InPlaceDriver):
                 self._restart = None
                 raise
         with self._ranks().together():
-            super()._setup_recording()
+            start()
         if self._restart:
             self._restart.carry_over()
 

@@ -1,18 +1,15 @@
 """The default inner driver."""
 
 import numpy as np
-import openmdao.api as om
-from openmdao.core.driver import RecordingDebugging
 
 from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.sqp import SQP
+from openmdao_atc.model.hooks.driver import ExtendedScipyDriver
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.sample import Sample
 
-_OWN = "sparse_sqp"
 
-
-class InnerDriver(om.ScipyOptimizeDriver):
+class InnerDriver(ExtendedScipyDriver):
     """Sparse SQP with the element's own curvature. Set `optimizer` to use one of SciPy's instead.
 
     It asks the element for values directly. Under `run_driver` it also runs the subproblem's model
@@ -20,7 +17,7 @@ class InnerDriver(om.ScipyOptimizeDriver):
     the same either way.
     """
 
-    iter_count: int
+    own_optimizer = "sparse_sqp"
 
     def __init__(self, shared: Shared) -> None:
         super().__init__(
@@ -31,10 +28,6 @@ class InnerDriver(om.ScipyOptimizeDriver):
         self.visited: list[Sample] = []
         #: Its constraints' multipliers, which are the next solve's first guess.
         self.multipliers: Vector | None = None
-
-    @property
-    def is_own(self) -> bool:
-        return bool(self.options["optimizer"] == _OWN)
 
     def run(self) -> bool:
         if not self.is_own:
@@ -51,13 +44,8 @@ class InnerDriver(om.ScipyOptimizeDriver):
         def show(x: Vector) -> None:
             if shows and shown[0] != x.tobytes():
                 shown[0] = x.tobytes()
-                with (
-                    relaxed.showing(x),
-                    RecordingDebugging(self._get_name(), self.iter_count, self),
-                ):
-                    self._problem().set_val("step", x - request.start)
-                    self._run_solve_nonlinear()
-                self.iter_count += 1
+                with relaxed.showing(x):
+                    self._record_run("step", x - request.start)
 
         def sample(x: Vector, linearized: bool) -> Sample:
             found = functions.sample(x, linearized)
@@ -71,18 +59,3 @@ class InnerDriver(om.ScipyOptimizeDriver):
         show(sqp.best.x)
         self.iter_count += not shows
         return converged
-
-    def _declare_options(self) -> None:
-        super()._declare_options()
-        self.options.declare("optimizer", _OWN, types=str, desc=f"'{_OWN}', or one of SciPy's.")
-
-    def _get_name(self) -> str:
-        return "SparseSQP" if self.is_own else str(super()._get_name())
-
-    def _setup_driver(self, problem: om.Problem) -> None:
-        super()._setup_driver(problem)
-        if self.is_own:
-            self.supports._read_only = False
-            for kind in ("inequality", "equality", "two_sided"):
-                self.supports[f"{kind}_constraints"] = True
-            self.supports["gradients"], self.supports._read_only = True, True

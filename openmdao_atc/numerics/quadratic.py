@@ -96,31 +96,6 @@ class Quadratic:
             solution, step=step, multipliers=multipliers, active=active, pinned=working_set.pinned
         ), working_set
 
-    def least_multipliers(self, solution: Solution, working_set: WorkingSet) -> Vector:
-        """Where rows repeat each other, piqp gives them large multipliers that only cancel."""
-        program, found = self.program, solution.multipliers
-        slope = program.gradient + self.curvature @ solution.step
-        is_signed = np.r_[program.lower < program.upper, program.least < program.most]
-        for _ in range(_BLOCKERS):
-            own = found * working_set.active
-            change = working_set.step(-(own @ program.matrix))[1] - own
-            lost = largest((change @ program.matrix) * ~working_set.pinned)
-            if largest(change) < 1 or lost > _ACCURACY * largest(slope):
-                break  # Rows that are merely close to parallel need their large multipliers.
-            # Those of the bounds change too, and none may change its sign.
-            now = np.r_[found, (slope + found @ program.matrix) * working_set.pinned]
-            rate = np.r_[change, (change @ program.matrix) * working_set.pinned]
-            blocks = is_signed & (now * rate < 0) & (np.abs(rate) > np.maximum(np.abs(now), 1.0))
-            if not blocks.any():
-                return found + change
-            shares = np.where(blocks, -now / np.where(blocks, rate, 1.0), np.inf)
-            found, released = found + shares.min() * change, shares <= 1.001 * shares.min()
-            rows, unknowns = np.split(~released, [found.size])
-            working_set = WorkingSet(
-                program, working_set.active & rows, working_set.pinned & unknowns
-            )
-        return found
-
     def _descend(
         self, working_set: WorkingSet, gradient: Vector, step: Vector, unmet: Mask
     ) -> tuple[Vector, tuple[Mask, Mask] | None]:

@@ -64,5 +64,8 @@ def _scales_of_variables(stored: dict[str, Any], plan: Plan) -> dict[str, Any] |
 
 def _progress(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 2 has other names for the state of `second_order`."""
-    names = {"barred": "filter"}
-    return {names.get(key, key): value for key, value in stored.items() if key != "peaks"}
+    names = {"barred": "filter", "weights": "multipliers", "restoring": "to_halve"}
+    names |= {"creeps": "stalls", "rests": "restarts", "has_rested": "has_restarted"}
+    phase = "restoration" if stored["restoring"] else "descent"
+    renamed = {names.get(key, key): value for key, value in stored.items() if key != "peaks"}
+    return renamed | {"phase": phase}

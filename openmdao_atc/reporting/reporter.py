@@ -51,7 +51,7 @@ class Reporter:
     def opened(self) -> None:
         if self._driver._has_recorders:
             note = recording.write_note(**self._opening(), earlier_checkpoints=self._inherited)
-            self._driver._record_metadata(recording.KEY, note)
+            self._driver._record_note(recording.KEY, note)
 
     def began(self, run: Run) -> None:
         if self._earlier:

@@ -210,6 +210,8 @@ class Check:
             return "A constraint with a high price is not met closely enough."
         order = np.argsort(-shares)
         movers = _listing([self._whole.names[k] for k in order if shares[k] >= 0.01 * shares.max()])
+        if inquiry.better is None and inquiry.failure:
+            return f"The objective may fall if {movers} move, but then {inquiry.failure}."
         if inquiry.better is None:
             return f"The objective may still fall if {movers} move: go on optimizing from here."
         return (

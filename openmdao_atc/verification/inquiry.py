@@ -64,6 +64,8 @@ class Inquiry:
         self.seen_gain = 0.0
         #: Whether the model's values have contradicted its derivatives, or not yet confirmed them.
         self.doubts_slopes = True
+        #: Why the last probe that failed did so.
+        self.failure = ""
 
     @property
     def optimality(self) -> float:
@@ -84,7 +86,8 @@ class Inquiry:
             try:
                 if self._try(step, linearized=True) is None:
                     self._walk(step, budget)
-            except AnalysisFailure:
+            except AnalysisFailure as failure:
+                self.failure = str(failure)
                 self._sizes = np.minimum(self._sizes, largest(step / self._sizes) * self._sizes)
             else:
                 self._update(step)

@@ -87,7 +87,10 @@ class AutonomousRounds(LinkRounds):
             1e-2 * self.progress.level,
             state.tol * meaning.level,
         )
-        return self._gain <= allowed * worth and not self.progress.rejections
+        # An objective that still falls a hundredfold a round has not shown its size yet.
+        sizes = [abs(objective) for objective, _ in self._trend.rounds][-2:]
+        is_collapsing = sizes[-1] < 0.01 * sizes[0]
+        return self._gain <= allowed * worth and not (self.progress.rejections or is_collapsing)
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from openmdao_atc.methods.second_order import constants
+from openmdao_atc.methods.second_order.acceptance import LineSearch
 from openmdao_atc.methods.second_order.descent import Descent
 from openmdao_atc.methods.second_order.filter import Gauge
-from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel
-from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
-from openmdao_atc.methods.second_order.restoration import LEAPS, Restoration
+from openmdao_atc.methods.second_order.joint_model import Found, JointModel
+from openmdao_atc.methods.second_order.progress import Progress
+from openmdao_atc.methods.second_order.restoration import Restoration
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.methods.second_order.targets import Targets
 from openmdao_atc.numerics.arrays import Vector, largest
@@ -16,19 +18,6 @@ from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.scaling.functions import joint_sizes
 from openmdao_atc.scaling.sizes import Sizing, as_demanded
-
-# The share of the last step's slope that holds back the next, where no curvature is known yet.
-_DAMPING = 0.3
-# A price may reach `_GROWTH * previous + _JUMP` levels. Unbounded, one bad linearization throws it
-# so far that the next subproblems and Hessians are useless.
-_GROWTH, _JUMP = 3.0, 10.0
-# A step that can mend less than this share of the violation, or of a size, starts restoration.
-_HOPELESS = 0.02
-# Restoration is at rest after a few steps that each mend less than this share.
-_CREEP, _CREEPS = 3e-3, 3
-_BACKTRACKS = 12
-# Beyond this violation, the sizes may be too small to reach a feasible design.
-_FAR_OFF = 1e-2
 
 
 class Coordinator:
@@ -45,13 +34,13 @@ class Coordinator:
 
     @property
     def is_stuck(self) -> bool:
-        return self.progress.failures >= (1 if self.progress.restoring else 3)
+        return self.progress.failures >= (1 if self.progress.is_restoring else 3)
 
     @property
     def suspects_conflict(self) -> bool:
         """Whether restoration has ended in vain, near the least violation that the run has seen."""
         progress, state, joint = self.progress, self._state, self._joint
-        if not (progress.restoring and progress.failures):
+        if not (progress.is_restoring and progress.failures):
             return False
         costs = joint.urgency / progress.row_sizes
         now = np.linalg.norm(costs * joint.excess(joint.values(state.samples, state.free)))
@@ -92,7 +81,7 @@ class Coordinator:
         state.move_to(samples, free)
         progress.sizes = np.maximum(progress.sizes, 10 * np.abs(step))
         progress.radius, progress.slope, progress.failures = (
-            max(progress.radius, FIRST_RADIUS),
+            max(progress.radius, constants.FIRST_RADIUS),
             0.0,
             0,
         )
@@ -102,28 +91,25 @@ class Coordinator:
     def start_over(self) -> bool:
         """Seek feasibility from elsewhere, unless that has been tried enough."""
         progress = self.progress
-        if progress.rests >= LEAPS:
+        if progress.restarts >= constants.RESTARTS:
             return False
-        progress.restoring, progress.creeps, progress.has_rested = (
-            self._state.tol,
-            _CREEPS + 1,
-            True,
-        )
+        progress.restore_until(self._state.tol)
+        progress.stalls, progress.has_restarted = constants.STALLS + 1, True
         return True
 
     def _settle(self) -> None:
         """Pose the next round."""
         state, progress = self._state, self.progress
         self._base, self.targets = (list(state.samples), state.free), Targets(state, progress)
-        state.multipliers = progress.weights[self._joint.links] * progress.weights[0]
+        state.multipliers = progress.multipliers[self._joint.links] * progress.multipliers[0]
         state.weights, state.sizes = self.targets.weights, progress.sizes
 
     def _step(self, is_tentative: bool) -> bool:
         state, progress, model = self._state, self.progress, self._model()
         progress.forecast = np.inf
-        found = None if progress.restoring else self._descend(model, is_tentative)
+        found = None if progress.is_restoring else self._descend(model, is_tentative)
         is_infeasible = largest(model.excesses / model.row_sizes) > max(0.1 * state.tol, 1e-12)
-        if not found and (progress.restoring or (is_infeasible and not is_tentative)):
+        if not found and (progress.is_restoring or (is_infeasible and not is_tentative)):
             found = self._restore(model)
         if found:
             self._origin = list(state.samples), state.free
@@ -137,55 +123,67 @@ class Coordinator:
         if state.round:
             point = joint.point(state.samples, state.free)
             sizing = Sizing(joint, point, values, jacobian, point - progress.start)
-            progress.sizes = sizing.next(progress.sizes, progress.weights, progress.curvatures)
+            progress.sizes = sizing.next(progress.sizes, progress.multipliers, progress.curvatures)
         model = self._measured(values, jacobian)
         # Linear models that have just failed over a short step say nothing of a long one.
-        is_trusted = progress.radius >= FIRST_RADIUS
-        if is_trusted and largest(model.excesses / model.row_sizes) > _FAR_OFF:
-            demand, is_met = model.shortest_move()
-            at_stake = float(np.abs(progress.weights) @ np.abs(model.excesses))
+        is_trusted = progress.radius >= constants.FIRST_RADIUS
+        if is_trusted and largest(model.excesses / model.row_sizes) > constants.FAR_OFF:
+            demand = model.shortest_move()
+            at_stake = float(np.abs(progress.multipliers) @ np.abs(model.excesses))
             sizes = as_demanded(joint, progress.sizes, demand, progress.curvatures, at_stake)
             if (sizes > progress.sizes).any():
                 progress.sizes = sizes
                 model = self._measured(values, jacobian)
-            model.demand = demand if is_met else None
         return model
 
     def _measured(self, values: Vector, jacobian: Triplets) -> JointModel:
         progress, joint = self.progress, self._joint
         # The violation that restoration lowers is measured the same way until it comes to rest.
-        if not progress.restoring or progress.has_rested:
+        if not progress.is_restoring or progress.has_restarted:
             progress.row_sizes = joint_sizes(joint, jacobian, progress.sizes, joint.excess(values))
         return JointModel(self._state, jacobian, progress.sizes, progress.row_sizes)
 
-    def _aim(self, model: JointModel) -> Descent | None:
+    def _solve_qp(self, model: JointModel) -> Descent | None:
         progress = self.progress
         for _ in range(2):
-            earlier = progress.weights
+            earlier = progress.multipliers
             descent = Descent(model, earlier, progress.level)
-            slope = min(progress.slope * _DAMPING, float(np.abs(descent.gradient).mean()) or 0.1)
+            slope = min(
+                progress.slope * constants.DAMPING, float(np.abs(descent.gradient).mean()) or 0.1
+            )
             # Far from feasible, the shortest way there is safer than the one the model favours.
             at_stake = np.abs(earlier[1:]) @ np.abs(model.excesses[1:]) / descent.level
-            damping = slope / max(progress.radius, FIRST_RADIUS) + at_stake / model.sizes.size
-            if not descent.aim(progress.radius, max(damping, 1e-9), progress.guess):
+            damping = (
+                slope / max(progress.radius, constants.FIRST_RADIUS) + at_stake / model.sizes.size
+            )
+            if not descent.solve_qp(progress.radius, max(damping, 1e-9), progress.guess):
                 return None
-            most = _GROWTH * np.abs(earlier) + _JUMP * descent.level / model.row_sizes
-            progress.weights, progress.level = np.clip(descent.weights, -most, most), descent.level
+            most = (
+                constants.GROWTH * np.abs(earlier)
+                + constants.JUMP * descent.level / model.row_sizes
+            )
+            progress.multipliers, progress.level = (
+                np.clip(descent.weights, -most, most),
+                descent.level,
+            )
             progress.curvatures = descent.diagonal / model.sizes**2
-            change = np.abs(progress.weights - earlier) @ model.row_sizes
+            change = np.abs(progress.multipliers - earlier) @ model.row_sizes
             if change <= 0.5 * (np.abs(earlier) @ model.row_sizes):
                 break  # Otherwise the curvature was weighed by prices that no longer hold.
         return descent
 
     def _descend(self, model: JointModel, is_tentative: bool) -> Found | None:
-        progress, descent = self.progress, self._aim(model)
-        for _ in range(FENCES):
+        progress, descent = self.progress, self._solve_qp(model)
+        for _ in range(constants.FENCES):
             if not (descent and model.fence(descent.step)):
                 break
-            descent = self._aim(model)
+            descent = self._solve_qp(model)
         if descent is None:
             return None
-        step, hope = descent.step, _HOPELESS * min(descent.violation, FIRST_RADIUS)
+        step, hope = (
+            descent.step,
+            constants.HOPELESS * min(descent.violation, constants.FIRST_RADIUS),
+        )
         if (
             descent.is_unmet
             and descent.violation > self._state.tol
@@ -193,15 +191,14 @@ class Coordinator:
         ):
             return None
         progress.gain = descent.gain
-        found = descent.search(step, progress.filter, 2 if is_tentative else _BACKTRACKS)
-        if not (found or is_tentative) and descent.convex_step is not None:
-            step = descent.convex_step
-            found = descent.search(step, progress.filter, 4)
+        found = LineSearch(descent, progress.filter).run(
+            step, 2 if is_tentative else constants.BACKTRACKS
+        )
         progress.forecast = descent.forecast(found, progress.radius, progress.start)
         if not found:
             progress.shrink_to(min(progress.radius, model.length(step)) / 10)
             return None
-        if not descent.descends(found.share * step):
+        if not descent.descends(found.fraction * step):
             progress.filter = progress.filter.adding(model.values[0], model.excesses)
         progress.slope = progress.gain / max(np.abs(step[: self._joint.free.start]).sum(), 1e-300)
         return found
@@ -209,40 +206,41 @@ class Coordinator:
     def _restore(self, model: JointModel) -> Found | None:
         progress, joint, tol = self.progress, self._joint, self._state.tol
         restoration = Restoration(model)
-        if not progress.restoring:
+        if not progress.is_restoring:
             progress.filter = progress.filter.adding(model.values[0], model.excesses)
-            progress.restoring = restoration.violation
-            progress.radius = max(progress.radius, FIRST_RADIUS)
-        progress.weights, progress.level, progress.gain = (
+            progress.restore_until(restoration.violation)
+            progress.radius = max(progress.radius, constants.FIRST_RADIUS)
+        progress.multipliers, progress.level, progress.gain = (
             restoration.weights,
             1.0,
             restoration.violation,
         )
         progress.curvatures = restoration.diagonal / model.sizes**2
-        may_go_on = restoration.violation and progress.creeps <= _CREEPS
+        may_go_on = restoration.violation and progress.stalls <= constants.STALLS
         found = restoration.search(progress.radius) if may_go_on else None
         if found:
             mended = 1 - restoration.violation_of(found.trial.values) / restoration.violation
             # Long steps that keep their promise are on their way to a distant answer.
-            is_striding = found.share == 1 and found.length > 0.1 and found.quality > 0.99
-            progress.creeps = 0 if mended > _CREEP or is_striding else progress.creeps + 1
+            is_striding = found.fraction == 1 and found.length > 0.1 and found.ratio > 0.99
+            progress.stalls = 0 if mended > constants.STALL or is_striding else progress.stalls + 1
         is_slight = restoration.violation <= 10 * tol
-        progress.has_rested = not found and not is_slight and progress.rests <= LEAPS
-        if progress.has_rested:
+        progress.has_restarted = (
+            not found and not is_slight and progress.restarts <= constants.RESTARTS
+        )
+        if progress.has_restarted:
             progress.filter = progress.filter.adding(model.values[0], model.excesses)
-            progress.rests, progress.radius = progress.rests + 1, 1.0
-            found, progress.creeps = restoration.leap(progress.rests, progress.start), 0
+            progress.restarts, progress.radius = progress.restarts + 1, 1.0
+            found, progress.stalls = restoration.restart(progress.restarts, progress.start), 0
             # From now on nothing short of feasibility will do, or the objective would lead back.
-            progress.restoring = tol
+            progress.restore_until(tol)
         values = found.trial.values if found else model.values
         left = restoration.violation_of(values)
         is_admitted = progress.filter.admits(
             values[0], joint.excess(values), Gauge(model.row_sizes, 0.0)
         )
         is_feasible = left <= 0.1 * tol or (is_slight and not found)
-        if is_feasible or (is_admitted and left <= 0.5 * progress.restoring):
-            progress.restoring, progress.slope, progress.creeps = 0.0, np.inf, 0
-            progress.weights = np.eye(1, values.size)[0]
+        if is_feasible or (is_admitted and left <= 0.5 * progress.to_halve):
+            progress.descend()
             if not is_admitted:
                 progress.clear_filter()
         return found

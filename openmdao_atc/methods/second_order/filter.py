@@ -4,12 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_atc.methods.second_order import constants
 from openmdao_atc.numerics.arrays import Matrix, Vector
-
-# A point must beat each entry by this share of that entry's violation.
-_MARGIN = 1e-4
-# Each entry holds every function's violation, so only the latest are kept.
-_KEPT = 40
 
 
 @dataclass(frozen=True)
@@ -38,11 +34,13 @@ class Filter:
 
     def adding(self, objective: float, excesses: Vector) -> "Filter":
         return Filter(
-            np.r_[self.objectives, objective][-_KEPT:],
-            np.vstack([self.excesses, np.abs(excesses)])[-_KEPT:],
+            np.r_[self.objectives, objective][-constants.FILTER_LENGTH :],
+            np.vstack([self.excesses, np.abs(excesses)])[-constants.FILTER_LENGTH :],
         )
 
     def admits(self, objective: float, excesses: Vector, gauge: Gauge) -> bool:
         theirs = gauge.violation(self.excesses)
-        lower = objective <= self.objectives - _MARGIN * gauge.level * theirs
-        return bool((lower | (gauge.violation(excesses) < (1 - _MARGIN) * theirs)).all())
+        lower = objective <= self.objectives - constants.FILTER_MARGIN * gauge.level * theirs
+        return bool(
+            (lower | (gauge.violation(excesses) < (1 - constants.FILTER_MARGIN) * theirs)).all()
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector, join, largest
@@ -18,21 +19,6 @@ from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.secants import Secants, alike
 from openmdao_atc.numerics.triplets import Triplets
-
-#: Copies may move this much further than the design variables that drive them.
-COPY_REACH = 3.0
-# What its bounds keep positive, like a thickness, loses at most this share of itself in a step, or
-# it lands on its bound, where the model is least like its linearization.
-_SHRINK, _LAST_STRETCH = 0.7, 0.05
-#: How often a step is aimed anew around elements that fail, and the share of it that they keep.
-FENCES, _BACK_OFF = 3, 0.25
-# An element whose step is shorter stays put, and needs no new analysis.
-_MOTIONLESS = 1e-13
-# Copies follow their responses until they are this near. Some, like a stiffness matrix, are fit to
-# be read only as a design gave them.
-_ASTRAY, _SWEEPS = 1e-5, 3
-# No row is worth more than this to the shortest step, which a singular one would send far away.
-_DEAREST = 1e8
 
 
 @dataclass(frozen=True)
@@ -60,8 +46,6 @@ class JointModel:
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
         self._last: tuple[Vector, Trial | None] | None = None
         self._failed: list[int] = []
-        #: A move that meets all the linear models, however long it is, if one is known.
-        self.demand: Vector | None = None
         #: The limits on `matrix @ step`.
         self.lower = (self.joint.row_lower - self.values) / row_sizes
         self.upper = (self.joint.row_upper - self.values) / row_sizes
@@ -88,8 +72,8 @@ class JointModel:
         """A curvature that holds back the design. Copies follow it freely."""
         return Triplets.diagonal(strength * np.where(self.joint.follows, 0.01, 1.0))
 
-    def shortest_move(self) -> tuple[Vector, bool]:
-        """That meets the linear models within the bounds, or comes nearest. And whether it does."""
+    def shortest_move(self) -> Vector:
+        """That meets the linear models within the bounds, or comes nearest."""
         solution = Program(
             np.zeros(self.sizes.size),
             self.damping(1.0),
@@ -98,18 +82,16 @@ class JointModel:
             self.upper,
             np.minimum(self._least / self.sizes, 0.0),
             np.maximum(self._most / self.sizes, 0.0),
-            np.full(self.values.size, _DEAREST),
+            np.full(self.values.size, constants.DEAREST),
         ).solve(100.0)
-        if solution is None:
-            return np.zeros(self.sizes.size), False
-        return solution.step * self.sizes, not solution.unmet.any()
+        return solution.step * self.sizes if solution else np.zeros(self.sizes.size)
 
     def box(self, radius: float) -> tuple[Vector, Vector]:
         """The least and the most step."""
         joint = self.joint
-        reach = radius * np.where(joint.follows, COPY_REACH, 1.0)
+        reach = radius * np.where(joint.follows, constants.COPY_REACH, 1.0)
         reach[joint.free] = np.inf
-        wary = np.maximum(_SHRINK * self.point / self.sizes, _LAST_STRETCH)
+        wary = np.maximum(constants.SHRINK * self.point / self.sizes, constants.LAST_STRETCH)
         down = np.where(joint.lower > 0, np.minimum(reach, wary), reach)
         return (
             np.clip(self._least / self.sizes, -down, 0.0),
@@ -118,12 +100,12 @@ class JointModel:
 
     def fence(self, step: Vector) -> bool:
         """If elements fail after this step, keep them from going so far that way. Others may."""
-        if self.attempt(step):
+        if self.trial_point(step):
             return False
         move = np.zeros(step.size)
         for element in self._failed:
             span = self.joint.spans[element]
-            move[span] = _BACK_OFF * step[span] * self.sizes[span]
+            move[span] = constants.BACK_OFF * step[span] * self.sizes[span]
         self._least = np.where(move < 0, np.maximum(self._least, move), self._least)
         self._most = np.where(move > 0, np.minimum(self._most, move), self._most)
         return True
@@ -131,23 +113,23 @@ class JointModel:
     def length(self, step: Vector) -> float:
         """As the radius measures it."""
         own = slice(self.joint.free.start)
-        return largest(step[own] / np.where(self.joint.follows[own], COPY_REACH, 1.0))
+        return largest(step[own] / np.where(self.joint.follows[own], constants.COPY_REACH, 1.0))
 
     def predict(self, step: Vector) -> Vector:
         """The functions after this step, as the linear models have them."""
         return self.values + (self.matrix @ step) * self.row_sizes
 
-    def attempt(self, step: Vector) -> Trial | None:
+    def trial_point(self, step: Vector) -> Trial | None:
         """The elements after this step, with no copy left far from its response."""
         if self._last and np.array_equal(self._last[0], step):
             return self._last[1]
-        self._last = step, self._attempt(step.copy())
+        self._last = step, self._trial_point(step.copy())
         return self._last[1]
 
-    def _attempt(self, step: Vector) -> Trial | None:
+    def _trial_point(self, step: Vector) -> Trial | None:
         joint = self.joint
         for span in joint.spans:
-            step[span] *= largest(step[span]) > _MOTIONLESS
+            step[span] *= largest(step[span]) > constants.MOTIONLESS
         point, found = self._follow(self.point + step * self.sizes)
         samples = [sample for sample in found if sample]
         if len(samples) < len(found):
@@ -160,14 +142,14 @@ class JointModel:
         """Hand each response to its copies a few times, unless that only widens the gaps."""
         state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
         copies, tried = joint.unknowns[joint.copies], []
-        for _ in range(1 + _SWEEPS):
+        for _ in range(1 + constants.SWEEPS):
             point = np.clip(point, joint.lower, joint.upper)
             found = state.evaluate([point[span] for span in joint.spans])
             slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
             responses = join(slots)[joint.sources]
             gaps = np.nan_to_num(responses - point[copies])
             tried.append((None in found, largest(gaps / noticed), point, found))
-            allowed = _ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            allowed = constants.ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
             if (np.abs(gaps) <= allowed).all():
                 if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
                     state.executor.send("insist", {failed[0]: (point[joint.spans[failed[0]]],)})
@@ -191,7 +173,7 @@ class Found:
     """A step that a search has taken."""
 
     trial: Trial
-    #: Its length, the share of the full step that it is, and the share of its promise that it kept.
+    #: Its length, the fraction of the full step that it is, and its reduction ratio.
     length: float
-    share: float
-    quality: float
+    fraction: float
+    ratio: float

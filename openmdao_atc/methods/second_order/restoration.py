@@ -2,20 +2,13 @@
 
 import numpy as np
 
-from openmdao_atc.methods.second_order.joint_model import FENCES, Found, JointModel, Trial
+from openmdao_atc.methods.second_order import constants
+from openmdao_atc.methods.second_order.joint_model import Found, JointModel, Trial
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.triplets import Triplets
-
-# A step that could lower the sum of squares by less than this share, per size, is at a minimum.
-_AT_REST = 1e-5
-_ENOUGH, _BACKTRACKS = 0.01, 10
-# The distances, in sizes, at which a point of rest is tested for being a saddle or a shallow dip.
-_DISTANCES = (0.03, 0.3, 1.0, 3.0)
-#: How often that is done. After one more rest, in sizes that fit there, the search is over.
-LEAPS = len(_DISTANCES) - 1
 
 
 class Restoration:
@@ -34,24 +27,24 @@ class Restoration:
     def search(self, radius: float) -> Found | None:
         """None at a minimum of the violation."""
         model, now, share = self.model, self.violation, 1.0
-        step, promised = self._aim(radius)
-        for _ in range(FENCES):
+        step, promised = self._solve_qp(radius)
+        for _ in range(constants.FENCES):
             if not (promised and model.fence(step)):
                 break
-            step, promised = self._aim(radius)
+            step, promised = self._solve_qp(radius)
         # A long step that only the radius holds may be the first of many toward a distant answer.
         is_held = model.length(step) > max(0.99 * radius, 0.1)
-        if promised <= _AT_REST * now * (1e-7 if is_held else 1.0):
+        if promised <= constants.STATIONARY * now * (1e-7 if is_held else 1.0):
             return None
-        for _ in range(_BACKTRACKS):
-            trial = model.attempt(share * step)
+        for _ in range(constants.RESTORATION_BACKTRACKS):
+            trial = model.trial_point(share * step)
             gain = (now**2 - self.violation_of(trial.values) ** 2) / (2 * now) if trial else -np.inf
-            if trial and gain >= _ENOUGH * share * promised:
+            if trial and gain >= constants.ENOUGH * share * promised:
                 return Found(trial, share * model.length(step), share, gain / (share * promised))
             share *= float(np.clip(share * promised / (2 * share * promised - gain), 0.1, 0.5))
         return None
 
-    def _aim(self, radius: float) -> tuple[Vector, float]:
+    def _solve_qp(self, radius: float) -> tuple[Vector, float]:
         """The step, and what it promises."""
         model, now, size = self.model, self.violation, self.model.sizes.size
         count, anywhere = self._costs.size, np.full(self._costs.size, np.inf)
@@ -78,18 +71,18 @@ class Restoration:
         step = quadratic.refine(solution)[0].step
         return step[:size], now / 2 - quadratic.change(step)
 
-    def leap(self, count: int, start: Vector) -> Found:
+    def restart(self, count: int, start: Vector) -> Found:
         """First back to the start, which the objective has led away from. Then to the least
         violated of a few random points, further off each time."""
         model, random, trials = self.model, np.random.default_rng(count), []
-        if count == 1 and (trial := model.attempt((start - model.point) / model.sizes)):
+        if count == 1 and (trial := model.trial_point((start - model.point) / model.sizes)):
             return Found(trial, 1.0, 1.0, 0.0)
-        for distance in _DISTANCES if count <= LEAPS else ():
+        for distance in constants.RESTART_DISTANCES if count <= constants.RESTARTS else ():
             direction = random.standard_normal(model.sizes.size)[model.joint.kin]
             for sign in (1, -1):
-                if trial := model.attempt(sign * distance * direction * ~model.joint.follows):
+                if trial := model.trial_point(sign * distance * direction * ~model.joint.follows):
                     left = self.violation_of(trial.values)
-                    if left < self.violation or distance >= _DISTANCES[count]:
+                    if left < self.violation or distance >= constants.RESTART_DISTANCES[count]:
                         trials.append((left, trial))
         here = Trial(list(model.state.samples), model.state.free, model.values, 0 * model.sizes)
         return Found(min(trials, key=lambda pair: pair[0], default=(0, here))[1], 1.0, 1.0, 0.0)

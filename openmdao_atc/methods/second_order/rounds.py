@@ -97,7 +97,7 @@ class JointRounds(Rounds):
         state, coordinator = self.state, self.state.coordinator
         self._trend.rounds.append((state.objective + state.meaning.constant, self._excesses()))
         is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes)
-        if coordinator.progress.has_rested or (
+        if coordinator.progress.has_restarted or (
             is_lost and is_infeasible and coordinator.start_over()
         ):
             self._trend.rounds.clear()

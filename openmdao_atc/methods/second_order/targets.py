@@ -2,21 +2,13 @@
 
 import numpy as np
 
+from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.second_order.filter import Gauge
-from openmdao_atc.methods.second_order.progress import FIRST_RADIUS, Progress
+from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
-
-# The penalty, 2 w^2: in levels, or if that is more, in the link's own curvature. Near 1, nonconvex
-# subproblems run away.
-_STIFFNESS, _OVER_CURVATURE = 30.0, 3.0
-# An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
-_NEGLIGIBLE, _INNER_ITERATIONS = 0.05, 1
-# The joint step closes the links by their linear models, so the solutions may open them by no more
-# than this share of the last step.
-_OPENING = 0.1
 
 
 class Targets:
@@ -25,10 +17,12 @@ class Targets:
     def __init__(self, state: JointState, progress: Progress) -> None:
         self._state, self._progress, joint = state, progress, state.joint
         #: Per row of the network, `w`.
-        self.weights = np.sqrt(_STIFFNESS * progress.level / 2) / progress.row_sizes[joint.links]
-        self._prices = progress.weights[joint.links] @ joint.network.matrix
+        self.weights = (
+            np.sqrt(constants.STIFFNESS * progress.level / 2) / progress.row_sizes[joint.links]
+        )
+        self._prices = progress.multipliers[joint.links] @ joint.network.matrix
         bends = np.bincount(joint.kin, progress.curvatures)[joint.kin[joint.unknowns]]
-        self._of_slots = np.sqrt(_OVER_CURVATURE * bends * (joint.unknowns >= 0) / 2)
+        self._of_slots = np.sqrt(constants.OVER_CURVATURE * bends * (joint.unknowns >= 0) / 2)
         links = joint.network.matrix.tocoo()
         np.maximum.at(self._of_slots, links.col, self.weights[links.row])
 
@@ -36,7 +30,7 @@ class Targets:
         state, progress, joint = self._state, self._progress, self._state.joint
         sample, slots = state.samples[element], joint.network.slots[element]
         sizes, domain = progress.sizes[joint.spans[element]], state.domains[element]
-        limit = min(progress.radius, FIRST_RADIUS) * sizes
+        limit = min(progress.radius, constants.FIRST_RADIUS) * sizes
         # Analyses are often singular at zero, so only the joint step takes a variable near it.
         wary = np.minimum(limit, np.maximum(0.5 * np.abs(sample.x), 1e-3 * sizes))
         gain = progress.gain * progress.level / len(state.samples)
@@ -46,18 +40,18 @@ class Targets:
             history=state.histories[element],
             sizes=sizes,
             level=progress.level,
-            multipliers=progress.weights[joint.constraints[element]],
-            objective_weight=progress.weights[0],
+            multipliers=progress.multipliers[joint.constraints[element]],
+            objective_weight=progress.multipliers[0],
             reach=progress.guess,
             move_limit=np.where(~domain.is_design | (domain.lower > 0), wary, limit),
-            negligible=max(_NEGLIGIBLE * gain, 1e-300),
-            iterations=_INNER_ITERATIONS,
+            negligible=max(constants.NEGLIGIBLE * gain, 1e-300),
+            iterations=constants.INNER_ITERATIONS,
         )
 
     def are_met_well(self, before: Vector, after: Vector) -> bool:
         """By solutions that change the joint functions so."""
         joint, progress = self._state.joint, self._progress
-        if progress.restoring:
+        if progress.is_restoring:
             costs = joint.urgency / progress.row_sizes
             now, earlier = (np.linalg.norm(costs * joint.excess(v)) for v in (after, before))
             return bool(now < 0.9 * earlier)
@@ -68,4 +62,4 @@ class Targets:
         opened = largest(((after - before) / sizes)[joint.links])
         gauge = Gauge(progress.row_sizes, progress.level)
         is_admitted = progress.filter.admits(after[0], joint.excess(after), gauge)
-        return is_admitted and opened <= _OPENING * min(progress.length, 1.0)
+        return is_admitted and opened <= constants.OPENING * min(progress.length, 1.0)

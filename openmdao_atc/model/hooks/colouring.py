@@ -2,9 +2,10 @@
 
 from contextlib import ExitStack
 from typing import Any
-from unittest.mock import patch
 
 from openmdao.core.component import Component
+
+from openmdao_atc.model.hooks.replacing import replaced
 
 # The share of the largest slope below which a colouring drops one.
 _USUAL_TOL, _ANY_SLOPE = 1e-25, 1e-200
@@ -22,5 +23,5 @@ def find_sparsity_exactly(component: Component, stack: ExitStack) -> None:
         def exactly(**settings: Any) -> Any:
             return find(**settings | {"method": "cs"})
 
-        stack.enter_context(patch.object(component, "compute_fd_sparsity", exactly))
-        stack.enter_context(patch.object(colouring, "tol", _ANY_SLOPE))
+        stack.enter_context(replaced(component, "compute_fd_sparsity", exactly))
+        stack.enter_context(replaced(colouring, "tol", _ANY_SLOPE))

@@ -1,12 +1,12 @@
 """The private hooks of OpenMDAO's `Driver`, under names that the rest of the package can use."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
-from openmdao.core.driver import Driver, DriverResult, SaveOptResult
+from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
 
 
 class InPlaceDriver(Driver):
@@ -48,6 +48,31 @@ class InPlaceDriver(Driver):
             super()._setup_driver(problem)
         finally:
             claim["val"] = claimed
+        self._when_set_up(problem)
+
+    def _when_set_up(self, problem: om.Problem) -> None:
+        """The design variables and responses are known."""
+
+    def _set_problem(self, problem: om.Problem) -> None:
+        super()._set_problem(problem)
+        self._when_attached(problem)
+
+    def _when_attached(self, problem: om.Problem) -> None:
+        """The earliest point of `setup`."""
+
+    def _setup_recording(self) -> None:
+        self._start_recorders(super()._setup_recording)
+
+    def _start_recorders(self, start: Callable[[], None]) -> None:
+        start()
+
+    @property
+    def _own_problem(self) -> om.Problem:
+        return self._problem()
+
+    def _check_start(self) -> None:
+        """As `invalid_desvar_behavior` asks."""
+        self._check_for_invalid_desvar_values()
 
     def _find_feasible(self, *args: Any, **kwargs: Any) -> Any:
         self._forget_verdict()
@@ -95,7 +120,7 @@ class InPlaceDriver(Driver):
             self._compute_totals()
             self.iter_count = count
 
-    def _record_metadata(self, key: str, text: str) -> None:
+    def _record_note(self, key: str, text: str) -> None:
         for recorder in self._rec_mgr._recorders:
             if isinstance(recorder, om.SqliteRecorder):
                 recorder.record_viewer_data({key: text}, key)
@@ -110,3 +135,37 @@ class InPlaceDriver(Driver):
 
     def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
         return {**super()._get_recorder_metadata(case_name), "msg": self._case_message}
+
+
+class ExtendedScipyDriver(om.ScipyOptimizeDriver):
+    """With one more optimizer, `own_optimizer`, which a subclass runs."""
+
+    iter_count: int
+    own_optimizer = ""
+
+    @property
+    def is_own(self) -> bool:
+        return bool(self.options["optimizer"] == self.own_optimizer)
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        own = self.own_optimizer
+        self.options.declare("optimizer", own, types=str, desc=f"'{own}', or one of SciPy's.")
+
+    def _get_name(self) -> str:
+        return "SparseSQP" if self.is_own else str(super()._get_name())
+
+    def _setup_driver(self, problem: om.Problem) -> None:
+        super()._setup_driver(problem)
+        if self.is_own:
+            self.supports._read_only = False
+            for kind in ("inequality", "equality", "two_sided"):
+                self.supports[f"{kind}_constraints"] = True
+            self.supports["gradients"], self.supports._read_only = True, True
+
+    def _record_run(self, name: str, value: Any) -> None:
+        """Run the model with this design variable, as one recorded iteration."""
+        with RecordingDebugging(self._get_name(), self.iter_count, self):
+            self._problem().set_val(name, value)
+            self._run_solve_nonlinear()
+        self.iter_count += 1

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
-from unittest.mock import patch
 
 import openmdao.api as om
 from openmdao.core.component import Component
 
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.colouring import find_sparsity_exactly
+from openmdao_atc.model.hooks.replacing import replaced
 from openmdao_atc.model.structure.inventory import STEPS, Inventory
 
 _PRODUCTS = ("compute_jacvec_product", "apply_linear")
@@ -37,7 +37,7 @@ def guarded(inventory: Inventory, meter: Meter) -> Iterator[None]:
             crew = everyone.among(part.ranks) if system.comm.size == len(part.ranks) > 1 else None
             if part.children is None and (crew or part.is_matrix_free):
                 watch = _watched(system, meter, everyone, crew)
-                stack.enter_context(patch.object(system, "_call_user_function", watch))
+                stack.enter_context(replaced(system, "_call_user_function", watch))
             elif part.is_parallel and crew:
                 _hold_back_errors(system, crew, stack)
             if part.children is None:
@@ -90,4 +90,4 @@ def _hold_back_errors(group: om.ParallelGroup, crew: Ranks, stack: ExitStack) ->
 
     for system, wrap in [(group, of_group), *((s, of_child) for s in group._subsystems_myproc)]:
         for name in STEPS:
-            stack.enter_context(patch.object(system, name, wrap(getattr(system, name))))
+            stack.enter_context(replaced(system, name, wrap(getattr(system, name))))

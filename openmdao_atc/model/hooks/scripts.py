@@ -6,13 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import openmdao.api as om
 from openmdao.recorders.recording_manager import RecordingManager
 from openmdao.utils.file_utils import _load_and_exec
 
 from openmdao_atc.errors import SetupError
+from openmdao_atc.model.hooks.replacing import replaced
 
 
 class _Stop(BaseException):
@@ -47,12 +47,27 @@ def intercept(script: str, arguments: list[str], name: str | None) -> Iterator[o
 
     with (
         TemporaryDirectory() as folder,
-        patch.dict(os.environ, OPENMDAO_WORKDIR=folder, OPENMDAO_REPORTS="0"),
-        patch.object(RecordingManager, "append"),
+        _environment(OPENMDAO_WORKDIR=folder, OPENMDAO_REPORTS="0"),
+        replaced(RecordingManager, "append", lambda *_: None),
     ):
-        with patch.multiple(om.Problem, setup=noting_setup, run_driver=stop), suppress(_Stop):
+        with (
+            replaced(om.Problem, "setup", noting_setup),
+            replaced(om.Problem, "run_driver", stop),
+            suppress(_Stop),
+        ):
             _load_and_exec(script, arguments)
         if not found:
             which = f"no problem named '{name}'" if name else "no problem"
             raise SetupError(f"'{script}' sets up {which}. It must call setup on one.")
         yield found[-1]
+
+
+@contextmanager
+def _environment(**values: str) -> Iterator[None]:
+    before = dict(os.environ)
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
