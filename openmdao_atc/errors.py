@@ -5,6 +5,10 @@ class SetupError(ValueError):
     """The model or the options can't be used as given. The message says what to change."""
 
 
+class LinkError(SetupError):
+    """Its message names only links, so a team may pass it on."""
+
+
 class AnalysisFailure(Exception):
     """An analysis has no answer at this point, though it may have one nearby."""
 

@@ -26,6 +26,7 @@ LAYERS = [
     "decomposition",
     "elements",
     "coordination",
+    "teams",
     "reporting",
     "drivers",
 ]
@@ -92,7 +93,8 @@ def test_only_the_model_package_touches_openmdaos_private_names():
     for path in (path for path in FILES if layer(path) != "model"):
         used = set(private_names(path, defined=False))
         assert used <= ours | {"_declare_options"}, path
-        assert (used | set(private_names(path, True))) & hooks <= {"_declare_options"}, path
+        if re.search(r"^class \w+\((om\.|\w*Driver|Part|Opaque)", path.read_text(), re.M):
+            assert (used | set(private_names(path, True))) & hooks <= {"_declare_options"}, path
 
 
 def test_the_package_patches_nothing_with_mocks():

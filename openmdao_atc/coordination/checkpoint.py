@@ -59,7 +59,9 @@ class Resume:
         checkpoints = [self.migrate(checkpoint, run.plan) for checkpoint in self.checkpoints]
         state, rounds, last = run.state, run.rounds, checkpoints[-1]
         state.values[:] = last["values"]
-        rounds.restore([{"point": own["point"]} for own in last["elements"]])
+        rounds.restore(
+            [{"point": own["point"], "team": own.get("team")} for own in last["elements"]]
+        )
         unchanged = np.isclose(state.objective, last["objective"], 1e-5, 1e-8)
         if not unchanged:
             om.issue_warning(

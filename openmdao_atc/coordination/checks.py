@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from openmdao_atc.coordination.partwise import check_by_parts
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.execution.whole import Whole
@@ -45,6 +46,9 @@ class Checks:
         recent = range(max(self._first_round, now - RECENT) + 1, now + 1)
         points, *way = self._run.rounds.designs([round_number, 0, *recent])
         self._run.place(points)
+        if self._run.plan.private:
+            self._left -= is_counted
+            return check_by_parts(self._run, tol or self._run.state.tol, self._first_objective)
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         reserve = max(self._left - granted - _USUAL, 0)

@@ -62,6 +62,8 @@ class Loop:
             except Exception:
                 self._model.restore(self._given)
                 raise
+            finally:
+                self._plan.dismiss_teams()
 
     def _run_or_stop(self, resume: Resume | None) -> None:
         try:

@@ -1,8 +1,9 @@
 """A model split into subproblems, ready to run."""
 
 from collections.abc import Callable, Mapping, Set
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import openmdao.api as om
@@ -15,6 +16,7 @@ from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.local import LocalElement
 from openmdao_atc.elements.ports import legal_name
+from openmdao_atc.elements.remote import RemoteElement
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.elements.terms import Sums, Terms
 from openmdao_atc.errors import SetupError
@@ -72,7 +74,7 @@ class Plan:
         self._is_scaled = self._uses_names = False
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
-        self._drivers = _make_drivers(subdrivers, self.layout.names)
+        self._drivers = _make_drivers(subdrivers, self.layout.names, self.private)
         self._build()
 
     def revise(self, singular: Set[int] = frozenset(), differenced: Set[int] = frozenset()) -> None:
@@ -90,9 +92,22 @@ class Plan:
 
     @property
     def solvers(self) -> dict[str, Subproblem]:
-        """The subproblems that are solved, by element name. Coupling functions have none."""
+        """The subproblems that are solved, by element name. Teams keep theirs."""
         pairs = enumerate(zip(self.layout.names, self.subproblems))
-        return {name: subproblem for e, (name, subproblem) in pairs if e != self.layout.coupler}
+        return {
+            name: subproblem
+            for e, (name, subproblem) in pairs
+            if e != self.layout.coupler and not self.layout.elements[e].is_private
+        }
+
+    @property
+    def private(self) -> list[str]:
+        return [element.name for element in self.layout.elements if element.is_private]
+
+    def dismiss_teams(self) -> None:
+        with ExitStack() as stack:
+            for element in (e for e in self.elements if isinstance(e, RemoteElement)):
+                stack.callback(element.close)
 
     def use_own_names(self, wanted: bool) -> None:
         self._uses_names = wanted
@@ -197,7 +212,10 @@ class Plan:
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
         self.use_own_names(self._uses_names)
-        self.elements = [LocalElement(subproblem) for subproblem in self.subproblems]
+        self.elements: list[Any] = [
+            RemoteElement(subproblem, element) if element.is_private else LocalElement(subproblem)
+            for subproblem, element in zip(self.subproblems, self.layout.elements)
+        ]
         if self.layout.coupler is not None:
             coupler = self.elements[self.layout.coupler]
             coupler.takes_gradients = any(s.abilities.gradients for s in self.solvers.values())
@@ -205,9 +223,16 @@ class Plan:
                 element.coupler = coupler
 
 
-def _make_drivers(subdrivers: Subdrivers, names: list[str]) -> list[Driver | None]:
+def _make_drivers(
+    subdrivers: Subdrivers, names: list[str], private: list[str]
+) -> list[Driver | None]:
     factories = subdrivers if isinstance(subdrivers, Mapping) else dict.fromkeys(names, subdrivers)
     for name in factories:
+        if name in private and factories is subdrivers:
+            raise SetupError(
+                f"subdriver names '{name}', which is a PrivateElement. Set the driver on the "
+                "team's own problem."
+            )
         if name not in names:
             raise SetupError(
                 f"subdriver names {name!r}, which is not an element.{suggestion(str(name), names)} "
@@ -215,7 +240,7 @@ def _make_drivers(subdrivers: Subdrivers, names: list[str]) -> list[Driver | Non
             )
     drivers: list[Driver | None] = []
     for name in names:
-        factory = factories.get(name)
+        factory = None if name in private else factories.get(name)
         driver = factory() if callable(factory) else factory
         is_new = isinstance(driver, Driver) and callable(factory) and driver not in drivers
         if factory is not None and not is_new:

@@ -134,6 +134,8 @@ class Run:
         if e == COORDINATOR:
             return f"the {'constraint' if network.spans[row] else 'link'} '{network.names[row]}'"
         element = plan.layout.elements[e]
+        if element.is_private:
+            return f"the own constraints of element '{element.name}'"
         names = [f"the constraint '{structure.constraints.names[k]}'" for k in element.constraints]
         names += [f"the residual of '{structure.label(k)}'" for k in plan.analyses[e].states]
         return f"{names[row]} in element '{element.name}'"

@@ -4,7 +4,7 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.elements.terms import Terms
-from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.numerics.arrays import Vector, join, peaks
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
@@ -28,8 +28,17 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     values, jacobian = joint.values(samples, free), joint.jacobian(samples)
 
     design, variables = structure.design, join((a.variables for a in plan.analyses), int)
-    hints = np.zeros(structure.producer.size)
+    hints, told_origins = np.zeros((2, structure.producer.size))
     hints[design.entries] = design.scaled / np.abs(design.scaler)
+    teams = {e: told for e, told in enumerate(executor.tell("hints")) if told}
+    for told in teams.values():
+        np.maximum.at(hints, told.entries, told.sizes * (told_origins[told.entries] == 0))
+        is_moved = told.origins != 0
+        hints[told.entries[is_moved]] = told.sizes[is_moved]
+        told_origins[told.entries[is_moved]] = told.origins[is_moved]
+    # Per unknown, its entry. A slack has none.
+    of_free = np.where(plan.linkage.constraints < 0, plan.linkage.entries, -1)[network.free]
+    unknowns = np.r_[variables, of_free]
     references = np.array([v.reference or 1.0 for v in structure.variables])[structure.variable_of]
     point, fallbacks = joint.point(samples, free), np.r_[references[variables], np.zeros(free.size)]
     stated = np.full(hints.size, np.inf)
@@ -48,6 +57,11 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         np.where(hints > 0, hints, np.maximum(fallbacks, 1.0 * (fallbacks == 0))),
         np.r_[stated[variables], np.full(free.size, np.inf)],
         abs(raw.objective(values[0])),
+    )
+    told_origins = np.r_[told_origins, 0.0][unknowns]
+    origins = np.where(told_origins != 0, told_origins, origins)
+    lengths = np.where(
+        told_origins != 0, peaks(joint.kin, hints, joint.kin.size)[joint.kin], lengths
     )
     joint.lower, joint.upper, own = joint.lower - origins, joint.upper - origins, point - origins
     guesses = np.where(origins != 0, lengths, hints), fallbacks, raw.objective(values[0])
@@ -79,15 +93,14 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         found = executor.send("sample", {e: (nudged(e, own[e]), False) for e in executor.everyone})
         return list(map(curvature, samples, found.values(), own))
 
-    objective = objective_size(
-        [sample.jacobian.row(0) * sizes[span] for sample, span in zip(samples, joint.spans)],
-        raw.objective(values[0]),
-        curvatures,
-    )
+    slopes = [sample.jacobian.row(0) * sizes[span] for sample, span in zip(samples, joint.spans)]
+    slopes = [np.array([teams[e].level]) if e in teams else own for e, own in enumerate(slopes)]
+    objective = objective_size(slopes, raw.objective(values[0]), curvatures)
     entries, residuals = np.ones((2, stated.size))
     constraints, of_entries = raw.scales.constraints.copy(), np.zeros(stated.size)
-    of_entries[variables], of_constraints = origins[: variables.size], 0 * constraints
-    entries[variables] = power_of_two(sizes[: variables.size])
+    is_entry = unknowns >= 0
+    of_entries[unknowns[is_entry]], of_constraints = origins[is_entry], 0 * constraints
+    entries[unknowns[is_entry]] = power_of_two(sizes[is_entry])
     of_rows = joint_sizes(joint, jacobian, sizes, joint.excess(values))
     for element, analysis, span in zip(plan.layout.elements, plan.analyses, joint.constraints):
         local, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])

@@ -38,6 +38,10 @@ class _Candidate:
 
 def choose_cut(structure: Structure) -> Subsystems | None:
     """A value for the `subsystems` option, or None if the model has no cut that pays."""
+    if structure.private:  # The teams have divided the work. Each Group beside them is one more.
+        teams = [structure.components[k].path for k in structure.private]
+        groups = (node for node in structure.root.children if node.children)
+        return teams + [node.path for node in groups if _does_work(structure, node)]
     work = np.zeros(len(structure.components))
     for k in structure.active:
         component = structure.components[k]

@@ -37,12 +37,26 @@ def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: b
         f"'{name}' is no element: nothing in it lies between a design variable and an objective "
         "or constraint."
         for name, components in listed.items()
-        if not components and given is not None
+        if not components and given is not None and not structure.private
     ]
+    listed = _with_teams_apart(structure, listed)
     parts = partition(structure, {n: c for n, c in listed.items() if c}, relaxes_coupling)
     if excess := describe_excess(structure, parts.members):
         raise SetupError(f"{excess[0]} {_advice(structure, given, excess[1])}")
     return Cut(parts, subsystems if given is None else None, warnings)
+
+
+def _with_teams_apart(structure: Structure, listed: dict[str, set[int]]) -> dict[str, set[int]]:
+    """A private element is alone in its element, which keeps any name that it was given."""
+    for k in structure.private:
+        name = next((n for n, own in listed.items() if own == {k}), structure.components[k].path)
+        if listed.get(name, {k}) - {k}:
+            raise SetupError(
+                f"subsystems puts more in '{name}' than the PrivateElement of that name, which "
+                "must be an element by itself. Give the others another key."
+            )
+        listed = {n: own - {k} if n != name else own for n, own in listed.items()} | {name: {k}}
+    return listed
 
 
 def _advice(structure: Structure, given: Subsystems | None, holders: list[str]) -> str:

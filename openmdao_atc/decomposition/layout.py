@@ -28,6 +28,7 @@ class Element:
     constraints: Indices
     shares: Indices
     has_objective: bool
+    is_private: bool
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Layout:
 
 
 def lay_out(structure: Structure, partition: Partition, singular: Set[int] = frozenset()) -> Layout:
+    teams = set(structure.private)
+    is_private = [not teams.isdisjoint(members) for members in partition.members.values()]
     sequences = [sequence(structure, members, singular) for members in partition.members.values()]
     variables = [
         set(np.r_[structure.reads_of(s.members), structure.outputs_of(s.handed_over)].tolist())
@@ -65,8 +68,8 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
         if structure.producer[entry] in computer:
             return computer[structure.producer[entry]]
         if not movers[entry]:  # A design variable that only a sum or its own constraint reads.
-            variables[0].add(entry)
-            movers[entry].append(0)
+            variables[first := is_private.index(False)].add(entry)
+            movers[entry].append(first)
         return movers[entry][0]
 
     terms_of = _TermFinder(structure, partition.sums)
@@ -75,16 +78,25 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
     shares: list[list[int]] = [[] for _ in sequences]
     spanning = {}
 
+    def host(term: int) -> int:
+        """A team knows only its own objective, so the remainder takes a copy of other terms."""
+        if not is_private[e := carrier(term)] or term in structure.teams_objectives:
+            return e
+        if term not in variables[-1]:
+            variables[-1].add(term)
+            movers[term].append(len(sequences) - 1)
+        return len(sequences) - 1
+
     def carry(response: int) -> list[int]:
         for term in terms_of(response):
-            carried[carrier(term)].add(term)
-        return sorted({carrier(term) for term in terms_of(response)})
+            carried[host(term)].add(term)
+        return sorted({host(term) for term in terms_of(response)})
 
     remainder = len(sequences) - 1 if partition.remainder else None
     coupler = None
     # Every element evaluates the coupling functions, on its own ranks.
     is_plain = remainder and not (sequences[remainder].handed_over or sequences[remainder].ranks)
-    if remainder and is_plain and partition.relaxes_coupling:
+    if remainder and is_plain and partition.relaxes_coupling and not teams:
         held_by_others = all(carrier(entry) != remainder for entry in variables[remainder])
         feeds_others = any(computer.get(structure.producer[entry]) == remainder for entry in movers)
         coupler = remainder if held_by_others and not feeds_others else None
@@ -99,9 +111,9 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
 
     holders = {}
     linked: list[list[int]] = [[] for _ in sequences]
-    for entry in sorted(movers):
+    for entry in sorted({*movers, *partition.exposed}):
         holding = list(dict.fromkeys([carrier(entry), *movers[entry]]))
-        if len(holding) > 1:
+        if len(holding) > 1 or entry in partition.exposed:
             holders[entry] = holding
             for e in holding:
                 linked[e].append(entry)
@@ -117,6 +129,7 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
             constraints=np.array(constraints[e], int),
             shares=np.array(shares[e], int),
             has_objective=e in with_objective,
+            is_private=is_private[e],
         )
         for e, name in enumerate(partition.members)
     ]

@@ -71,7 +71,7 @@ def link(
     for entry, holders in layout.holders.items():
         name = structure.variables[structure.variable_of[entry]].name
         solving = [e for e in holders if e != layout.coupler]
-        pairs = list(pairing(solving)) if len(solving) > 1 else []
+        pairs = list(pairing(solving)) if len(solving) > 1 or len(holders) == 1 else []
         if layout.coupler is not None and layout.coupler in holders:
             pairs.append((layout.coupler, solving[0]))
         rows += [(name, a, b, [at(a, entry)], at(b, entry)) for a, b in pairs]

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.numerics.arrays import without
 from openmdao_atc.numerics.graphs import reachable
 
 REMAINDER = "system"
@@ -19,6 +22,8 @@ class Partition:
     relaxes_coupling: bool
     #: Discrete output that crosses the cut -> the components that compute it and that read it.
     discrete_links: dict[str, tuple[int, int]]
+    #: For a team's own model, the entries that are linked to elements outside it.
+    exposed: frozenset[int] = frozenset()
 
 
 def partition(
@@ -40,7 +45,8 @@ def partition(
     def with_upstream(components: set[int]) -> set[int]:
         return reachable(components, structure.sources, within=upstream)
 
-    members = {name: with_upstream(components) for name, components in members.items()}
+    private = set(structure.private)
+    members = {n: own if own & private else with_upstream(own) for n, own in members.items()}
     rest = with_upstream(set(unlisted & downstream) - sums)
     reads = {name: set(structure.reads_of(c).tolist()) for name, c in members.items()}
     homeless = set(upstream - rest).difference(*members.values())
@@ -49,7 +55,7 @@ def partition(
         branch = with_upstream({last})
         homeless -= branch
         wanted = set(structure.reads_of(branch).tolist())
-        touched = [name for name in members if not wanted.isdisjoint(reads[name])]
+        touched = [n for n in members if wanted & reads[n] and not members[n] & private]
         covering = [name for name in touched if wanted <= reads[name]]
         if covering or len(touched) == 1:
             members[(covering or touched)[0]] |= branch
@@ -57,7 +63,7 @@ def partition(
             rest |= branch
 
     remainder = None
-    if rest or not members:
+    if rest or not members or _has_terms_of_teams(structure, sums):
         remainder = REMAINDER
         while remainder in members:
             remainder += "_"
@@ -71,6 +77,15 @@ def partition(
     }
     frozen = {name: frozenset(components) for name, components in members.items()}
     return Partition(frozen, frozenset(sums), remainder, relaxes_coupling, discrete_links)
+
+
+def _has_terms_of_teams(structure: Structure, sums: set[int]) -> bool:
+    """Whether the model's own objective or constraints use a private element's links."""
+    terms = np.r_[structure.objectives.entries, structure.constraints.entries]
+    terms = np.r_[terms, structure.reads_of(sums)]
+    links = np.r_[structure.reads_of(structure.private), structure.outputs_of(structure.private)]
+    links = np.r_[links, structure.design.entries] if structure.private else links
+    return bool(np.isin(terms, without(links, structure.teams_objectives)).any())
 
 
 def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool) -> set[int]:

@@ -19,6 +19,7 @@ from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.executors.workers import forked
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.model.execution.view import Model
@@ -32,6 +33,7 @@ from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.migrations import migrate_checkpoint
 from openmdao_atc.reporting.outline import identity
 from openmdao_atc.reporting.plugin import tolerated
+from openmdao_atc.reporting.recording import Recording
 from openmdao_atc.reporting.reporter import Reporter
 from openmdao_atc.reporting.restart import require_same_problem
 
@@ -111,32 +113,10 @@ class CoordinationDriver(InPlaceDriver):
             )
             self._check_start()
             earlier, self._restart = self._restart and self._restart.recording, None
-            stored = earlier.checkpoints if earlier else []
-            resume = Resume(stored, migrate_checkpoint) if stored else None
-            rounds = earlier.rounds if earlier and resume else []
-            executor = RankExecutor(plan, self._ranks())
-            for subproblem, analysis in zip(plan.subproblems, plan.analyses):
-                if subproblem.built and executor.ranks.rank != min(analysis.holders, default=0):
-                    silence(subproblem.built)
-            if rounds:
-                executor.carry_on(rounds[-1])
-            reporter = Reporter(
-                self,
-                self._kind,
-                plan,
-                executor.ranks,
-                settings,
-                rounds,
-                stored,
-                self._coordination,
-                options["disp"],
-            )
-            try:
-                Loop(plan, executor, settings, reporter).run(resume)
-            finally:
-                self._fill_result(reporter, executor)
+            with self._processes(plan) as ranks:
+                reporter = self._coordinate(plan, settings, ranks, earlier)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
-            if plan.model.is_spread or not executor.ranks.rank:
+            if plan.model.is_spread or not ranks.rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
             self._record_totals(reporter.rounds[-1].number - 1)
@@ -154,6 +134,50 @@ class CoordinationDriver(InPlaceDriver):
                 subproblem.built.cleanup()
         if self._coordination:
             self._coordination.problem.cleanup()
+
+    def _coordinate(
+        self, plan: Plan, settings: Settings, ranks: Ranks, earlier: Recording | None
+    ) -> Reporter:
+        stored = earlier.checkpoints if earlier else []
+        resume = Resume(stored, migrate_checkpoint) if stored else None
+        rounds = earlier.rounds if earlier and resume else []
+        executor = RankExecutor(plan, ranks)
+        for subproblem, analysis in zip(plan.subproblems, plan.analyses):
+            if subproblem.built and ranks.rank != min(analysis.holders, default=0):
+                silence(subproblem.built)
+        if rounds:
+            executor.carry_on(rounds[-1])
+        watched = self._coordination, self.options["disp"]
+        reporter = Reporter(self, self._kind, plan, ranks, settings, rounds, stored, *watched)
+        try:
+            Loop(plan, executor, settings, reporter).run(resume)
+        finally:
+            self._fill_result(reporter, executor)
+        return reporter
+
+    @contextmanager
+    def _processes(self, plan: Plan) -> Iterator[Ranks]:
+        ranks, workers = self._ranks(), min(int(self.options["workers"]), len(plan.names))
+        if plan.private and max(workers, ranks.size) > 1:
+            raise SetupError(
+                f"'{plan.private[0]}' is a PrivateElement, which neither workers nor MPI can share "
+                "out. Give the teams commands instead: those all work at once."
+            )
+        if workers > 1 and ranks.size > 1:
+            raise SetupError("workers can't be used under mpiexec. Leave one of them out.")
+        if workers == 1:
+            if self.options["run_parallel"] and ranks.size == 1:
+                advice = "run_parallel has no effect outside mpiexec. Set workers=N instead."
+                om.issue_warning(advice, prefix=self._kind, category=om.DriverWarning)
+            yield ranks
+            return
+        try:
+            with forked(workers) as ranks:
+                if ranks.rank:
+                    silence(self._own_problem)
+                yield ranks
+        finally:
+            plan.hand_to(Ranks(), [])
 
     def _forget_verdict(self) -> None:
         self.result.message, self._status = "", "NOT_RUN"
@@ -240,8 +264,7 @@ class CoordinationDriver(InPlaceDriver):
             if not (self._plan and self._plan.model is model and choices == self._planned_with):
                 self._plan, self._planned_with = self._make_plan(problem, model), choices
                 self._coordination = self._last_round = None
-            is_gradient_free = not all(s.abilities.gradients for s in self._plan.solvers.values())
-            self._plan.use_own_names(self._wanted_method(is_gradient_free)._keeps_names)
+            self._plan.use_own_names(self._wanted_method(self._plan)._keeps_names)
             return self._plan
 
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
@@ -254,19 +277,22 @@ class CoordinationDriver(InPlaceDriver):
         link = partial(self._link, structure)
         return Plan(problem, model, cut, link, self.options["subdriver"])
 
-    def _wanted_method(self, is_gradient_free: bool) -> Method:
+    def _wanted_method(self, plan: Plan) -> Method:
         method = self.options["method"]
         if method == "auto":
-            method = "autonomous" if is_gradient_free else "second_order"
+            is_open = all(s.abilities.gradients for s in plan.solvers.values()) and not plan.private
+            method = "second_order" if is_open else "autonomous"
         return _BY_NAME[method]() if isinstance(method, str) else method
 
     def _choose_method(self, plan: Plan) -> Method:
         gradient_free = [name for name, s in plan.solvers.items() if not s.abilities.gradients]
-        chosen = self._wanted_method(is_gradient_free=bool(gradient_free))
+        chosen = self._wanted_method(plan)
 
         def objection(candidate: Method) -> str | None:
             if self._kind not in candidate.drivers:
                 return f"it is for {' and '.join(candidate.drivers)}"
+            if candidate._opens_elements and plan.private:
+                return f"it moves the elements' variables, and '{plan.private[0]}' is private"
             if candidate._opens_elements and gradient_free:
                 return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
             return candidate._objection(plan.linkage.network)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage, link, through_master
 from openmdao_atc.drivers.base import CoordinationDriver
@@ -33,9 +34,9 @@ class NTCDriver(CoordinationDriver):
             desc="Elements go on without waiting for the slowest. The method is then `consensus`.",
         )
 
-    def _wanted_method(self, is_gradient_free: bool) -> Method:
+    def _wanted_method(self, plan: Plan) -> Method:
         asynchronous = self.options["asynchronous"]
-        method = super()._wanted_method(is_gradient_free)
+        method = super()._wanted_method(plan)
         if asynchronous and self.options["method"] == "auto":
             method = Consensus()
         if asynchronous and not isinstance(method, Consensus):

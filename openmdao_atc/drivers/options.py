@@ -26,7 +26,7 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         "auto",
         check_valid=_check_method,
         desc="A method's name, or a method object with its own parameters and schedule. `'auto'` "
-        "is `'second_order'`, or with a gradient-free subdriver `'autonomous'`.",
+        "is `'second_order'`, or `'autonomous'` with a gradient-free subdriver or a `PrivateElement`.",
     )
     options.declare(
         "tol",
@@ -59,6 +59,13 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         types=bool,
         desc="Share a serial model's elements among the ranks that `mpiexec` started. Needs the "
         "`mpi` extra. A model that OpenMDAO spreads over ranks needs no option.",
+    )
+    options.declare(
+        "workers",
+        1,
+        types=Integral,
+        lower=1,
+        desc="Share the elements among so many local processes. It needs no MPI.",
     )
     options.declare(
         "restart",

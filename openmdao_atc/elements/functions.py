@@ -54,6 +54,9 @@ class Functions:
         ]
         self.matrix = Triplets.side_by_side([p.transposed() for p in parts], width).transposed()
         slot_sizes = np.r_[scales.entries[element.linked], scales.constraints[element.shares]]
+        #: A slot is `slot_sizes * scaled + slot_origins` in the model's units.
+        self.slot_sizes, self.slot_origins = slot_sizes, slot_origins
+        self.objective_scale = scales.objective
         self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_sizes]
         is_variable = np.arange(width) < variables.size
         self._on_variables = self.matrix.with_columns(is_variable)
@@ -102,6 +105,12 @@ class Functions:
         low = copies[responses <= lower[copies] + _REACHED]
         high = copies[responses >= upper[copies] - _REACHED]
         lower[low], upper[high] = self._least[low], self._most[high]
+
+    def frozen(self, x: Vector, results: Vector) -> Sample:
+        """As if the analysis gave these results everywhere."""
+        values = self.stacked(np.concatenate([self.unscaled(x), results]))
+        jacobian = self._on_variables.merged().scaled(1.0, self.sizes)
+        return Sample(x, values, self.domain.constraint_lower.size, jacobian)
 
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""

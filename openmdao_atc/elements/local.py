@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from openmdao_atc.elements.assessment import assess
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.sensitivity import sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
@@ -13,10 +14,11 @@ from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.coupling import Coupling
-from openmdao_atc.protocol.element import Description, Inside, Reply, Task
+from openmdao_atc.protocol.element import Assessment, Description, Inside, Question, Reply, Task
 from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.scaling.functions import function_sizes
+from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
 _SHORTEST_REACH = 1e-4
@@ -104,6 +106,14 @@ class LocalElement:
             request, self.functions.domain, self._history, guess, self._moved
         )
         return replace(self._reply(), sensitivity=told)
+
+    def check(self, question: Question) -> Assessment:
+        recent = [sample.x for sample in self._history if (sample.x != question.point).any()]
+        approach = Approach([self._start, *recent], self._sample.objective, self.sizes())
+        return assess(self.functions, question, approach)
+
+    def hints(self) -> None:
+        """Its derivatives tell its scales."""
 
     def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
         self._accept([sample := self.functions.sample(arguments, self.takes_gradients)])

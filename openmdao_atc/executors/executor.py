@@ -53,6 +53,9 @@ class RankExecutor:
 
     def send(self, verb: str, messages: Messages | None = None) -> dict[int, Any]:
         given = dict.fromkeys(self.everyone, ()) if messages is None else messages
+        for e in given:
+            if post := getattr(self._roster.elements[e], "post", None):
+                post(verb, *given[e])
         done = self.ranks.each(
             verb,
             {e: self._holders[e] for e in given},

@@ -6,7 +6,7 @@ Every number is scaled. A *slot* is one value that an element contributes to the
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from openmdao_atc.numerics.arrays import Mask, Matrix, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.protocol.coupling import CouplingTerms
 from openmdao_atc.protocol.network import Penalty
@@ -67,6 +67,38 @@ class Reply:
     sensitivity: Sensitivity | None = None
 
 
+@dataclass(frozen=True)
+class Question:
+    """Is this point optimal at these multipliers? The penalty is centred on its own responses."""
+
+    point: Vector
+    multipliers: Vector
+    weights: Vector
+    #: What a gain in the objective is relative to, and the driver's `tol`.
+    worth: float
+    tol: float
+
+
+@dataclass(frozen=True)
+class Assessment:
+    responses: Vector
+    #: Relative, as in a `Verification`.
+    violation: float
+    optimality: float
+    #: False where an element makes no check, so that only its last answer speaks for it.
+    is_checked: bool = True
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What an element that shows no derivatives tells of its scales. Nothing here is scaled."""
+
+    entries: Indices
+    sizes: Vector
+    origins: Vector
+    level: float
+
+
 class Element(Protocol):
     """A part that optimizes itself. Where its analysis fails, a verb raises `AnalysisFailure`."""
 
@@ -76,6 +108,8 @@ class Element(Protocol):
         """Where it stands, without a solve."""
 
     def solve(self, task: Task) -> Reply: ...
+
+    def check(self, question: Question) -> Assessment: ...
 
     def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
         """For coupling functions: their values there, and the slopes of the relaxed objective."""

@@ -1,6 +1,6 @@
 """What is kept of an element's past: its linearizations, and the designs of earlier rounds."""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
@@ -43,6 +43,9 @@ class Trail(Generic[Design]):
 
     def at(self, round_number: int) -> Design:
         return self._designs[self._holding(round_number)]
+
+    def __iter__(self) -> Iterator[Design]:
+        return iter(self._designs.values())
 
     def _holding(self, round_number: int) -> int:
         return next(noted for noted in reversed(self._designs) if noted <= round_number)

@@ -32,6 +32,13 @@ class Penalty:
     def gradient(self, values: Vector) -> Vector:
         return -self.multipliers - 2 * self.weights**2 * (self.targets - values)
 
+    def restated(self, factor: Vector, shift: Vector, objective: float) -> "Penalty":
+        """The same for `factor * values + shift`, and `objective` times as large."""
+        weights = self.weights * np.sqrt(objective) / factor
+        return Penalty(
+            factor * self.targets + shift, self.multipliers * objective / factor, weights
+        )
+
     def minimizer(self) -> Vector:
         return self.targets + self.multipliers / (2 * self.weights**2)
 

@@ -94,7 +94,7 @@ class Check:
         try:
             whole.model.run()
         except AnalysisFailure as failure:
-            return _unanswered(f"the whole model fails there: {failure}")
+            return unanswered(f"the whole model fails there: {failure}")
         self.is_solved = True
         with self._returning():
             try:
@@ -103,9 +103,9 @@ class Check:
                 evidence = self._evidence(base)
                 whole.return_to_anchor()
                 if loose := self._unconverged(evidence, correction):
-                    return _unanswered(f"the model's own solvers leave '{loose}' unconverged.")
+                    return unanswered(f"the model's own solvers leave '{loose}' unconverged.")
             except AnalysisFailure as failure:
-                return _unanswered(f"the whole model has no derivatives there: {failure}")
+                return unanswered(f"the whole model has no derivatives there: {failure}")
             if suspects_conflict and not self._is_feasible(evidence):
                 return self._judge_conflict(evidence)
             return self._judge(Inquiry(whole, evidence, self._sizes))
@@ -124,7 +124,7 @@ class Check:
                     self._inquire(replace(evidence, base=base, probes=[]))
                 )
             except AnalysisFailure:
-                finding = _unanswered("the model can't be differenced there.")
+                finding = unanswered("the model can't be differenced there.")
             if not finding.verification:
                 message = f"{blame} {finding.verification.message}"
                 return Finding(replace(finding.verification, message=message), blames_partials=True)
@@ -138,7 +138,7 @@ class Check:
         flat, names = probe_flat_variables(inquiry), np.array(self._whole.names)
         if flat.hidden.any():
             message = (
-                f"The model's values depend on {_listing(names[flat.hidden].tolist())}, but its "
+                f"The model's values depend on {listing(names[flat.hidden].tolist())}, but its "
                 "derivatives say that they don't. Declare the missing partial, or take a longer "
                 "difference step: check_partials shows the numbers."
             )
@@ -146,7 +146,7 @@ class Check:
             return Finding(found, blames_partials=True)
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
-        idle = _listing(names[flat.idle].tolist())
+        idle = listing(names[flat.idle].tolist())
         return replace(self._describe(inquiry), idle=idle, is_saddle=inquiry.better is not None)
 
     def _inquire(self, evidence: Evidence) -> Inquiry:
@@ -165,12 +165,12 @@ class Check:
         if found is None:
             return self._judge(Inquiry(self._whole, evidence, self._sizes))
         names = ["", *self._whole.structure.constraints.names]
-        parts = [f"the constraints {_listing([names[row] for row in found[0]])}"]
+        parts = [f"the constraints {listing([names[row] for row in found[0]])}"]
         if found[1].size:
-            parts.append(f"the bounds of {_listing([self._whole.names[k] for k in found[1]])}")
+            parts.append(f"the bounds of {listing([self._whole.names[k] for k in found[1]])}")
         weights = np.isin(np.arange(len(names)), found[0])
         moving = (1.0 * weights) @ abs(evidence.base.jacobian) * evidence.magnitudes
-        movers = _listing([self._whole.names[k] for k in np.argsort(-moving) if moving[k] > 0])
+        movers = listing([self._whole.names[k] for k in np.argsort(-moving) if moving[k] > 0])
         conflict = " and ".join(parts) + (f", however {movers} may move" if movers else "")
         return replace(self._describe(self._inquire(evidence)), conflict=conflict)
 
@@ -209,7 +209,7 @@ class Check:
         if not shares.any():
             return "A constraint with a high price is not met closely enough."
         order = np.argsort(-shares)
-        movers = _listing([self._whole.names[k] for k in order if shares[k] >= 0.01 * shares.max()])
+        movers = listing([self._whole.names[k] for k in order if shares[k] >= 0.01 * shares.max()])
         if inquiry.better is None and inquiry.failure:
             return f"The objective may fall if {movers} move, but then {inquiry.failure}."
         if inquiry.better is None:
@@ -270,11 +270,11 @@ class Check:
             self._whole.model.restore(solved)
 
 
-def _unanswered(why: str) -> Finding:
+def unanswered(why: str) -> Finding:
     return Finding(Verification(False, np.inf, np.inf, f"The design can't be checked: {why}"))
 
 
-def _listing(names: list[str]) -> str:
+def listing(names: list[str]) -> str:
     names = [f"'{name}'" for name in dict.fromkeys(names)]
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return ", ".join(names[:_LISTED]) + more

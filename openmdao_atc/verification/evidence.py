@@ -74,6 +74,8 @@ class Evidence:
     #: The relative gain that may remain.
     allowed: float
     probes: list[Point] = field(default_factory=list)
+    #: For a part of a problem: what its gains are relative to.
+    given_worth: float = 0.0
 
     @cached_property
     def gradient(self) -> Vector:
@@ -133,7 +135,7 @@ class Evidence:
         for cut in cuts:
             whole = least_curvatures(cut.step, cut.change) @ self.magnitudes**2
             bends.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
-        return self.swing() + float(max(bends))
+        return self.swing() + float(max(*bends, self.given_worth))
 
     def worth(self, weights: Vector, cuts: list[Cut]) -> float:
         far = np.maximum(self.extent.travel, self.magnitudes)
@@ -144,6 +146,7 @@ class Evidence:
         whole = min(influence.whole_of(slopes * felt, bends * felt), self.extent.fall)
         value, swing = self.base.values[0], self.swing()
         size = influence.worth(value, swing, self.variation(cuts), whole, self.allowed)
+        size = self.given_worth or size
         # A gain that takes a move within the variables' last digits is none.
         return max(size, float(np.abs(weights) @ self.rounding) / self.allowed)
 

@@ -41,6 +41,11 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
     try:
         with unobserved(prob):
             model = Model(prob)
+            for k in model.structure.private:
+                raise SetupError(
+                    f"'{model.structure.components[k].path}' is a PrivateElement, which can check "
+                    "itself only at the multipliers of a run. Read the verdict of run_driver."
+                )
             with model.borrowed(), model.ranks.together(), np.errstate(all="ignore"):
                 given = model.snapshot()
                 check = Check(Whole(model), float(tol), None, Budget(_MOST_SOLVES))

@@ -68,8 +68,9 @@ class AutonomousRounds(LinkRounds):
 
     def advance(self) -> None:
         self.free_copies()
-        self._solve()
-        if self._accepts_answers():
+        if not self._all_answer():
+            self._reject()
+        elif self._accepts_answers():
             self._learn()
         self._step()
         self.method.update(self.state)
@@ -111,7 +112,7 @@ class AutonomousRounds(LinkRounds):
     def resume(self, checkpoint: dict[str, Any]) -> None:
         self.progress = Progress(**checkpoint["progress"])
 
-    def _solve(self) -> None:
+    def _all_answer(self) -> bool:
         state, progress, network = self.state, self.progress, self.state.network
         weights = np.sqrt(progress.rho / 2)
         tasks = [
@@ -125,10 +126,16 @@ class AutonomousRounds(LinkRounds):
             )
             for own in network.slots
         ]
-        replies = self.executor.require("solve", {e: (task,) for e, task in enumerate(tasks)})
-        for e, (task, reply) in enumerate(zip(tasks, replies)):
-            self._accept(e, reply, task.penalty.gradient(reply.responses))
+        replies = self.executor.send("solve", {e: (task,) for e, task in enumerate(tasks)})
+        for e, reply in replies.items():
+            if reply:
+                self._accept(e, reply, tasks[e].penalty.gradient(reply.responses))
         state.values[network.free] = progress.targets[network.free]
+        return None not in replies.values()
+
+    def _reject(self) -> None:
+        self.progress.rejections += 1
+        self.progress.radius = 0.4 * self.progress.length
 
     def _accepts_answers(self) -> bool:
         state, progress, network = self.state, self.progress, self.state.network
@@ -141,7 +148,7 @@ class AutonomousRounds(LinkRounds):
         of_rows = progress.sizes[network.responses]
         gap, before = (largest(self._matrix @ v / of_rows) for v in (state.values, progress.values))
         if ratio < 0 and gap > max(before, _TORN) and progress.rejections < _REJECTIONS:
-            progress.rejections, progress.radius = progress.rejections + 1, 0.4 * progress.length
+            self._reject()
             return False
         progress.rejections = 0
         return True

@@ -15,7 +15,7 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.hooks.guards import Meter, guarded
-from openmdao_atc.model.structure.description import Node
+from openmdao_atc.model.structure.description import Exposure, Node
 from openmdao_atc.model.structure.formulation import read_rows
 from openmdao_atc.model.structure.inventory import Inventory
 from openmdao_atc.model.structure.sealing import Sealing, Wishes, is_costly
@@ -39,10 +39,12 @@ class Snapshot:
 
 
 class Model:
-    def __init__(self, problem: om.Problem, wishes: Wishes | None = None) -> None:
+    def __init__(
+        self, problem: om.Problem, wishes: Wishes | None = None, exposure: Exposure | None = None
+    ) -> None:
         """No block is sealed across the cut that `wishes` gives."""
         self.root = problem.model
-        inventory = self.inventory = Inventory(problem, Ranks(self.root.comm))
+        inventory = self.inventory = Inventory(problem, Ranks(self.root.comm), exposure)
         sealing = Sealing(inventory, wishes) if is_costly(inventory) else None
         self.depends_on_cut = sealing is not None
         self.wiring = Wiring(inventory, sealing.hidden() if sealing else set())
@@ -56,7 +58,7 @@ class Model:
         #: Path of a block -> the derivative modes that it has been tried in, and whether they work.
         self.modes: dict[str, dict[str, bool]] = {}
         self.meter = Meter()
-        self.uses_relevance = self.root._relevance._active is not False
+        self.uses_relevance = self.root._relevance._active is not False and not exposure
         self.in_use = False
         self._runners: dict[str, Runner] = {}
         self._read()
@@ -73,7 +75,7 @@ class Model:
         known = self.structure.design, self.structure.constraints, self.structure.objectives
         return all(
             np.array_equal(value, vars(old)[key])
-            for old, new in zip(known, read_rows(problem, self.wiring.output_entries))
+            for old, new in zip(known, read_rows(problem, self.wiring))
             for key, value in vars(new).items()
         )
 

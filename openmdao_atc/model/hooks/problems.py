@@ -151,3 +151,29 @@ def ranks_of(problem: om.Problem) -> Ranks:
     """Those of the problem's communicator. Where OpenMDAO's MPI is off and it has none, all."""
     comm = _GIVEN_COMMS.get(problem, problem.comm)
     return Ranks(comm) if hasattr(comm, "Create_group") else Ranks.world()
+
+
+@contextmanager
+def without_driver(problem: om.Problem) -> Iterator[None]:
+    """Set the problem up fully. Its driver stays out of that, to serve a subproblem instead."""
+    driver, problem._driver = problem.driver, Driver()
+    try:
+        if problem._metadata is None or problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
+            problem.setup()
+        problem._driver._set_problem(problem)
+        problem.final_setup()
+        yield
+    finally:
+        problem._driver = driver
+
+
+def lend_driver(problem: om.Problem) -> Driver | None:
+    """The problem's optimizer, if it has one. Its recorders keep their files in a subproblem."""
+    driver = problem.driver
+    for recorder in driver._rec_mgr._recorders:
+        if isinstance(recorder, om.SqliteRecorder):
+            recorder._started.discard(driver)
+            if recorder._use_outputs_dir and not recorder._database_initialized:
+                recorder._filepath = problem.get_outputs_dir(mkdir=True) / recorder._filepath
+                recorder._use_outputs_dir = False
+    return None if type(driver) is Driver else driver

@@ -70,6 +70,10 @@ class Component:
     affine: bool
     block: Block | None = None
     ranges: tuple[Range, ...] = ()
+    #: It has design variables and constraints of its own, out of sight.
+    is_private: bool = False
+    #: Its last output is then its share of the objective.
+    has_objective: bool = False
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -120,10 +124,30 @@ class Rows:
     #: The user chose the scaler, so it tells the typical size.
     scaled: Mask
 
+    @classmethod
+    def plain(cls, names: list[str], entries: Indices, lower: Vector, upper: Vector) -> "Rows":
+        ones = np.ones(entries.size)
+        return cls(names, entries, lower, upper, ones, 0 * ones, ones == 0)
+
+    def __add__(self, other: "Rows") -> "Rows":
+        columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:])
+        return Rows(self.names + other.names, *map(np.concatenate, columns))
+
     @property
     def stated_range(self) -> Vector:
         """`ref - ref0` where the user has given both, and otherwise infinity."""
         return np.where(self.scaled & (self.adder != 0), 1 / np.abs(self.scaler), np.inf)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """What a team shows of its model. Both map a link's name to the path of its source."""
+
+    inputs: dict[str, str]
+    outputs: dict[str, str]
+    #: Per entry of the inputs. Where they meet, it is a constant.
+    lower: Vector
+    upper: Vector
 
 
 @dataclass(frozen=True)
@@ -179,16 +203,32 @@ class Structure:
         return loops
 
     @cached_property
+    def private(self) -> list[int]:
+        return [k for k, component in enumerate(self.components) if component.is_private]
+
+    @cached_property
+    def teams_objectives(self) -> Indices:
+        """The entries in which the private elements give their shares of the objective."""
+        return join(
+            (
+                self.components[k].outputs[-1:]
+                for k in self.private
+                if self.components[k].has_objective
+            ),
+            int,
+        )
+
+    @cached_property
     def varying(self) -> set[int]:
         """The components that the design variables reach."""
         first = [k for k, c in enumerate(self.components) if self.is_design[c.reads].any()]
-        return reachable(first, self.consumers)
+        return reachable([*first, *self.private], self.consumers)
 
     @cached_property
     def needed(self) -> set[int]:
         """The components that feed an objective or a constraint."""
         responses = np.r_[self.objectives.entries, self.constraints.entries]
-        return reachable(set(self.producer[responses].tolist()) - {-1}, self.sources)
+        return reachable({*self.producer[responses].tolist(), *self.private} - {-1}, self.sources)
 
     @cached_property
     def active(self) -> frozenset[int]:

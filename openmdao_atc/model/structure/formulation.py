@@ -8,15 +8,18 @@ from openmdao.core.driver import Driver
 
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure.description import Rows
+from openmdao_atc.model.structure.ports import with_exposure, with_teams_inputs
+from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 
 # How OpenMDAO writes "no bound", before or after scaling. Any other number is a bound.
 _UNBOUNDED = 1e30
 
 
-def read_rows(problem: om.Problem, entries_of: dict[str, Indices]) -> tuple[Rows, Rows, Rows]:
+def read_rows(problem: om.Problem, wiring: Wiring) -> tuple[Rows, Rows, Rows]:
     """The problem's design variables, constraints and objectives."""
     driver, outputs = problem.driver, problem.model._var_allprocs_abs2meta["output"]
+    entries_of, exposure = wiring.output_entries, wiring.inventory.exposure
 
     def rows(kind: str, declared: dict[str, dict[str, Any]]) -> Rows:
         names: list[str] = []
@@ -54,15 +57,15 @@ def read_rows(problem: om.Problem, entries_of: dict[str, Indices]) -> tuple[Rows
             )
         return found
 
-    if not driver._objs:
+    if not (driver._objs or exposure):
         raise SetupError("the model has no objective. Declare one with add_objective.")
-    if not driver._designvars:
+    if not (driver._designvars or exposure or wiring.inventory.teams):
         raise SetupError("the model has no design variables. Declare them with add_design_var.")
-    return (
-        rows("design variable", driver._designvars),
-        rows("constraint", driver._cons),
-        rows("objective", driver._objs),
-    )
+    design = with_teams_inputs(rows("design variable", driver._designvars), wiring)
+    constraints = rows("constraint", driver._cons)
+    if exposure:
+        design, constraints = with_exposure(design, constraints, exposure, entries_of)
+    return design, constraints, rows("objective", driver._objs)
 
 
 def _select(entries: Indices, shape: tuple[int, ...], indices: Any) -> Indices:

@@ -9,7 +9,8 @@ from openmdao.core.component import Component
 from openmdao.core.system import System
 
 from openmdao_atc.executors.ranks import Ranks
-from openmdao_atc.model.structure.description import Solves
+from openmdao_atc.model.hooks.opaque import Opaque, local_name
+from openmdao_atc.model.structure.description import Exposure, Solves
 from openmdao_atc.model.structure.portable import is_portable
 
 #: The methods by which OpenMDAO runs and differentiates a system.
@@ -39,6 +40,7 @@ class Part:
     wraps: bool
     # The rest is for components.
     is_independent: bool = False
+    is_private: bool = False
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     discrete_inputs: tuple[str, ...] = ()
@@ -53,7 +55,8 @@ class Part:
 
 
 class Inventory:
-    def __init__(self, problem: om.Problem, ranks: Ranks) -> None:
+    def __init__(self, problem: om.Problem, ranks: Ranks, exposure: Exposure | None) -> None:
+        self.exposure = exposure
         root = self.root = problem.model
         self.ranks, self.is_spread = ranks, ranks.size > 1
         #: The systems on this rank.
@@ -72,6 +75,15 @@ class Inventory:
             {meta["source"] for meta in declared.values()} & self.sizes.keys()
             for declared in (driver._designvars, driver._cons | driver._objs)
         )
+        if exposure:
+            self.design |= set(exposure.inputs.values())
+            self.responses |= set(exposure.outputs.values())
+        self.teams = {p: s for p, s in self.systems.items() if isinstance(s, Opaque)}
+        for path, team in self.teams.items():
+            for port in (port for port in team.interface.inputs if port.moves.any()):
+                source = self.source_of[f"{path}.{local_name(port)}"]
+                if isinstance(self.systems.get(source.rpartition(".")[0]), om.IndepVarComp):
+                    self.design.add(source)
         self.design_size, self.response_size = (
             sum(meta["global_size"] or 0 for meta in declared.values())
             for declared in (driver._designvars, driver._cons | driver._objs)
@@ -175,6 +187,7 @@ def _of_component(system: Component) -> dict[str, Any]:
         declared = [(o, w) for o in outputs for w in [*inputs, *(outputs if implicit else [o])]]
     return {
         "is_independent": isinstance(system, om.IndepVarComp),
+        "is_private": isinstance(system, Opaque),
         "inputs": tuple(inputs),
         "outputs": tuple(outputs),
         "discrete_inputs": tuple(f"{system.pathname}.{name}" for name in system._discrete_inputs),

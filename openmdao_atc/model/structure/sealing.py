@@ -42,6 +42,8 @@ class Sealing:
         for name, components in (wishes(structure) if wishes else {}).items():
             for k in components:
                 self._homes[k] |= {name}
+        for k in structure.private:
+            self._homes[k] = frozenset([self._parts[k].path])
         #: The Groups that must run whole, and that the user's cut lets.
         self._wrappers = {
             node.path

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure.affine import is_affine
 from openmdao_atc.model.structure.description import (
     Block,
@@ -36,7 +37,7 @@ def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Stru
         inventory,
         blocks,
         entries,
-        read_rows(problem, entries),
+        read_rows(problem, wiring),
         lambda part: join((theirs[part.path] for theirs in reads if part.path in theirs), int),
     )
     components, seen = structure.components, {}
@@ -114,6 +115,8 @@ def _assemble(
             dependencies=frozenset((a, b) for a, b in pairs if a is not None and b is not None),
             affine=False,
             block=block,
+            is_private=parts[0].is_private,
+            has_objective=path in inventory.teams and inventory.teams[path].interface.has_objective,
         )
 
     components = [describe(k, *found) for k, found in enumerate(tree.components)]
@@ -174,6 +177,11 @@ class _Tree:
         tops = [inventory.parts[system] for system in block.systems]
         parts = [part for system in block.systems for part in inventory.below(system)]
         components = [part for part in parts if part.children is None and not part.is_independent]
+        for team in (part for part in components if part.is_private):
+            raise SetupError(
+                f"the PrivateElement '{team.path}' must be an element by itself, but can't be "
+                f"parted from '{path}'. Move it out of that Group."
+            )
         return Node(
             path,
             self._add(path, components, block),
@@ -211,7 +219,7 @@ def _is_affine(structure: Structure, wiring: Wiring, k: int) -> bool:
     }
     # Where totals are differenced, declared partials may be placeholders.
     trusted = isinstance(system, om.ExecComp) or not structure.is_differenced[k]
-    return trusted and is_affine(system, moving)
+    return trusted and not structure.components[k].is_private and is_affine(system, moving)
 
 
 def _variables(

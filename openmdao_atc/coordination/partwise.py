@@ -1,0 +1,104 @@
+"""The check where no one holds the whole model.
+
+The whole is optimal if the links agree, the multipliers balance, and each element is optimal at
+those multipliers.
+"""
+
+import numpy as np
+
+from openmdao_atc.coordination.run import Run
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.protocol.element import Assessment, Question
+from openmdao_atc.scaling.influence import worth
+from openmdao_atc.verification.check import (
+    GAIN_ALLOWED,
+    VIOLATION_ALLOWED,
+    Finding,
+    Verification,
+    listing,
+    unanswered,
+)
+
+
+def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
+    """Of the design that the model holds. `first_objective` is the driver's, at the start."""
+    plan, state, network = run.plan, run.state, run.state.network
+    try:
+        plan.model.run()
+    except AnalysisFailure as failure:
+        return unanswered(f"the whole model fails there: {failure}")
+    solved, sizes = plan.model.snapshot(), np.maximum(run.rounds.setting.sizes, abs(state.values))
+    prices, multipliers = -(state.multipliers @ network.matrix), state.multipliers
+    weights = np.sqrt(state.weights**2 @ abs(network.matrix) / network.row_counts)
+    objective, swing = state.objective + state.meaning.constant, np.abs(prices) @ sizes
+    fall = abs(first_objective / run.units.scales.objective - objective)
+    stake = worth(objective, swing, max(swing, fall, state.meaning.level), fall, tol)
+    # The elements share half of the gain that may remain, and the links have the rest.
+    share = 0.5 / len(plan.names)
+    questions = {
+        e: (
+            Question(
+                own.functions.scaled(solved.outputs[own.functions.analysis.variables]),
+                prices[at],
+                weights[at],
+                share * stake,
+                tol,
+            ),
+        )
+        for e, (own, at) in enumerate(zip(plan.subproblems, network.slots))
+    }
+    replies = run.executor.send("check", questions)
+    plan.model.restore(solved)
+    for e in (e for e, reply in replies.items() if reply is None):
+        return unanswered(f"element '{plan.names[e]}' fails there.")
+    found: list[Assessment] = list(replies.values())
+
+    values = np.r_[join(own.responses for own in found), state.free]
+    if network.free.size:
+        nearest = network.penalty(network.free, values, 0 * multipliers, np.ones(network.rows))
+        values[network.free] = np.clip(nearest.minimizer(), network.lower, network.upper)
+    gaps = network.matrix @ values
+    offsets = np.abs(gaps) / sizes[network.responses]
+    imbalance = (abs(multipliers @ gaps) + _unbalanced(run, values, prices, sizes)) / stake
+    violation = max(largest(offsets), *(own.violation for own in found))
+    optimality = imbalance + share * sum(own.optimality for own in found)
+    limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol
+    message = (
+        f"Checked by parts: violation {violation:.0e} (limit {limits[0]:.0e}), optimality "
+        f"{optimality:.0e} (limit {limits[1]:.0e}). {_who_checked(run, found)}"
+    )
+    if largest(offsets) > limits[0]:
+        message += f" The elements disagree on '{network.names[offsets.argmax()]}'."
+    elif violation > limits[0]:
+        names = [name for name, own in zip(plan.names, found) if own.violation > limits[0]]
+        message += f" The constraints of {listing(names)} are violated."
+    elif optimality > limits[1]:
+        names = [name for name, own in zip(plan.names, found) if own.optimality > limits[1]]
+        message += f" {listing(names)} could still gain." if names else " The multipliers are off."
+    success = bool(violation <= limits[0] and optimality <= limits[1])
+    return Finding(Verification(success, violation, optimality, message))
+
+
+def _unbalanced(run: Run, values: Vector, prices: Vector, sizes: Vector) -> float:
+    """What the values that no element holds would gain by following their prices."""
+    network = run.state.network
+    free, slopes = values[network.free], -prices[network.free]
+    room = np.where(slopes > 0, free - network.lower, network.upper - free)
+    return float(np.abs(slopes) @ np.minimum(room, sizes[network.free]))
+
+
+def _who_checked(run: Run, found: list[Assessment]) -> str:
+    plan = run.plan
+    trusted = [name for name, own in zip(plan.names, found) if not own.is_checked]
+    teams = [name for name in plan.private if name not in trusted]
+    here = (
+        "the links, the multipliers and the open elements"
+        if plan.solvers
+        else "the links and the multipliers"
+    )
+    return (
+        f"The coordinator checked {here}."
+        + f" The teams checked {listing(teams)}." * bool(teams)
+        + f" No check was made of {listing(trusted)}, whose answers are trusted." * bool(trusted)
+    )

@@ -1,0 +1,88 @@
+"""An element's check of itself: is it optimal at the multipliers that it is given?"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.element import Assessment, Question
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.scaling.lengths import Limits, Point
+from openmdao_atc.verification.approach import Approach
+from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
+from openmdao_atc.verification.downhill import Downhill
+from openmdao_atc.verification.evidence import Evidence, Extent
+from openmdao_atc.verification.flat import probe_flat_variables
+from openmdao_atc.verification.inquiry import Budget, Inquiry
+
+# The penalty's curvature would excuse a slope, so slopes are judged with this share of its weights.
+_SLACKENED = 0.03
+_PROBES = 10
+# In sizes, the step of the differences that replace derivatives which the values contradict.
+_STEP = 1e-6
+
+
+class _Relaxed:
+    """The relaxed objective, and the element's constraints."""
+
+    def __init__(self, functions: Functions, penalty: Penalty, sizes: Vector) -> None:
+        self._functions, self.penalty, self._sizes = functions, penalty, sizes
+        self.is_differenced = False
+
+    def evaluate(self, x: Vector) -> Vector:
+        self._x, sample = x, self._functions.sample(x)
+        return np.r_[sample.objective + self.penalty.value(sample.slots), sample.constraints]
+
+    def linearize(self) -> Triplets:
+        if self.is_differenced:
+            return self._differences(self._x)
+        sample = self._functions.sample(self._x, True)
+        slope = sample.relaxed_gradient(self.penalty.gradient(sample.slots))
+        rows, count = np.arange(sample.values.size), sample.constraint_count
+        constraints = sample.jacobian.with_rows((rows > 0) & (rows <= count))
+        parts = [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)]
+        return Triplets.placed(parts, (1 + count, slope.size))
+
+    def keep(self) -> None:
+        """Only the element's own optimizer moves it."""
+
+    def _differences(self, x: Vector) -> Triplets:
+        domain, columns = self._functions.domain, []
+        for k in range(x.size):
+            step = _STEP * self._sizes * (np.arange(x.size) == k)
+            ahead, behind = np.minimum(x + step, domain.upper), np.maximum(x - step, domain.lower)
+            change = self.evaluate(ahead) - self.evaluate(behind)
+            columns.append(change / ((ahead - behind)[k] or np.inf))
+        return Triplets.of(np.array(columns).T)
+
+
+def assess(functions: Functions, question: Question, approach: Approach) -> Assessment:
+    domain, x, sizes = functions.domain, question.point, approach.sizes
+    responses = functions.sample(x).slots
+    penalty = Penalty(responses, question.multipliers, question.weights)
+    relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), sizes)
+    rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
+    limits = Limits(domain.lower, domain.upper, *rows, sizes, np.full(x.size, np.inf))
+    while True:
+        base = Point(x, relaxed.evaluate(x), relaxed.linearize())
+        extent = Extent.measured(relaxed, limits, base, approach)
+        evidence = Evidence(limits, base, extent, GAIN_ALLOWED * question.tol, [], question.worth)
+        outside = largest((x - np.clip(x, domain.lower, domain.upper)) / sizes)
+        violation = max(largest(evidence.violations), outside)
+        inquiry = Inquiry(relaxed, evidence, sizes)
+        if violation > VIOLATION_ALLOWED * question.tol or not x.size:
+            return Assessment(responses, violation, inquiry.optimality)
+        inquiry.run(Budget(_PROBES))
+        if relaxed.is_differenced or not inquiry.doubts_slopes:
+            break
+        relaxed.is_differenced = True
+    if inquiry.optimality <= evidence.allowed:
+        # Alone, an element may well be concave in its links.
+        relaxed.penalty = penalty
+        if probe_flat_variables(inquiry).hidden.any():
+            return Assessment(responses, violation, np.inf)
+        if inquiry.better is None:
+            Downhill(inquiry, approach).search()
+    return Assessment(responses, violation, inquiry.optimality)

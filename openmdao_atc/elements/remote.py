@@ -1,0 +1,316 @@
+"""A private element, as the coordinator holds it: scaled numbers in, messages out."""
+
+import secrets
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.decomposition.layout import Element
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.subproblem import Subproblem
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, SetupError
+from openmdao_atc.executors.session import Lost
+from openmdao_atc.numerics.arrays import Vector, largest, without
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.element import (
+    Assessment,
+    Description,
+    Hints,
+    Question,
+    Reply,
+    Sensitivity,
+    Task,
+)
+from openmdao_atc.protocol.memory import Trail
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.wire import Message
+
+# Rounds running in which its analysis may fail, while the targets back off.
+_FAILURES = 4
+# The share of the penalty's curvature that is granted to an element which makes no check.
+_FLATNESS = 1e-3
+
+
+@dataclass(frozen=True)
+class _Answer:
+    #: Names the team's design.
+    design: str
+    #: The inputs and the outputs, in their own units.
+    values: Vector
+    objective: float
+    violation: float = 0.0
+    moved: float = 0.0
+
+
+class RemoteElement:
+    """An `Element`. Its variables, as the coordinator knows them, are its inputs that move."""
+
+    def __init__(self, subproblem: Subproblem, element: Element) -> None:
+        self._subproblem, analysis = subproblem, subproblem.functions.analysis
+        self._model, self._effort, self._name = analysis.model, analysis.effort, element.name
+        structure, wiring = self._model.structure, self._model.wiring
+        [path] = structure.paths_of(element.sequence.members)
+        self._team = wiring.inventory.teams[path]
+        self._session, self._interface = self._team.session, self._team.interface
+        inputs = wiring.inputs_of(self._team)
+        outputs = without(analysis.computed, structure.teams_objectives)
+        #: Per input and output, its entry: `value = factor * entry + shift`.
+        self._entries = np.r_[wiring.source[inputs], outputs]
+        self._factor = np.r_[wiring.factor[inputs], np.ones(outputs.size)]
+        self._shift = np.r_[wiring.shift[inputs], np.zeros(outputs.size)]
+        self._require_plain_links(element)
+        # The objective comes last.
+        place = {entry: k for k, entry in enumerate(self._entries.tolist())}
+        self._slots, self._variables, self._results, self._computed = (
+            np.array([place.get(entry, -1) for entry in own.tolist()], int)
+            for own in (element.linked, element.variables, element.results, analysis.computed)
+        )
+        is_own = np.isin(structure.objectives.entries, analysis.computed)
+        is_own &= np.isin(structure.objectives.entries, structure.teams_objectives)
+        self._scaler = float(structure.objectives.scaler[is_own].sum()) or 1.0
+
+    @property
+    def functions(self) -> Functions:
+        return self._subproblem.functions
+
+    def run_as_it_stands(self) -> tuple[Vector, Vector]:
+        return np.zeros(0), self._model.values[self.functions.analysis.computed]
+
+    def first_answer(self, given: Vector) -> Vector:
+        size, count = self._entries.size, self._interface.input_size
+        values = self._factor * self._model.values[self._entries] + self._shift
+        values = np.where(np.isfinite(values), values, self._interface.flat("value"))
+        self._run, self._failures = secrets.token_hex(8), 0
+        lower, upper = (bound[:count] for bound in self._bounds(values))
+        #: What every request for a solve repeats.
+        self._limits = {"lower": lower, "upper": upper}
+        self._told = np.zeros(size), np.zeros(size), 0.0
+        objective = self._model.values[self.functions.analysis.computed[self._computed < 0]].sum()
+        self._answer = _Answer(self._team.design, values, float(np.nan_to_num(objective)))
+
+        def read(reply: Message) -> None:
+            self._answer = self._read(self._team.design, reply)
+            sizes, origins = (reply.numbers(key, size, 0.0) for key in ("scales", "origins"))
+            self._told = np.abs(sizes), origins, abs(reply.number("level", 0.0))
+
+        if "start" in self._interface.offers:
+            linked = 1 * np.isin(np.arange(size), self._slots)
+            fields = {"design": self._team.design or None, "inputs": values[:count]}
+            self._ask("start", read, **fields, **self._limits, linked=linked)
+        return self._raw(self._answer)[self._variables]
+
+    def hints(self) -> Hints:
+        sizes, origins, level = self._told
+        origins = np.where(origins != 0, (origins - self._shift) / self._factor, 0.0)
+        level = self._scaler * (level or abs(self._answer.objective))
+        return Hints(self._entries, sizes / self._factor, origins, level)
+
+    def sample(self, x: Vector, linearized: bool) -> Sample:
+        """For the first scales, which see no slopes of its outputs."""
+        return self.functions.frozen(x, self._raw(self._answer)[self._results])
+
+    def begin(self, point: Vector, sizes: Vector) -> None:
+        self._sizes, self._anchor = sizes / self.functions.sizes, self._answer
+        self._trail, self._prices = (
+            Trail((self._point(self._answer), self._answer)),
+            0 * self._slots,
+        )
+
+    def describe(self) -> Description:
+        factor, shift, _ = self._units
+        lower, upper = (
+            (b[self._slots] - shift) / factor for b in self._bounds(self._answer.values)
+        )
+        return Description(lower, upper, is_computed=self._slots >= self._interface.input_size)
+
+    def report(self) -> Reply:
+        answer, x = self._answer, self._point(self._answer)
+        sample = self.sample(x, False)
+        return Reply(
+            responses=sample.slots,
+            objective=sample.objective,
+            violation=answer.violation,
+            infeasibility=answer.violation,
+            moved=answer.moved,
+            magnitude=largest(x / self._sizes),
+        )
+
+    def post(self, verb: str, *arguments: Any) -> None:
+        """Set the team to work, so that all teams work at once."""
+        if verb == "solve":
+            self._session.post(verb, **self._to_solve(*arguments))
+        elif verb == "check" and "check" in self._interface.offers:
+            self._session.post(verb, **self._to_check(*arguments))
+
+    def solve(self, task: Task) -> Reply:
+        fields, count, before = self._to_solve(task), self._slots.size, self.report().responses
+
+        def read(reply: Message) -> tuple[_Answer, Sensitivity | None]:
+            told = None
+            if reply.has("block"):
+                rank = np.argsort(np.argsort(self._slots))
+                block = reply.numbers("block", count**2).reshape(count, count)[rank][:, rank]
+                reactions = reply.numbers("reactions", count, 0.0)[rank]
+                told = Sensitivity((block + block.T) / 2, reactions * factor / objective)
+            return self._read(fields["as"], reply), told
+
+        factor, _, objective = self._units
+        self._anchor = self._anchor if task.is_retry else self._answer
+        self._effort.solves += 1
+        self._answer, told = self._ask("solve", read, **fields)
+        reply = self.report()
+        moved = max(self._answer.moved, largest(reply.responses - before))
+        self._answer, self._prices = (
+            replace(self._answer, moved=moved),
+            task.penalty.gradient(reply.responses),
+        )
+        self._trail.note(task.round, (self._point(self._answer), self._answer), task.keep)
+        return replace(reply, moved=moved, sensitivity=told)
+
+    def check(self, question: Question) -> Assessment:
+        if "check" not in self._interface.offers:
+            # Its answer is optimal at the prices that it had, which must then be the multipliers.
+            slopes = (self._prices + question.multipliers) / question.weights
+            gain = slopes @ slopes / (4 * _FLATNESS) / question.worth
+            return Assessment(self.report().responses, self._answer.violation, gain, False)
+
+        def read(reply: Message) -> Assessment:
+            factor, shift, _ = self._units
+            responses = (self._read("", reply).values[self._slots] - shift) / factor
+            figures = (abs(reply.number(key, np.inf)) for key in ("violation", "optimality"))
+            return Assessment(responses, next(figures), next(figures))
+
+        self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
+        return self._ask("check", read, **self._to_check(question))
+
+    def designs(self, rounds: list[int]) -> list[Vector]:
+        return [self._trail.at(number)[0] for number in rounds]
+
+    def sizes(self) -> Vector:
+        return np.maximum(self._sizes, np.abs(self._point(self._answer)))
+
+    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
+        """At one of its `designs`, which becomes the team's present one."""
+        answer = next(answer for point, answer in self._trail if point is x)
+        self._team.stand_at(answer.design, answer.values, answer.objective)
+        return self._raw(answer)[self._computed], []
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {
+            "point": self._point(self._answer),
+            "team": {"answer": asdict(self._answer), "anchor": asdict(self._anchor)},
+            "history_length": 0,
+            "linearizations": [],
+        }
+
+    def restore(self, stored: dict[str, Any]) -> Reply:
+        self._answer, self._anchor = (
+            _Answer(**stored["team"][key]) for key in ("answer", "anchor")
+        )
+        self._trail = Trail((self._point(self._answer), self._answer))
+        return self.report()
+
+    def close(self) -> None:
+        self._session.close()
+
+    @property
+    def _units(self) -> tuple[Vector, Vector, float]:
+        """From the slots and the scaled objective to the team's own units."""
+        own, factor = self.functions, self._factor[self._slots]
+        shift = factor * own.slot_origins + self._shift[self._slots]
+        return factor * own.slot_sizes, shift, own.objective_scale / self._scaler
+
+    def _bounds(self, values: Vector) -> tuple[Vector, Vector]:
+        """Per input and output. An input that nothing moves is held at its value."""
+        structure, entries, interface = self._model.structure, self._entries, self._interface
+        lower, upper = (
+            np.where(
+                structure.is_design[entries], self._factor * bound[entries] + self._shift, none
+            )
+            for bound, none in zip(structure.bounds, (-np.inf, np.inf))
+        )
+        lower = np.maximum(lower, interface.flat("lower"))
+        upper = np.minimum(upper, interface.flat("upper"))
+        is_fixed = ~structure.moves[entries]
+        return np.where(is_fixed, values, lower), np.where(is_fixed, values, upper)
+
+    def _spread(self, penalty: Penalty) -> dict[str, Vector]:
+        """In the team's units, over all its inputs and outputs."""
+        fields = {}
+        for key, values in vars(penalty.restated(*self._units)).items():
+            fields[key] = np.zeros(self._entries.size)
+            fields[key][self._slots] = values
+        return fields
+
+    def _to_solve(self, task: Task) -> dict[str, Any]:
+        return {
+            "round": task.round,
+            "design": (self._anchor if task.is_retry else self._answer).design or None,
+            "as": f"{self._run}-{task.round}",
+            "level": task.level * self._units[2],
+            **self._spread(task.penalty),
+            **self._limits,
+        }
+
+    def _to_check(self, question: Question) -> dict[str, Any]:
+        values = self._answer.values.copy()
+        point, at = self.functions.unscaled(question.point), self._variables
+        values[at] = self._factor[at] * point + self._shift[at]
+        fields = self._spread(Penalty(0 * question.weights, question.multipliers, question.weights))
+        return {
+            "design": self._team.design or None,
+            "inputs": values[: self._interface.input_size],
+            "multipliers": fields["multipliers"],
+            "weights": fields["weights"],
+            "worth": question.worth * self._units[2],
+            "tol": question.tol,
+        }
+
+    def _ask(self, verb: str, read: Any, **fields: Any) -> Any:
+        try:
+            found = self._session.ask(verb, read, **fields)
+        except AnalysisFailure as failure:
+            self._failures, self._effort.last_failure = self._failures + 1, str(failure)
+            if isinstance(failure, Lost) or self._failures > _FAILURES:
+                raise ElementFailure(self._name, str(failure)) from None
+            raise
+        self._failures = 0
+        return found
+
+    def _read(self, design: str, reply: Message) -> _Answer:
+        count = self._interface.input_size
+        values = np.r_[
+            reply.numbers("inputs", count), reply.numbers("outputs", self._entries.size - count)
+        ]
+        figures = (abs(reply.number(key, 0.0)) for key in ("violation", "moved"))
+        answer = _Answer(design, values, reply.number("objective", 0.0), *figures)
+        self._effort.evaluations += reply.count("evaluations")
+        self._effort.gradients += reply.count("gradients")
+        return answer
+
+    def _raw(self, answer: _Answer) -> Vector:
+        """As the model's entries have them, and last the objective."""
+        return np.r_[(answer.values - self._shift) / self._factor, answer.objective]
+
+    def _point(self, answer: _Answer) -> Vector:
+        return self.functions.scaled(self._raw(answer)[self._variables])
+
+    def _require_plain_links(self, element: Element) -> None:
+        structure = self._model.structure
+        entries, counts = np.unique(self._entries, return_counts=True)
+        for entry in entries[(counts > 1) & structure.moves[entries]]:
+            raise SetupError(
+                f"'{structure.label(entry)}' feeds the PrivateElement '{element.name}' twice. "
+                "Give the team one input for it."
+            )
+        [own] = element.sequence.members
+        readers = structure.consumers[own] & structure.active
+        used = np.r_[
+            structure.constraints.entries, *(structure.components[k].reads for k in readers)
+        ]
+        for entry in np.intersect1d(used, structure.teams_objectives):
+            raise SetupError(
+                f"'{structure.label(entry)}' is a team's share of the objective, and is added by "
+                "itself. To use its value, let the team list it among its outputs."
+            )

@@ -1,0 +1,99 @@
+"""The conversation with one private element, which survives the element's death."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.protocol.wire import Channel, Interface, Message, WireError, decode, encode
+
+Result = TypeVar("Result")
+# How often an element is started again for one request.
+_RESTARTS = 3
+
+
+class Lost(AnalysisFailure):
+    """The element can't be kept running, or refuses the request."""
+
+
+class Session:
+    def __init__(self, channel: Channel, label: str) -> None:
+        self.channel, self._label = channel, label
+        self._interface: Interface | None = None
+        #: The `start` that a new process must be given before it can solve.
+        self._opening = b""
+        self._is_greeted = self._is_started = False
+        self._pending, self._lost = b"", ""
+
+    def describe(self, name: str) -> Interface:
+        """Raises `SetupError` if the element doesn't start."""
+        if self._interface is None:
+            try:
+                self._interface = self._greet()
+            except (WireError, AnalysisFailure) as error:
+                errors = self._abort()
+                raise SetupError(
+                    f"PrivateElement '{name}': {self._label} doesn't start: {error}."
+                    + f" The end of its error output is:\n{errors}" * bool(errors)
+                ) from None
+        return self._interface
+
+    def post(self, verb: str, **fields: Any) -> None:
+        """Send a request without waiting. `ask` then takes its reply."""
+        if self._is_greeted and self._is_started and not self._pending:
+            self._pending = encode(ask=verb, **fields)
+            self.channel.post(self._pending)
+
+    def ask(self, verb: str, read: Callable[[Message], Result], **fields: Any) -> Result:
+        """Raises `AnalysisFailure` where the element has no answer."""
+        line = encode(ask=verb, **fields)
+        if verb == "start":
+            self._opening = line
+        if self._pending not in (b"", line):  # An interrupt has left it at other work.
+            self._abort()
+        for _ in range(0 if self._lost else 1 + _RESTARTS):
+            try:
+                self._catch_up(needs_start=verb in ("solve", "check"))
+                found = read(self._exchange(line))
+            except WireError as error:
+                fault = error
+                self._abort()
+            else:
+                self._is_started |= verb == "start"
+                return found
+        self._lost = self._lost or f"{self._label} failed {1 + _RESTARTS} times, and last {fault}."
+        raise Lost(self._lost)
+
+    def close(self) -> None:
+        self._is_greeted = self._is_started = False
+        self._pending, self._lost = b"", ""
+        self.channel.close()
+
+    def _catch_up(self, needs_start: bool) -> None:
+        if not self._is_greeted:
+            assert self._interface
+            if self._greet().signature != self._interface.signature:
+                raise WireError("it has changed its inputs or outputs")
+        if needs_start and self._opening and not self._is_started:
+            self._exchange(self._opening)
+            self._is_started = True
+
+    def _greet(self) -> Interface:
+        interface = Interface.read(self._exchange(encode(ask="describe")))
+        self._is_greeted, self._is_started = True, "start" not in interface.offers
+        return interface
+
+    def _exchange(self, line: bytes) -> Message:
+        if self._pending != line:
+            self._pending = line
+            self.channel.post(line)
+        reply, self._pending = decode(self.channel.receive()), b""
+        if reply.has("error"):
+            raise Lost(f"it says: {reply.text('error')}")
+        if reply.flag("failed"):
+            raise AnalysisFailure("its analysis fails. The team's own log has the details.")
+        return reply
+
+    def _abort(self) -> str:
+        self._is_greeted = self._is_started = False
+        self._pending = b""
+        return self.channel.abort()

@@ -1,0 +1,94 @@
+"""A component whose design variables, constraints and optimizer lie out of sight."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.system import System
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.executors.session import Session
+from openmdao_atc.numerics.arrays import Vector, join, split
+from openmdao_atc.protocol.wire import Interface, Message, Port
+
+
+def local_name(port: Port) -> str:
+    return port.name.replace(".", ":")
+
+
+class Opaque(om.ExplicitComponent):
+    """It computes the team's outputs at the team's present design."""
+
+    interface: Interface
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self.session = session
+        #: The team's present design. Empty for the one that it starts from.
+        self.design = ""
+        #: The inputs, outputs and objective that it gave last.
+        self._known: Vector | None = None
+        self._is_evaluated = False
+
+    @property
+    def objective_name(self) -> str:
+        """It differs from every other team's, however they are promoted."""
+        return f"{self.pathname}.objective".lstrip(".").replace(".", ":")
+
+    def stand_at(self, design: str, values: Vector, objective: float) -> None:
+        self.design, self._known, self._is_evaluated = design, np.r_[values, objective], False
+
+    def setup(self) -> None:
+        for other in _declared(self._problem_meta["model_ref"]()):
+            if not hasattr(other, "interface"):  # So that all commands start at once.
+                other.session.channel.open()
+        interface = self.interface = self.session.describe(self.pathname)
+        for add, ports in (
+            (self.add_input, interface.inputs),
+            (self.add_output, interface.outputs),
+        ):
+            for port in ports:
+                add(local_name(port), port.value.reshape(port.shape), units=port.units)
+        if interface.has_objective:
+            self.add_output(self.objective_name, 0.0, desc="The team's share of the objective")
+            self.add_objective(self.objective_name)
+        if interface.inputs and (interface.outputs or interface.has_objective):
+            self.declare_partials("*", "*", method="fd")
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        interface = self.interface
+        given = join(inputs[local_name(port)].real for port in interface.inputs)
+        known = np.r_[interface.flat("value"), 0.0] if self._known is None else self._known
+        is_current = self._is_evaluated and np.array_equal(given, known[: given.size])
+
+        def read(reply: Message) -> Vector:
+            found = reply.numbers("outputs", known.size - given.size - 1)
+            return np.r_[given, found, reply.number("objective", 0.0)]
+
+        if "evaluate" in interface.offers and not is_current:
+            try:
+                if not np.isfinite(given).all():
+                    raise AnalysisFailure("an input is NaN or infinite.")
+                known = self.session.ask("evaluate", read, design=self.design or None, inputs=given)
+            except AnalysisFailure as failure:
+                raise om.AnalysisError(f"PrivateElement '{self.pathname}': {failure}") from None
+            self._known, self._is_evaluated = known, True
+        sizes = (port.value.size for port in interface.outputs)
+        for port, values in zip(interface.outputs, split(known[given.size : -1], sizes)):
+            outputs[local_name(port)] = values.reshape(port.shape)
+        if interface.has_objective:
+            outputs[self.objective_name] = known[-1]
+
+    def cleanup(self) -> None:
+        super().cleanup()
+        self.session.close()
+
+
+def _declared(system: System) -> Iterator[Opaque]:
+    """Those that have been added so far, whether or not their Group is set up."""
+    if isinstance(system, Opaque):
+        yield system
+    elif isinstance(system, om.Group):
+        for child in (system._static_subsystems_allprocs | system._subsystems_allprocs).values():
+            yield from _declared(child.system)

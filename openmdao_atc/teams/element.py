@@ -1,0 +1,92 @@
+"""`PrivateElement`: a team's own problem as a component."""
+
+import os
+import shlex
+from collections.abc import Callable, Sequence
+from numbers import Real
+
+import openmdao.api as om
+
+from openmdao_atc.errors import LinkError
+from openmdao_atc.executors.command import CommandChannel
+from openmdao_atc.executors.session import Session
+from openmdao_atc.model.hooks.opaque import Opaque
+from openmdao_atc.protocol.wire import encode
+from openmdao_atc.teams.links import require_names
+from openmdao_atc.teams.team import Team
+
+
+class PrivateElement(Opaque):
+    """A team's own problem, which shows only its inputs and outputs.
+
+    It keeps its design variables, constraints, start values, recorders and driver. Its objective,
+    as its driver sees it, adds to the total. Give either `problem` or `command`.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem in this process. It is set up if it has not been.
+    inputs, outputs : list of str
+        With `problem`: the variables that it shares, by their promoted names.
+    command : list of str
+        A program that ends with `serve`, or that speaks the same protocol.
+    timeout : float
+        With `command`: the seconds that one answer may take, before it is started again.
+    """
+
+    def __init__(
+        self,
+        problem: om.Problem | None = None,
+        inputs: Sequence[str] = (),
+        outputs: Sequence[str] = (),
+        command: Sequence[str | os.PathLike[str]] | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        if (problem is None) == (command is None):
+            raise ValueError("PrivateElement takes either problem or command.")
+        if command is None:
+            require_names(problem, inputs, outputs)
+            if timeout is not None:
+                raise ValueError("PrivateElement: only a command can have a timeout.")
+            channel = _InProcess(lambda: Team(problem, inputs, outputs))
+            super().__init__(Session(channel, "its problem"))
+            return
+        if inputs or outputs:
+            raise ValueError("PrivateElement: a command lists its inputs and outputs in serve.")
+        is_list = isinstance(command, list | tuple) and command
+        if not (is_list and all(isinstance(word, str | os.PathLike) for word in command)):
+            raise TypeError(
+                f"PrivateElement: command is {command!r}, but must be a list like "
+                "['python', 'body.py']."
+            )
+        if not (timeout is None or (isinstance(timeout, Real) and 0 < float(timeout) < 1e9)):
+            raise ValueError(f"PrivateElement: timeout is {timeout!r}, but must be some seconds.")
+        words = [os.fspath(word) for word in command]
+        super().__init__(Session(CommandChannel(words, timeout), f"`{shlex.join(words)}`"))
+
+
+class _InProcess:
+    """The same lines pass as to a command, so that nothing more can leak."""
+
+    def __init__(self, make: Callable[[], Team]) -> None:
+        self._make, self._line = make, b""
+        self._team: Team | None = None
+
+    def open(self) -> None:
+        """The problem is set up at the first request."""
+
+    def post(self, line: bytes) -> None:
+        self._line = line
+
+    def receive(self) -> bytes:
+        try:
+            self._team = self._team or self._make()
+        except LinkError as error:
+            return encode(error=str(error))
+        return self._team.answer(self._line)
+
+    def abort(self) -> str:
+        return ""
+
+    def close(self) -> None:
+        """The team's problem is the user's to clean up."""

@@ -1,0 +1,233 @@
+"""A team's problem, answering the requests of a coordinator that it shows nothing else."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_atc.coordination.plan import Plan, Units
+from openmdao_atc.coordination.start import find_start
+from openmdao_atc.decomposition.cut import Cut
+from openmdao_atc.decomposition.links import link, through_master
+from openmdao_atc.decomposition.partition import partition
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError
+from openmdao_atc.executors.executor import RankExecutor
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.problems import lend_driver
+from openmdao_atc.numerics.arrays import Vector, locate
+from openmdao_atc.protocol.element import Question, Reply, Task
+from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.wire import Message, WireError, decode, encode
+from openmdao_atc.teams.designs import Designs
+from openmdao_atc.teams.links import Links
+
+Fields = dict[str, Any]
+
+
+class Team:
+    def __init__(self, problem: om.Problem, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        self._problem, self._links = problem, Links(problem, inputs, outputs)
+        anywhere = np.full(self._links.input_size, np.inf)
+        self._model = self._links.model(-anywhere, anywhere)
+        #: The first rows of the design are the team's own variables.
+        self._own = self._model.inventory.design_size
+        self._folder = Path(problem.get_outputs_dir()).resolve()
+        self._designs = Designs(self._folder / "atc_designs")
+        self._plan: Plan | None = None
+        self._verbs: dict[str, Callable[[Message], Fields]] = {
+            "describe": self._describe,
+            "evaluate": self._evaluate,
+            "start": self._start,
+            "solve": self._solve,
+            "check": self._check,
+        }
+
+    @property
+    def log(self) -> Path:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        return self._folder / "atc_team.log"
+
+    def answer(self, line: bytes) -> bytes:
+        try:
+            request = decode(line)
+            if (verb := request.text("ask")) not in self._verbs:
+                raise WireError(f"the field 'ask' must be one of {', '.join(self._verbs)}")
+            with np.errstate(all="ignore"):
+                return encode(**self._verbs[verb](request))
+        except (WireError, LinkError) as error:
+            return encode(error=str(error))
+        except Exception as error:
+            with suppress(OSError), self.log.open("a") as log:
+                traceback.print_exc(file=log)
+            if isinstance(error, AnalysisFailure | ElementFailure):
+                return encode(failed=True)
+            return encode(error="the team's model raised an error, which its atc_team.log shows.")
+
+    def _describe(self, request: Message) -> Fields:
+        structure = self._model.structure
+        return self._links.describe(self._model, structure.design.entries[: self._own]) | {
+            "has_objective": bool(structure.objectives.entries.size),
+            "offers": ["evaluate", "start", "check"],
+        }
+
+    def _evaluate(self, request: Message) -> Fields:
+        model, objectives = self._model, self._model.structure.objectives
+        with model.in_place():
+            self._place(request)
+            before = model.snapshot()
+            try:
+                model.run()
+            except AnalysisFailure:
+                model.restore(before)
+                raise
+        objective = objectives.scaler @ (model.values[objectives.entries] + objectives.adder)
+        outputs = model.values[self._links.entries(model)[self._links.input_size :]]
+        return {"outputs": outputs, "objective": objective}
+
+    def _start(self, request: Message) -> Fields:
+        links, count = self._links, self._links.input_size
+        bounds = request.numbers("lower", count, -np.inf), request.numbers("upper", count, np.inf)
+        self._plan, model = None, links.model(*bounds)
+        self._model, structure, entries = model, model.structure, links.entries(model)
+        self._is_linked = request.numbers("linked", entries.size, 1.0) != 0
+        exposed = entries[self._is_linked & structure.moves[entries]]
+        parts = partition(structure, {"team": set(structure.active)}, relaxes_coupling=False)
+        cut = Cut(replace(parts, exposed=frozenset(exposed.tolist())), None, [])
+        driver = lend_driver(self._problem)
+        linking = partial(link, structure, pairing=through_master)
+        plan = Plan(self._problem, model, cut, linking, driver and (lambda: driver))
+        plan.use_own_names(True)
+        with model.in_place():
+            self._place(request)
+            self._begun = find_start(plan, RankExecutor(plan, Ranks()))
+            self._plan, self._entries, self._counts = plan, entries, (0, 0)
+            #: Per slot of the element, its place among the inputs and outputs.
+            self._slots = np.array([np.flatnonzero(entries == e)[0] for e in np.sort(exposed)], int)
+            scales = self._begun.natural.scales
+            self._scale(scales.objective)
+            self._is_scaled, self._last, self._anchor = False, request.token("design"), "none"
+            reply = self._fields(self._element.report(), self._element.designs([0])[0])
+        is_told = np.isin(entries, exposed)
+        return reply | {
+            "scales": scales.entries[entries] * is_told,
+            "origins": scales.origins[entries] * is_told,
+            "level": scales.objective if structure.objectives.entries.size else None,
+        }
+
+    def _solve(self, request: Message) -> Fields:
+        origin, token, level = (
+            request.token("design"),
+            request.token("as"),
+            request.positive("level", 1.0),
+        )
+        keys, number = ("targets", "multipliers", "weights"), request.count("round")
+        element = self._element
+        penalty = Penalty(*(request.numbers(k, self._entries.size)[self._slots] for k in keys))
+        with self._model.in_place():
+            if not self._is_scaled:  # The elements of one run share the objective's scale.
+                self._scale(level)
+                element.report()
+            is_retry = origin == self._anchor and origin != self._last
+            if not is_retry and origin != self._last:
+                element.restore({"point": self._point(origin)})
+            functions = element.functions
+            level /= functions.objective_scale
+            task = Task(number, self._scaled(penalty), None, frozenset(), level, True, is_retry)
+            self._anchor, self._last = origin, "none"
+            reply = element.solve(task)
+            [x], self._last = element.designs([number]), token
+            fields = self._fields(reply, x)
+            self._designs.store(token, self._model.values[self._stored])
+        if told := reply.sensitivity:
+            # Over all that is linked. What the team can't move is held.
+            at, count = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
+            fields |= {"block": np.zeros((count, count)), "reactions": np.zeros(count)}
+            fields["block"][np.ix_(at, at)] = told.block
+            fields["reactions"][at] = (
+                told.reactions * functions.objective_scale / functions.slot_sizes
+            )
+        return fields
+
+    def _check(self, request: Message) -> Fields:
+        element, size = self._element, self._entries.size
+        given = (request.numbers(key, size)[self._slots] for key in ("multipliers", "weights"))
+        penalty = self._scaled(Penalty(np.zeros(self._slots.size), *given))
+        worth = request.positive("worth") / element.functions.objective_scale
+        with self._model.in_place():
+            self._place(request)
+            x = element.functions.scaled(self._model.values[element.analysis.variables])
+            question = Question(
+                x, penalty.multipliers, penalty.weights, worth, request.positive("tol")
+            )
+            found = element.check(question)
+            fields = self._fields(Reply(found.responses, element.sample(x, False).objective), x)
+        figures = {"violation": found.violation, "optimality": found.optimality}
+        return fields | {
+            key: value if np.isfinite(value) else None for key, value in figures.items()
+        }
+
+    @property
+    def _element(self) -> Any:
+        if self._plan is None:
+            raise WireError("'solve' and 'check' must follow a 'start'")
+        return self._plan.elements[0]
+
+    def _scale(self, objective: float) -> None:
+        assert self._plan
+        natural, self._is_scaled = self._begun.natural, True
+        self._plan.rescale(Units(natural.terms, replace(natural.scales, objective=objective)))
+        sizes = natural.scales.entries[self._element.analysis.variables]
+        self._element.begin(self._begun.points[0], sizes)
+
+    def _scaled(self, penalty: Penalty) -> Penalty:
+        own = self._element.functions
+        shift = -own.slot_origins / own.slot_sizes
+        return penalty.restated(1 / own.slot_sizes, shift, 1 / own.objective_scale)
+
+    def _place(self, request: Message) -> None:
+        """Put a design that it has answered with, and the given inputs, into the model."""
+        model, count = self._model, self._links.input_size
+        inputs = request.numbers("inputs", count)
+        self._recall(request.token("design"))
+        model.values[self._links.entries(model)[:count]] = inputs
+
+    def _recall(self, token: str) -> None:
+        """A design is stored as the values of the design variables and of the inputs."""
+        if (design := self._designs.find(token)) is not None:
+            if design.size != self._stored.size:
+                raise LinkError("the team's design variables have changed since that run.")
+            self._model.values[self._stored] = design
+
+    @property
+    def _stored(self) -> Vector:
+        inputs = self._links.entries(self._model)[: self._links.input_size]
+        return np.r_[self._model.structure.design.entries[: self._own], inputs]
+
+    def _point(self, token: str) -> Vector:
+        self._recall(token)
+        element = self._element
+        return element.functions.scaled(self._model.values[element.analysis.variables])
+
+    def _fields(self, reply: Reply, x: Vector) -> Fields:
+        """Leaves the model's values at `x`."""
+        element, values, count = self._element, self._model.values, self._links.input_size
+        analysis, point = element.analysis, element.functions.unscaled(x)
+        values[analysis.computed], values[analysis.variables] = analysis.state_at(point), point
+        constant = self._begun.natural.terms.constants[0]
+        before, effort = self._counts, analysis.effort
+        self._counts = effort.evaluations, effort.gradients
+        return {
+            "inputs": values[self._entries[:count]],
+            "outputs": values[self._entries[count:]],
+            "objective": reply.objective * element.functions.objective_scale + constant,
+            "violation": reply.violation,
+            "moved": reply.moved,
+            "evaluations": effort.evaluations - before[0],
+            "gradients": effort.gradients - before[1],
+        }
