@@ -4,8 +4,9 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.elements.terms import Terms
-from openmdao_atc.numerics.arrays import Vector, join, peaks
+from openmdao_atc.numerics.arrays import Mask, Vector, join, peaks
 from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.element import Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.scaling.functions import joint_sizes
@@ -28,14 +29,12 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     values, jacobian = joint.values(samples, free), joint.jacobian(samples)
 
     design, variables = structure.design, join((a.variables for a in plan.analyses), int)
-    hints, told_origins = np.zeros((2, structure.producer.size))
-    hints[design.entries] = design.scaled / np.abs(design.scaler)
     teams = {e: told for e, told in enumerate(executor.tell("hints")) if told}
-    for told in teams.values():
-        np.maximum.at(hints, told.entries, told.sizes * (told_origins[told.entries] == 0))
-        is_moved = told.origins != 0
-        hints[told.entries[is_moved]] = told.sizes[is_moved]
-        told_origins[told.entries[is_moved]] = told.origins[is_moved]
+    hints, told_origins = _from_teams(list(teams.values()), structure.is_design)
+    given = (
+        design.scaled / np.abs(design.scaler) * (np.nan_to_num(told_origins) == 0)[design.entries]
+    )
+    hints[design.entries] = np.maximum(hints[design.entries], given)
     # Per unknown, its entry. A slack has none.
     of_free = np.where(plan.linkage.constraints < 0, plan.linkage.entries, -1)[network.free]
     unknowns = np.r_[variables, of_free]
@@ -58,11 +57,9 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         np.r_[stated[variables], np.full(free.size, np.inf)],
         abs(raw.objective(values[0])),
     )
-    told_origins = np.r_[told_origins, 0.0][unknowns]
-    origins = np.where(told_origins != 0, told_origins, origins)
-    lengths = np.where(
-        told_origins != 0, peaks(joint.kin, hints, joint.kin.size)[joint.kin], lengths
-    )
+    is_told = ~np.isnan(told_origins := np.r_[told_origins, np.nan][unknowns])
+    origins = np.where(is_told, told_origins, origins)
+    lengths = np.where(is_told, peaks(joint.kin, hints, joint.kin.size)[joint.kin], lengths)
     joint.lower, joint.upper, own = joint.lower - origins, joint.upper - origins, point - origins
     guesses = np.where(origins != 0, lengths, hints), fallbacks, raw.objective(values[0])
     sizes = Sizing(joint, own, values, jacobian).first(*guesses)
@@ -110,3 +107,13 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     of_constraints[spanned] = origins[slacks] * constraints[spanned]
     constraints[spanned] *= of_rows[joint.links][network.spans]
     return Scales(entries, residuals, constraints, objective, of_entries, of_constraints)
+
+
+def _from_teams(teams: list[Hints], is_design: Mask) -> tuple[Vector, Vector]:
+    """Per entry: the largest size that a team gives it, and that team's origin, or else NaN."""
+    sizes, origins = np.zeros(is_design.size), np.full(is_design.size, np.nan)
+    for told in teams:
+        # The slopes that could tell an output's origin are the team's secret.
+        at = (told.sizes >= sizes[told.entries]) & ((told.sizes > 0) | ~is_design[told.entries])
+        sizes[told.entries[at]], origins[told.entries[at]] = told.sizes[at], told.origins[at]
+    return sizes, origins

@@ -112,7 +112,7 @@ class CoordinationDriver(InPlaceDriver):
                 options["normalize"],
             )
             self._check_start()
-            earlier, self._restart = self._restart and self._restart.recording, None
+            earlier, self._restart = self._restart.recording if self._restart else None, None
             with self._processes(plan) as ranks:
                 reporter = self._coordinate(plan, settings, ranks, earlier)
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:

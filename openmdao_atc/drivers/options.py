@@ -26,7 +26,8 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         "auto",
         check_valid=_check_method,
         desc="A method's name, or a method object with its own parameters and schedule. `'auto'` "
-        "is `'second_order'`, or `'autonomous'` with a gradient-free subdriver or a `PrivateElement`.",
+        "is `'second_order'`, or `'autonomous'` with a gradient-free subdriver or a "
+        "`PrivateElement`.",
     )
     options.declare(
         "tol",

@@ -133,13 +133,14 @@ class LocalElement:
 
     def checkpoint(self) -> dict[str, Any]:
         stored = self._journal.write(self._sample, self._history, self._moved)
-        return stored | {"anchor": self._anchor[0]}
+        return stored | {"anchor": self._anchor, "multipliers": self.subproblem.multipliers}
 
     def restore(self, stored: dict[str, Any]) -> Reply:
         domain = self.functions.domain
         sample = self.functions.sample(np.clip(stored["point"], domain.lower, domain.upper))
         self._accept([recall(stored, sample, self._history)])
-        self._anchor = stored.get("anchor", sample.x), self.subproblem.multipliers
+        self.subproblem.multipliers = stored.get("multipliers", self.subproblem.multipliers)
+        self._anchor = stored.get("anchor", (sample.x, self.subproblem.multipliers))
         self._trail, self._moved = Trail(sample.x), stored.get("moved", 1.0)
         return self._reply()
 

@@ -28,6 +28,7 @@ from openmdao_atc.model.hooks.problems import (
     has_recorders,
     inner_problem,
     interruptible,
+    set_up_inner,
     start_system_recorders,
 )
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
@@ -321,8 +322,7 @@ class Subproblem:
             if self._named
             else assemble(self._shared, self.abilities, is_users)
         )
-        problem.setup(parent=self._parent)
-        problem.final_setup()
+        set_up_inner(problem, self._parent)
 
     def _at_rest(self) -> Relaxed:
         """Before any round: the model's own point, with unit weights and zero targets."""

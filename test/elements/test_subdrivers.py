@@ -58,7 +58,7 @@ def test_any_scipy_optimizer(optimizer, capsys):
         prob, subsystems=["a", "b"], subdriver={"b": scipy(optimizer)}, tol=tol, maxiter=80
     )
     assert_optimal(prob, result, 3.5, rel=10 * tol)
-    expected = "second_order" if optimizer in WITH_GRADIENTS else "alternating_directions"
+    expected = "second_order" if optimizer in WITH_GRADIENTS else "autonomous"
     assert prob.driver.history.method == expected
     assert prob.driver.subproblems["b"].driver.options["optimizer"] == optimizer
     assert capsys.readouterr().out == ""
@@ -91,9 +91,7 @@ def test_cobyla_on_a_model_with_no_partials(driver):
         2.0,
         1e-4,
     )
-    assert prob.driver.history.method == (
-        "consensus" if driver is NTCDriver else "alternating_directions"
-    )
+    assert prob.driver.history.method == ("consensus" if driver is NTCDriver else "autonomous")
 
 
 def test_cobyla_with_equalities():

@@ -140,7 +140,11 @@ def test_a_users_own_method_is_used():
     [
         (ATCDriver, {"method": "consensus"}, "is for NTCDriver.*'alternating_directions'"),
         (ALCDriver, {"method": "subgradient"}, "is for ATCDriver.*'linearized'"),
-        (NTCDriver, {"method": "linearized"}, "that do are 'second_order', 'consensus'\\."),
+        (
+            NTCDriver,
+            {"method": "linearized"},
+            "that do are 'second_order', 'autonomous', 'consensus'\\.",
+        ),
         (ATCDriver, {"method": "biobjective", **CHAIN}, "two levels, and the hierarchy has 3"),
         (ATCDriver, {"method": "biobjective", "hierarchy": {"b": ["a", "c"]}}, "whole objective"),
         (

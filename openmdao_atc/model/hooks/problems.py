@@ -17,6 +17,7 @@ from openmdao.utils import reports_system
 
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.replacing import replaced
 from openmdao_atc.numerics.triplets import Triplets
 
 # The communicators that `keep_whole` has taken from problems.
@@ -177,3 +178,10 @@ def lend_driver(problem: om.Problem) -> Driver | None:
                 recorder._filepath = problem.get_outputs_dir(mkdir=True) / recorder._filepath
                 recorder._use_outputs_dir = False
     return None if type(driver) is Driver else driver
+
+
+def set_up_inner(problem: om.Problem, parent: om.Problem) -> None:
+    """Its driver's recorders start with the first solve, since its model may change before that."""
+    with replaced(problem.driver._rec_mgr, "_recorders", []):
+        problem.setup(parent=parent)
+        problem.final_setup()
