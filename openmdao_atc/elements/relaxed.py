@@ -15,7 +15,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess, split
+from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess, largest, split
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
@@ -112,7 +112,11 @@ class Relaxed:
 
     def magnify(self, first: Sample, reach: float) -> None:
         """For a driver that moves the variables themselves: only the objective gets a unit."""
-        self.unit = float(np.sqrt(self.request.level * max(reach, 0.1)))
+        unit = self.request.level * max(reach, 0.1)
+        if first.is_linearized:  # SLSQP gives up early where a steep objective meets constraints.
+            slope = self._slope(first.values) @ first.jacobian
+            unit = max(unit, largest(slope * self.request.sizes))
+        self.unit = float(np.sqrt(unit))
         self.offset, self.solving = self._note(first), True
 
     @contextmanager
