@@ -22,3 +22,11 @@ class ElementFailure(Exception):
 
     def __str__(self) -> str:
         return f"Element '{self.element}' fails even after backing off: {self.cause}"
+
+
+class OutOfRuns(BaseException):
+    """An element's budget is spent. No `Exception`, which a solver or a user's code might catch."""
+
+    def __init__(self, element: str) -> None:
+        super().__init__(element)
+        self.element = element

@@ -17,6 +17,7 @@ ROOT = Path(openmdao_atc.__file__).parent
 LAYERS = [
     "errors",
     "numerics",
+    "codes",
     "protocol",
     "scaling",
     "methods",

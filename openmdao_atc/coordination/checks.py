@@ -6,7 +6,7 @@ import numpy as np
 
 from openmdao_atc.coordination.partwise import check_by_parts
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.protocol.memory import RECENT
 from openmdao_atc.verification.approach import Approach
@@ -18,6 +18,8 @@ _SOLVES = 10
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
+# Designs that are tried where a code fails here and there, and how many sizes apart they are.
+_DETOURS, _BESIDE = 8, 1e-10
 
 
 class Checks:
@@ -49,6 +51,7 @@ class Checks:
         if self._run.plan.private:
             self._left -= is_counted
             return check_by_parts(self._run, tol or self._run.state.tol, self._first_objective)
+        self._step_around_failure()
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         reserve = max(self._left - granted - _USUAL, 0)
@@ -66,6 +69,21 @@ class Checks:
             self._model.restore(placed)
         return finding
 
+    def _step_around_failure(self) -> None:
+        """The rounds may have used a code's run just beside a design at which it fails."""
+        model, design = self._model, self._model.structure.design
+        if not any(model.ranks.exchange("detours", model.codes.has_detoured)):
+            return
+        placed, sizes = model.snapshot(), self._run.design_sizes()[design.entries]
+        x = placed.outputs[design.entries]
+        inward = np.where(design.upper - x >= x - design.lower, sizes, -sizes)
+        for attempt in range(_DETOURS):
+            moved = np.clip(x + attempt * _BESIDE * inward, design.lower, design.upper)
+            model.values[design.entries] = moved
+            with suppress(AnalysisFailure):
+                return model.run()
+            model.restore(placed)
+
     def leave_at(self, round_number: int) -> None:
         """Leave the model at that round's design, and solved if it can be."""
         design = self._run.design(points := self._run.points(round_number))
@@ -77,7 +95,8 @@ class Checks:
 
     def solve_once_more(self) -> None:
         """Components may keep what they last computed, which was for an element or a probe."""
-        before = self._model.snapshot()
-        with suppress(AnalysisFailure):
+        before, outside = self._model.snapshot(), self._model.outside
+        self._model.codes.ledger.reserve, outside.runs_after = 0, True
+        with suppress(AnalysisFailure, OutOfRuns):
             return self._model.run(everywhere=True)
         self._model.restore(before)

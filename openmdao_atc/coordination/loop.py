@@ -1,6 +1,6 @@
 """The loop: solve, update, termination."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,7 +12,7 @@ from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.termination import Termination
-from openmdao_atc.errors import ElementFailure, SetupError
+from openmdao_atc.errors import ElementFailure, OutOfRuns, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
@@ -25,6 +25,8 @@ class Settings:
     tol: float
     maxiter: int
     normalize: bool
+    #: The most runs, by element.
+    budgets: Mapping[str, int]
 
 
 class Watcher(Protocol):
@@ -54,6 +56,7 @@ class Loop:
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
+        self._plan.begin(self._settings.budgets)
         with self._model.in_place(), _naming_elements(self._plan):
             self._given = self._model.snapshot()
             self._watcher.opened()
@@ -72,6 +75,13 @@ class Loop:
                 self._iterate(self._begin(resume), is_resumed=resume is not None)
         except ElementFailure as failure:
             self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
+        except OutOfRuns as spent:
+            cause = (
+                f"Element '{spent.element}' has spent its budget of "
+                f"{self._settings.budgets[spent.element]} runs. The model holds the best design so "
+                "far. Raise max_evaluations, or restart."
+            )
+            self._stop(Verdict(Status.MAX_ITER, cause))
         except KeyboardInterrupt:
             self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
             raise
@@ -105,7 +115,7 @@ class Loop:
     def _stop(self, verdict: Verdict) -> None:
         self._model.restore(self._given)
         if self._termination:
-            with suppress(KeyboardInterrupt), self._executor.ranks.together():
+            with suppress(KeyboardInterrupt, OutOfRuns), self._executor.ranks.together():
                 self._termination.leave_at_best()
         self._watcher.stopped(verdict)
 

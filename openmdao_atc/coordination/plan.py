@@ -104,6 +104,16 @@ class Plan:
     def private(self) -> list[str]:
         return [element.name for element in self.layout.elements if element.is_private]
 
+    def begin(self, budgets: Mapping[str, int]) -> None:
+        """A run with at most so many runs of each component of these elements."""
+        structure, limits = self.model.structure, dict[str, tuple[int, str]]()
+        for element in self.layout.elements:
+            for path in structure.paths_of(element.sequence.members):
+                if element.name in budgets and not element.is_private:
+                    own = budgets[element.name], element.name
+                    limits[path] = min(own, limits.get(path, own))
+        self.model.codes.begin((e.sequence.members for e in self.layout.elements), limits)
+
     def dismiss_teams(self) -> None:
         with ExitStack() as stack:
             for element in (e for e in self.elements if isinstance(e, RemoteElement)):

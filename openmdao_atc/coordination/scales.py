@@ -51,7 +51,7 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
     origins, lengths = find_origins(
         joint,
-        Point(point, values, jacobian),
+        Point(point, values, jacobian, joint.noise(samples)),
         evaluate,
         np.where(hints > 0, hints, np.maximum(fallbacks, 1.0 * (fallbacks == 0))),
         np.r_[stated[variables], np.full(free.size, np.inf)],

@@ -41,7 +41,7 @@ def find_start(
         _run_in_turn(plan, executor)
         consistent = False
 
-    started = model.snapshot()
+    started, model.outside.runs_before = model.snapshot(), not consistent
     while True:
         terms = plan.sums.terms()
         model.restore(started)

@@ -55,7 +55,8 @@ class Termination:
     def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
         """With a verdict, the model is left at the final design."""
         state, rounds, caution = self.run.state, self.run.rounds, self._caution
-        worst = max(summary.inconsistency, summary.violation / VIOLATION_ALLOWED, standing.gap)
+        apart = np.max(np.abs(summary.scaled_inconsistencies) - standing.noise, initial=0.0)
+        worst = max(apart, summary.violation / VIOLATION_ALLOWED, standing.gap)
         agreed = worst <= state.tol
         self._rank(standing)
         if worst <= _ROUGHLY and self._falls_without_end():
@@ -96,7 +97,7 @@ class Termination:
         if found.success:
             return self._succeed(finding)
         has_no_lead = is_stuck and (finding.better is None or not self.run.rounds.takes_leads)
-        if finding.blames_partials or has_no_lead or self._checks.are_spent:
+        if finding.blames_partials or finding.is_at_floor or has_no_lead or self._checks.are_spent:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
             return self._give_up(Status.NOT_OPTIMAL, cause, finding)
         over = found.violation / VIOLATION_ALLOWED / state.tol

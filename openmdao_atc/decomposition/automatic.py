@@ -56,7 +56,7 @@ def choose_cut(structure: Structure) -> Subsystems | None:
             paths = tuple(node.path for node in candidate.nodes)
             if len(paths) > 1 and (paths, candidate.halved_at) not in tried:
                 tried.add((paths, candidate.halved_at))
-                cut = _keeping_discrete_values_inside(structure, candidate.nodes)
+                cut = _keeping_hidden_data_inside(structure, candidate.nodes)
                 if at := candidate.halved_at:
                     cut = {paths[0]: list(paths[:at]), paths[at]: list(paths[at:])}
                 cut, score = _merge_widest(structure, cut, work)
@@ -115,13 +115,13 @@ def _is_part_of_a_loop(structure: Structure, node: Node) -> bool:
     return any(loop and not loop <= node.components for loop in loops)
 
 
-def _keeping_discrete_values_inside(structure: Structure, nodes: tuple[Node, ...]) -> Subsystems:
-    """The nodes' paths, with any that a varying discrete value joins put in one element."""
+def _keeping_hidden_data_inside(structure: Structure, nodes: tuple[Node, ...]) -> Subsystems:
+    """The nodes' paths, with any that a discrete value or a file may join put in one element."""
     joined: list[set[int]] = [set() for _ in structure.components]
-    for k in structure.active:
-        for source in structure.active.intersection(
-            structure.components[k].discrete_sources.values()
-        ):
+    pairs = [(k, j) for k in structure.active for j in structure.components[k].hidden_sources]
+    pairs += [(k, min(codes)) for codes in structure.differenced_together for k in codes]
+    for k, source in pairs:
+        if source in structure.active:
             joined[k].add(source)
             joined[source].add(k)
     if not any(joined):
@@ -167,7 +167,12 @@ def _merge_widest(structure: Structure, cut: Subsystems, work: Vector) -> tuple[
 def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     """The share of the work that the largest element is spared, discounted by the copies."""
     parts = partition(structure, select(structure, cut), relaxes_coupling=False)
-    if parts.discrete_links:
+    homes = parts.members.values()
+    if parts.discrete_links or any(
+        own & codes and not codes <= own
+        for codes in structure.differenced_together
+        for own in homes
+    ):
         return 0.0
     members = parts.members
     reads = [structure.reads_of(components) for components in members.values()]

@@ -68,6 +68,9 @@ def partition(
         while remainder in members:
             remainder += "_"
         members[remainder] = rest
+    # Each element that reads a file also writes it.
+    writers = [set(component.file_sources) for component in structure.components]
+    members = {name: reachable(own, writers, structure.active) for name, own in members.items()}
     discrete_links = {
         variable: (source, k)
         for components in members.values()

@@ -14,7 +14,7 @@ from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import select
-from openmdao_atc.drivers.options import declare_shared_options
+from openmdao_atc.drivers.options import budgets, declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.executor import RankExecutor
@@ -110,6 +110,7 @@ class CoordinationDriver(InPlaceDriver):
                 float(options["tol"]),
                 options["maxiter"],
                 options["normalize"],
+                budgets(options["max_evaluations"], plan.names),
             )
             self._check_start()
             earlier, self._restart = self._restart.recording if self._restart else None, None

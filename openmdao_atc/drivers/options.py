@@ -8,6 +8,7 @@ from typing import Any
 from openmdao.utils.options_dictionary import OptionsDictionary
 
 from openmdao_atc.decomposition.selection import suggestion
+from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import _BY_NAME, Method
 
 
@@ -36,6 +37,13 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         desc="Tolerance on scaled inconsistency and constraint violation.",
     )
     options.declare("maxiter", 1000, types=Integral, lower=1, desc="The most rounds.")
+    options.declare(
+        "max_evaluations",
+        None,
+        check_valid=_check_budget,
+        desc="The most runs of any one component, with those for differences and for the check. A "
+        "number, or a dict of element name to number.",
+    )
     options.declare(
         "subdriver",
         None,
@@ -76,6 +84,25 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         recordable=False,
         desc="The path of a driver's recording. The run goes on from its last whole round.",
     )
+
+
+def budgets(given: int | Mapping[str, int] | None, names: list[str]) -> dict[str, int]:
+    """`max_evaluations`, by element."""
+    by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    for name in (name for name in by_name if name not in names):
+        raise SetupError(
+            f"max_evaluations names {name!r}, which is not an element."
+            f"{suggestion(str(name), names)} The elements are {', '.join(map(repr, names))}."
+        )
+    return {name: int(most) for name, most in by_name.items() if most is not None}
+
+
+def _check_budget(name: str, value: Any) -> None:
+    for most in value.values() if isinstance(value, Mapping) else [value]:
+        if most is not None and (
+            isinstance(most, bool) or not isinstance(most, Integral) or most < 1
+        ):
+            raise ValueError(f"Option '{name}' holds {most!r}, but needs a positive whole number.")
 
 
 def _check_method(name: str, value: Any) -> None:

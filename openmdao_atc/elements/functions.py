@@ -115,9 +115,11 @@ class Functions:
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""
         point = self.unscaled(x)
-        jacobian = None
+        jacobian = noise = None
         if linearized:
             through = self._on_results.times(self.analysis.linearize(point))
             jacobian = (self._on_variables + through).merged().scaled(1.0, self.sizes)
+            if (effects := self.analysis.noise(point)).size:
+                noise = np.linalg.norm([self._on_results @ own for own in effects.T], axis=0)
         values = self.stacked(np.concatenate([point, self.analysis.evaluate(point)]))
-        return Sample(x, values, self.domain.constraint_lower.size, jacobian)
+        return Sample(x, values, self.domain.constraint_lower.size, jacobian, noise)

@@ -145,7 +145,13 @@ class LocalElement:
         return self._reply()
 
     def open(self) -> Inside:
-        return Inside(self.functions.domain, self._start, self._sizes, self.takes_gradients)
+        return Inside(
+            self.functions.domain,
+            self._start,
+            self._sizes,
+            self.takes_gradients,
+            self.analysis.runs_code,
+        )
 
     def sample(self, x: Vector, linearized: bool) -> Sample:
         return self.functions.sample(x, linearized)

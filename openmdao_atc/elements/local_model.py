@@ -36,11 +36,7 @@ class LocalModel:
         self.sizes = np.broadcast_to(request.sizes, sample.x.size)
         weights = request.weights(multipliers, sample.slots)
         #: The Lagrangian's, without the penalty's own.
-        self.curvature = (
-            request.curvature
-            if request.curvature and np.array_equal(sample.x, request.start)
-            else curvature.estimate(Secants([history], self.sizes), weights)[0]
-        )
+        [self.curvature] = curvature.estimate(Secants([history], self.sizes), weights)
         excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
         self.row_sizes = function_sizes(sample.jacobian, self.sizes, excesses)
         self.gradient = request.weights(0 * multipliers, sample.slots) @ sample.jacobian

@@ -41,6 +41,8 @@ class Standing:
     magnitude: float
     #: What the method itself wants within `tol`, besides the inconsistency.
     gap: float = 0.0
+    #: Per row of the network, the inconsistency that noise excuses.
+    noise: Vector | float = 0.0
 
 
 class Rounds(ABC):

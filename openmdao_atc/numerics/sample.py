@@ -7,6 +7,9 @@ import numpy as np
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, excess
 from openmdao_atc.numerics.triplets import Triplets
 
+#: Two noisy values, and a model's answer in place of one, differ by so many times the noise.
+NOISES = 3.0
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -33,6 +36,8 @@ class Sample:
     constraint_count: int
     #: None where the element was only evaluated.
     slopes: Triplets | None = None
+    #: Per function, how far its value may be off. None where it is exact, or was only evaluated.
+    noise: Vector | None = None
 
     @property
     def is_linearized(self) -> bool:

@@ -133,6 +133,8 @@ class Inside:
     start: Vector
     sizes: Vector
     takes_gradients: bool
+    #: Its runs are the cost, so they are to be spared.
+    runs_code: bool
 
 
 class OpenElement(Element, Protocol):

@@ -91,6 +91,13 @@ class Joint:
     def values(self, samples: list[Sample], free: Vector) -> Vector:
         return self._sums @ join([*(sample.values for sample in samples), free])
 
+    def noise(self, samples: list[Sample]) -> Vector:
+        """Per function, how far its value may be off."""
+        if all(sample.noise is None for sample in samples):
+            return np.zeros(self.row_lower.size)
+        stacked = join(0 * s.values if s.noise is None else s.noise for s in samples)
+        return np.sqrt(abs(self._sums) @ np.r_[stacked**2, np.zeros(self.network.free.size)])
+
     def jacobian(self, samples: list[Sample]) -> Triplets:
         free = Triplets.diagonal(np.ones(self.network.free.size))
         stacked = Triplets.blocks([*(sample.jacobian for sample in samples), free])

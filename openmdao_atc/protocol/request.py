@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.coupling import Coupling
@@ -35,8 +34,6 @@ class Request:
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
     negligible: float = 0.0
     iterations: int = 100
-    #: The Lagrangian's at `start`, where it has been fitted together with other elements'.
-    curvature: Curvature | None = None
 
     def history_to(self, first: Sample) -> list[Sample]:
         """Ending with this linearization at `start`."""

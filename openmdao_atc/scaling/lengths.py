@@ -19,6 +19,7 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Vector, peaks
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.scaling.influence import distances
 
@@ -64,6 +65,8 @@ class Point:
     x: Vector
     values: Vector
     jacobian: Triplets
+    #: Per function, how far its value may be off.
+    noise: Vector | float = 0.0
 
 
 def is_overstated(guesses: Vector, lengths: Vector) -> Mask:
@@ -85,6 +88,7 @@ def measure_lengths(
     be far too long does it take derivatives as well.
     """
     width, extents = limits.width, distances(base.values, limits.row_lower, limits.row_upper)
+    extents *= extents > NOISES * base.noise
     extents[0] = objective_scale
     least = np.maximum(moved, np.minimum(_OF_NOMINAL * limits.nominal, _OF_VALUE * guesses))
 
@@ -156,7 +160,7 @@ def _straight_shares(
     step = (base.x + step) - base.x
     missed = np.abs(functions.evaluate(base.x + step) - base.values - base.jacobian @ step)
     scales = np.maximum(extents, abs(base.jacobian) @ lengths)
-    rounding = 100 * np.finfo(float).eps * np.abs(base.values)
+    rounding = 100 * np.finfo(float).eps * np.abs(base.values) + NOISES * base.noise
     is_bent = (missed > _OVERSTATED * stride**2 * scales + rounding) & (scales > 0)
     if not is_bent.any():
         return np.ones(lengths.size)

@@ -1,6 +1,7 @@
 """Where a run measures each variable from: zero, unless that says nothing of its size."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +23,7 @@ class _Merged:
     def __init__(self, joint: Joint, base: Point, sample: Sampler) -> None:
         self._joint, self._given, self._sample = joint, base.x, sample
         self.firsts = np.unique(joint.kin, return_index=True)[1]
-        self.base = Point(base.x[self.firsts], base.values, self._merged(base.jacobian))
+        self.base = replace(base, x=base.x[self.firsts], jacobian=self._merged(base.jacobian))
 
     def evaluate(self, x: Vector) -> Vector:
         self._at = self._given + (x - self.base.x)[self._joint.kin]

@@ -14,10 +14,12 @@ from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.conflict import find_conflict
+from openmdao_atc.verification.doubt import MOST_DOUBT, MOST_DOUBT_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
 from openmdao_atc.verification.evidence import Evidence, Extent
 from openmdao_atc.verification.flat import probe_flat_variables
 from openmdao_atc.verification.inquiry import Budget, Inquiry
+from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
 #: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 #: elements' inconsistency as the model amplifies it.
@@ -40,7 +42,8 @@ class Verification:
         The worst violation of a constraint or a bound, relative to what the design's own size
         changes that constraint by. The limit is `10 * tol`.
     optimality : float
-        What the objective could still gain, relative to its size. The limit is `3 * tol`.
+        What the objective could still gain, relative to its size. The limit is `3 * tol`, or 1%
+        where a code's noise hides the rest.
         Both figures are infinite where the model has no answer.
     message : str
         The figures beside their limits, and after a failure, what is at fault.
@@ -68,6 +71,8 @@ class Finding:
     idle: str = ""
     #: The design is stationary, and only a wide step showed the better one.
     is_saddle: bool = False
+    #: Noise hides whatever could still be gained.
+    is_at_floor: bool = False
 
 
 class Check:
@@ -86,7 +91,7 @@ class Check:
             whole.nominal,
             whole.stated,
         )
-        self.is_solved = False
+        self.is_solved = self._doubts_slopes = False
 
     def run(self, suspects_conflict: bool = False) -> Finding:
         whole = self._whole
@@ -98,7 +103,7 @@ class Check:
         self.is_solved = True
         with self._returning():
             try:
-                base = Point(whole.design, whole.values(), whole.anchor())
+                base = Point(whole.design, whole.values(), whole.anchor(), self._noise)
                 correction = whole.unconverged()
                 evidence = self._evidence(base)
                 whole.return_to_anchor()
@@ -114,22 +119,80 @@ class Check:
         extent = Extent.measured(self._whole, self._limits, base, self._approach)
         return Evidence(self._limits, base, extent, GAIN_ALLOWED * self._tol)
 
+    @property
+    def _noise(self) -> Vector | float:
+        return np.sqrt(sum(noise**2 for noise in self._whole.noises.values()))
+
+    def _anew(self, evidence: Evidence) -> Evidence:
+        """With the slopes and the noise as they are measured now."""
+        self._whole.return_to_anchor()
+        self._whole.kept = None
+        base = replace(evidence.base, jacobian=self._whole.anchor(), noise=self._noise)
+        return replace(evidence, base=base, probes=[])
+
     def _judge(self, inquiry: Inquiry) -> Finding:
-        evidence = self._probed(inquiry).evidence
-        if inquiry.doubts_slopes and (blame := self._wrong_partials(evidence)):
-            try:
-                base = replace(evidence.base, jacobian=self._whole.anchor())
-                self._budget = Budget(max(self._budget.left, min(2 * base.x.size, _DIFFERENCED)))
-                finding = self._beyond_slopes(
-                    self._inquire(replace(evidence, base=base, probes=[]))
-                )
-            except AnalysisFailure:
-                finding = unanswered("the model can't be differenced there.")
-            if not finding.verification:
-                message = f"{blame} {finding.verification.message}"
-                return Finding(replace(finding.verification, message=message), blames_partials=True)
-            return finding
+        """Where values contradict slopes, noise is suspected first, and then the partials."""
+        finding, evidence, blame = self._weigh(inquiry), inquiry.evidence, ""
+        try:
+            if self._doubts_slopes and self._suspect_noise():
+                evidence = self._anew(evidence)
+                if np.any(evidence.base.noise) or not finding.verification:
+                    finding = self._weigh_again(evidence)
+            if self._doubts_slopes and (blame := self._wrong_partials(evidence)):
+                finding = self._weigh_again(self._anew(evidence))
+        except AnalysisFailure:
+            finding = unanswered("the model can't be differenced there.")
+        if blame and not finding.verification:
+            message = f"{blame} {finding.verification.message}"
+            return Finding(replace(finding.verification, message=message), blames_partials=True)
+        return finding
+
+    def _suspect_noise(self) -> bool:
+        model = self._whole.model
+        return any(model.ranks.exchange("suspect", model.codes.suspect()))
+
+    def _weigh_again(self, evidence: Evidence) -> Finding:
+        self._budget = Budget(max(self._budget.left, min(2 * evidence.base.x.size, _DIFFERENCED)))
+        return self._weigh(Inquiry(self._whole, evidence, self._sizes))
+
+    def _weigh(self, inquiry: Inquiry) -> Finding:
+        if self._is_feasible(inquiry.evidence) and is_noisy(inquiry):
+            return self._under_noise(inquiry.evidence)
+        self._doubts_slopes = self._probed(inquiry).doubts_slopes
+        if self._doubts_slopes and np.any(inquiry.evidence.base.noise):
+            self._doubts_slopes = self._is_feasible(inquiry.evidence)
         return self._beyond_slopes(inquiry)
+
+    def _under_noise(self, evidence: Evidence) -> Finding:
+        self._budget.spend()
+        found, noises = judge_noisy(self._whole, evidence, self._sizes), self._whole.noises
+        inquiry, (violation, _) = found.inquiry, self._violation(evidence)
+        self._doubts_slopes = inquiry.doubts_slopes
+        weights = np.abs(inquiry.bound.weights) + 1e-9 / np.maximum(evidence.yardsticks, 1e-150)
+        if is_limit_in_doubt := largest(found.doubts) > MOST_DOUBT_OF_LIMIT:
+            weights = 1.0 * (found.doubts == found.doubts.max())
+        code = max(noises, key=lambda name: float(weights @ noises[name]))
+        message = (
+            f"Checked on the whole model: violation {violation:.0e} beyond the noise (limit "
+            f"{VIOLATION_ALLOWED * self._tol:.0e}). "
+        )
+        if not found.is_at_floor or (inquiry.failure and found.optimality == np.inf):
+            message += self._what_could_gain(inquiry)
+        elif is_limit_in_doubt:
+            name = self._whole.structure.constraints.names[found.doubts.argmax() - 1]
+            message += (
+                f"The noise of '{code}' leaves the constraint '{name}' in doubt by "
+                f"{largest(found.doubts):.0e} of its scale (limit {MOST_DOUBT_OF_LIMIT:.0e})."
+            )
+        else:
+            message += (
+                f"The noise of '{code}' limits the objective's accuracy to {found.optimality:.0e} "
+                f"(limit {MOST_DOUBT:.0e})."
+            )
+        if found.is_at_floor and not found.passes:
+            message += " Let that code give more digits, or tighten its solver."
+        verification = Verification(found.passes, violation, found.optimality, message)
+        return Finding(verification, self._whole.kept, is_at_floor=found.is_at_floor)
 
     def _beyond_slopes(self, inquiry: Inquiry) -> Finding:
         """A design that passes to first order must also stand wide steps."""
@@ -143,6 +206,7 @@ class Check:
                 "difference step: check_partials shows the numbers."
             )
             found = Verification(False, finding.verification.violation, np.inf, message)
+            self._doubts_slopes = True
             return Finding(found, blames_partials=True)
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()

@@ -64,6 +64,7 @@ def find_conflict(
             np.r_[base.x, 1.0],
             violation.values(base.values, 1.0),
             violation.jacobian(base.jacobian),
+            base.noise * (np.arange(base.values.size) > 0),
         ),
         Extent(np.r_[evidence.magnitudes, 1.0], np.r_[evidence.extent.travel, 1.0], 1.0),
         _SHRINKABLE,

@@ -7,20 +7,15 @@ to a subspace, Lanczos's (1950) iteration finds the direction of least curvature
 """
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Matrix, Vector, excess, largest
-from openmdao_atc.numerics.program import Program
-from openmdao_atc.numerics.quadratic import WorkingSet
-from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.numerics.arrays import Matrix, Vector, largest
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.inquiry import Inquiry
+from openmdao_atc.verification.tangents import STEP, Tangents
 
-# The share of a variable's range that a probe moves it by. Over less, a cubic gains too little.
-_STEP = 0.05
 # A probe that gains, but less than may remain, is repeated this much further out.
 _FURTHER = 4.0
 # The most gradients for Lanczos's iteration.
@@ -38,38 +33,11 @@ class Downhill:
 
     def __init__(self, inquiry: Inquiry, approach: Approach | None) -> None:
         evidence, self._weights = inquiry.evidence, inquiry.bound.weights
-        self._inquiry, self._base, limits = inquiry, evidence.base, evidence.limits
-        base, self._allowance = self._base, evidence.allowed * inquiry.bound.worth
-        # A variable that stands at zero has no length of its own.
-        wide = np.minimum(np.maximum(evidence.extent.travel, limits.nominal), limits.width)
-        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.reaches))
-        self._scales = scales
-        self._past = [design - base.x for design in approach.designs] if approach else []
-
-        matrix = base.jacobian.scaled(1.0, scales)
-        norms = self._norms = np.maximum(matrix.row_norms(), 1e-300)
-        cost = _HOLDS * self._allowance / _STEP
-        is_held = (np.abs(self._weights) * norms > cost) | (limits.row_lower == limits.row_upper)
-        is_held[0] = False
-        met, slope = base.values - evidence.excesses, self._weights @ base.jacobian
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            least = np.nan_to_num(np.minimum(limits.lower - base.x, 0) / scales, neginf=-np.inf)
-            most = np.nan_to_num(np.maximum(limits.upper - base.x, 0) / scales, posinf=np.inf)
-            lower, upper = (limits.row_lower - met) / norms, (limits.row_upper - met) / norms
-        is_pinned = np.abs(slope) * scales > cost
-        is_pinned &= np.where(slope > 0, -least, most) < 1e-3
-        is_pinned |= least == most
-        self._program = Program(
-            np.zeros(scales.size),
-            Triplets.diagonal(np.ones(scales.size)),
-            matrix.scaled(1 / norms),
-            np.where(is_held, 0.0, lower),
-            np.where(is_held, 0.0, upper),
-            np.where(is_pinned, 0.0, least),
-            np.where(is_pinned, 0.0, most),
-            np.full(norms.size, 1e3),
-        )
-        self._working_set = WorkingSet(self._program, is_held, is_pinned)
+        self._inquiry, self._base = inquiry, evidence.base
+        self._allowance = evidence.allowed * inquiry.bound.worth
+        self._past = [design - self._base.x for design in approach.designs] if approach else []
+        self._tangents = Tangents(inquiry, _HOLDS * self._allowance / STEP)
+        self._scales, self._along = self._tangents.scales, self._tangents.along
 
     def search(self) -> None:
         randoms = np.random.default_rng(1).standard_normal((_FEW + 1, self._scales.size))
@@ -88,16 +56,12 @@ class Downhill:
         for direction in (d for d in [*across[:1], *directions] if largest(d)):
             for sign in (1.0, -1.0):
                 with suppress(AnalysisFailure):
-                    if self._gains(sign * _STEP * direction / largest(direction)):
+                    if self._gains(sign * STEP * direction / largest(direction)):
                         return
 
     @property
     def _divisors(self) -> Vector:
         return np.where(self._scales > 0, self._scales, np.inf)
-
-    def _along(self, direction: Vector) -> Vector:
-        """The part that keeps to the limits that hold."""
-        return self._working_set.step(-direction)[0]
 
     def _tried(self) -> tuple[Matrix, bool]:
         """A basis of the run's last steps, and whether all its steps kept to a subspace."""
@@ -110,17 +74,21 @@ class Downhill:
         is_near = np.array([largest(own) < 0.1 for own in offsets], bool)[is_real]
         _, singular, basis = np.linalg.svd(steps[is_near], full_matrices=False)
         slopes = np.abs(self._weights) @ abs(self._base.jacobian)
-        is_still = ~np.any(self._past, axis=0) & ~self._working_set.pinned & (slopes == 0)
+        is_still = ~np.any(self._past, axis=0) & ~self._tangents.working_set.pinned & (slopes == 0)
         rank = np.linalg.matrix_rank(steps, 1e-9) if len(steps) else 0
         return basis[singular > 0.03].T, bool(rank < max(len(steps), 2) or is_still.any())
 
     def _by_values(self, basis: Matrix) -> Vector:
         """The direction of least curvature among these few."""
-        base, program, bends = self._base, self._program, np.zeros((len(basis), len(basis)))
+        base, program, bends = (
+            self._base,
+            self._tangents.program,
+            np.zeros((len(basis), len(basis))),
+        )
         for i, j in zip(*np.triu_indices(len(basis))):
-            step = np.clip(0.1 * _STEP * (basis[i] + basis[j]), program.least, program.most)
+            step = np.clip(0.1 * STEP * (basis[i] + basis[j]), program.least, program.most)
             linear = base.values + base.jacobian @ (step * self._scales)
-            bends[i, j] = bends[j, i] = self._weights @ (self._evaluate(step) - linear)
+            bends[i, j] = bends[j, i] = self._weights @ (self._tangents.evaluate(step) - linear)
         own = bends.diagonal() / 4
         return np.linalg.eigh(bends - own - own[:, None])[1][:, 0] @ basis
 
@@ -129,12 +97,12 @@ class Downhill:
         basis, products, direction = [first / np.linalg.norm(first)], [], first
         with suppress(AnalysisFailure):
             for _ in range(_LANCZOS):
-                products.append(self._bent(basis[-1]))
+                products.append(self._tangents.bent(basis[-1], 0.02 * STEP))
                 known = np.array(basis)
                 inner = known @ np.array(products).T
                 bends, blends = np.linalg.eigh(inner + inner.T)
                 direction = blends[:, 0] @ known
-                if bends[0] * _STEP**2 < -8 * self._allowance:
+                if bends[0] * STEP**2 < -8 * self._allowance:
                     break
                 new = products[-1] - (known @ products[-1]) @ known
                 new = self._along(new - (known @ new) @ known)
@@ -143,59 +111,17 @@ class Downhill:
                 basis.append(new / np.linalg.norm(new))
         return direction
 
-    def _bent(self, direction: Vector) -> Vector:
-        """The Lagrangian's Hessian times this direction, from whichever side the bounds allow."""
-        functions, program = self._inquiry.functions, self._program
-
-        def slope_at(step: Vector) -> Vector:
-            functions.evaluate(self._base.x + step * self._scales)
-            return self._weights @ functions.linearize()
-
-        step = 0.02 * _STEP * direction
-        inside = np.clip(step, program.least, program.most)
-        beyond = np.clip(inside - step, program.least, program.most)
-        other = slope_at(beyond) if largest(beyond) > 1e-9 else self._weights @ self._base.jacobian
-        return self._along((slope_at(inside) - other) * self._scales / (0.02 * _STEP))
-
     def _gains(self, step: Vector) -> bool:
         base, evidence = self._base, self._inquiry.evidence
         for length in (1.0, _FURTHER):
-            if (found := self._nearest(self._program, length * step)) is None:
+            if (found := self._tangents.nearest(length * step)) is None:
                 return False
-            values = self._evaluate(found)
+            values = self._tangents.evaluate(found)
             gain = (
                 self._weights @ (base.values - values) - np.abs(self._weights) @ evidence.rounding
             )
             if gain > self._allowance:
-                return self._is_better(found, values)
+                return self._tangents.is_better(found, values, self._allowance)
             if gain < 1e-3 * self._allowance:
                 break
         return False
-
-    def _is_better(self, step: Vector, values: Vector) -> bool:
-        """Once it is moved back onto the constraints, which bend away from the step."""
-        base, evidence, program = self._base, self._inquiry.evidence, self._program
-        for _ in range(4):
-            off = excess(values, evidence.limits.row_lower, evidence.limits.row_upper)
-            off = np.maximum(np.abs(off) - np.abs(evidence.excesses) - evidence.rounding, 0.0)
-            gain = base.values[0] - values[0] - np.abs(self._weights) @ off
-            if gain > self._allowance and (off <= 1e-3 * _STEP**2 * self._norms).all():
-                self._inquiry.refute(base.x + step * self._scales, float(gain))
-                return True
-            missed = (values - base.values) / self._norms - program.matrix @ step
-            moved = replace(program, lower=program.lower - missed, upper=program.upper - missed)
-            if (corrected := self._nearest(moved, step)) is None:
-                break
-            step, values = corrected, self._evaluate(corrected)
-        return False
-
-    def _evaluate(self, step: Vector) -> Vector:
-        return self._inquiry.functions.evaluate(self._base.x + step * self._scales)
-
-    def _nearest(self, program: Program, step: Vector) -> Vector | None:
-        """The step within the linearized limits that is most like this one, if any is left."""
-        beyond = excess(program.matrix @ step, program.lower, program.upper)
-        if largest(np.r_[beyond, excess(step, program.least, program.most)]) <= 1e-10:
-            return np.clip(step, program.least, program.most)
-        solution = replace(program, gradient=-step).solve(_STEP)
-        return solution.step if solution and largest(solution.step) > 1e-3 * _STEP else None

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.scaling import influence
 from openmdao_atc.scaling.influence import contexts, distances, least_curvatures
 from openmdao_atc.scaling.lengths import Functions, Limits, Point, measure_lengths
@@ -96,9 +97,10 @@ class Evidence:
 
     @cached_property
     def rounding(self) -> Vector:
-        """Per function, what its own last digits and those of the variables change it by."""
+        """Per function, what its noise, its last digits and the variables' change it by."""
         base = self.base
-        return ROUNDING * (np.abs(base.values) + abs(base.jacobian) @ np.abs(base.x))
+        digits = np.abs(base.values) + abs(base.jacobian) @ np.abs(base.x)
+        return ROUNDING * digits + NOISES * self.base.noise
 
     @cached_property
     def violations(self) -> Vector:

@@ -7,6 +7,7 @@ from openmdao_atc.methods.second_order.descent import Descent
 from openmdao_atc.methods.second_order.filter import Filter
 from openmdao_atc.methods.second_order.joint_model import Found, Trial
 from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.sample import NOISES
 
 
 class LineSearch:
@@ -43,7 +44,8 @@ class LineSearch:
     def _missed(self, trial: Trial, step: Vector) -> Vector:
         """By how much the rows that hold the step are off what it aimed them at."""
         off = (trial.values - self.model.predict(step)) / self.model.row_sizes
-        return off * self._descent.holding
+        noise = NOISES * self.model.noise / self.model.row_sizes
+        return off * (self._descent.holding & (np.abs(off) > noise))
 
     def _correct(
         self, trial: Trial, ratio: float | None, step: Vector
@@ -70,7 +72,7 @@ class LineSearch:
         if trial is None:
             return None
         model, excesses = self.model, self.model.joint.excess(trial.values)
-        noise = constants.ROUNDING * abs(model.values[0])
+        noise = constants.ROUNDING * abs(model.values[0]) + self._descent.noise
         if largest(excesses / model.row_sizes) > self._furthest:
             return None
         if not self._filter.admits(trial.values[0] - noise, excesses, self._descent.gauge):

@@ -23,6 +23,8 @@ WILD = 5.0
 CORRECTIONS = 3
 # What a step leaves of the slope that it sets out to remove, as the check weighs its square.
 SLOPE_LEFT = 1e-5
+# After a step that gains no more than this many times the noise, the next would drown in it.
+LAST_GAIN = 30.0
 ROUNDING = 10 * np.finfo(float).eps
 
 # The filter.
@@ -81,7 +83,7 @@ RESTARTS = len(RESTART_DISTANCES) - 1
 # subproblems run away.
 STIFFNESS, OVER_CURVATURE = 30.0, 3.0
 # An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
-NEGLIGIBLE, INNER_ITERATIONS = 0.05, 1
+NEGLIGIBLE, INNER_ITERATIONS = 0.05, 0
 # The joint step closes the links by their linear models, so the solutions may open them by no more
 # than this share of the last step.
 OPENING = 0.1

@@ -79,6 +79,11 @@ class Descent:
         return np.r_[1.0, (self.prices * self.level / self.model.row_sizes)[1:]]
 
     @property
+    def noise(self) -> float:
+        """In the Lagrangian, unscaled."""
+        return float(np.linalg.norm(self.weights * self.model.noise))
+
+    @property
     def gain(self) -> float:
         """What the step promises for the Lagrangian."""
         model = self.model
@@ -102,7 +107,10 @@ class Descent:
         left = (
             constants.SLOPE_LEFT * (slopes @ slopes) / tol if found and found.fraction == 1 else 0.0
         )
-        return float(max(gain, left, weights @ np.abs(model.joint.excess(values)) / size))
+        priced, floor = weights @ np.abs(model.joint.excess(values)) / size, self.noise / size
+        if floor > 1e-3 * tol:  # Slopes can't be made small, and the check won't ask for that.
+            return float(max(gain - constants.LAST_GAIN * floor, priced - 10 * floor, 0.0))
+        return float(max(gain, left, priced))
 
     def expected(self, step: Vector) -> float:
         """The gain in the objective."""

@@ -41,6 +41,7 @@ class JointModel:
         self.point = self.joint.point(state.samples, state.free)
         self.values = self.joint.values(state.samples, state.free)
         self.excesses = self.joint.excess(self.values)
+        self.noise = self.joint.noise([history[-1] for history in state.histories])
         self.matrix = jacobian.scaled(1 / row_sizes, sizes)
         self.gradient = jacobian.row(0) * sizes
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
@@ -142,6 +143,8 @@ class JointModel:
         """Hand each response to its copies a few times, unless that only widens the gaps."""
         state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
         copies, tried = joint.unknowns[joint.copies], []
+        if (is_dear := state.is_dear[copies]).any():
+            point = self._ahead_of_codes(point)
         for _ in range(1 + constants.SWEEPS):
             point = np.clip(point, joint.lower, joint.upper)
             found = state.evaluate([point[span] for span in joint.spans])
@@ -155,8 +158,29 @@ class JointModel:
                     state.executor.send("insist", {failed[0]: (point[joint.spans[failed[0]]],)})
                 break
             point = point.copy()  # The samples hold views of it.
-            point[copies] += self._closing(gaps) if self._closing else gaps
+            moves = self._closing(gaps) if self._closing else gaps
+            point[copies] += moves * ~(is_dear & (np.abs(moves) <= allowed))
         return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
+
+    def _ahead_of_codes(self, point: Vector) -> Vector:
+        """The copies follow the cheap elements first, with a linear model in each code's place."""
+        state, joint = self.state, self.joint
+        cheap = {e: span for e, span in enumerate(joint.spans) if e not in state.dear}
+        for _ in range(constants.SWEEPS if cheap else 0):
+            point = np.clip(point, joint.lower, joint.upper)
+            found = state.executor.send("sample", {e: (point[s], False) for e, s in cheap.items()})
+            slots = (
+                (found[e].slots if found[e] else np.nan * old.slots)
+                if e in cheap
+                else old.slots + old.slot_jacobian @ (point[span] - old.x)
+                for e, (span, old) in enumerate(zip(joint.spans, (h[-1] for h in state.histories)))
+            )
+            gaps = np.nan_to_num(join(slots)[joint.sources] - point[joint.unknowns[joint.copies]])
+            point = point.copy()  # The samples hold views of it.
+            point[joint.unknowns[joint.copies]] += self._closing(gaps) if self._closing else gaps
+            if largest(gaps / self.row_sizes[joint.copy_links]) <= constants.ASTRAY:
+                break
+        return point
 
     @cached_property
     def _closing(self) -> Callable[[Vector], Vector] | None:

@@ -10,9 +10,9 @@ from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.second_order.coordinator import Coordinator
 from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.methods.second_order.state import JointState
-from openmdao_atc.methods.second_order.together import with_curvatures
 from openmdao_atc.methods.trend import Trend
 from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.protocol.element import Inside
 from openmdao_atc.protocol.memory import Journal, Trail, recall
 from openmdao_atc.protocol.network import COORDINATOR
@@ -48,6 +48,7 @@ class JointRounds(Rounds):
             samples=samples,
             histories=[[sample] for sample in samples],
             sizes=np.r_[self._first_sizes, np.maximum(1.0, np.abs(setting.free))],
+            dear=frozenset(e for e, inside in enumerate(insides) if inside.runs_code),
         )
         self.free_copies()
         self._trail, self._trend = Trail(self._points()), Trend(setting.tol)
@@ -62,10 +63,7 @@ class JointRounds(Rounds):
         state, coupler = self.state, self.state.network.coupler
         self.free_copies()
         solving = (e for e in self.executor.everyone if e != coupler)
-        requests = {e: state.coordinator.targets.request(e) for e in solving}
-        messages = {
-            e: (r, state.round) for e, r in with_curvatures(self.executor, requests).items()
-        }
+        messages = {e: (state.coordinator.targets.request(e), state.round) for e in solving}
         for e, visited in self.executor.send("refine", messages).items():
             # The coordinator takes an element back from a start that has no derivatives.
             state.accept(e, visited or [state.samples[e]])
@@ -79,7 +77,10 @@ class JointRounds(Rounds):
     def standing(self) -> Standing:
         state, joint, excesses = self.state, self.state.joint, self._excesses()
         jacobian = joint.jacobian([history[-1] for history in state.histories])
-        offsets = np.abs(excesses) / joint_sizes(joint, jacobian, self._joint_sizes(), excesses)
+        noise = NOISES * joint.noise([history[-1] for history in state.histories])
+        offsets = np.maximum(np.abs(excesses) - noise, 0.0) / joint_sizes(
+            joint, jacobian, self._joint_sizes(), excesses
+        )
         worst, culprit = int(offsets.argmax()), COORDINATOR
         rows = joint.links
         if worst >= rows.stop:
@@ -91,6 +92,7 @@ class JointRounds(Rounds):
             culprit=(culprit, worst - rows.start),
             magnitude=largest(join(self._points()) / self._first_sizes),
             gap=largest(offsets) / 3,  # Its sizes are current, so it is held to those as well.
+            noise=noise[joint.links],
         )
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:

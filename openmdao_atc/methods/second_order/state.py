@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Mask, Vector
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
@@ -22,10 +22,20 @@ class JointState(State):
     histories: list[list[Sample]]
     #: Per joint unknown, a large but plausible change.
     sizes: Vector
+    #: The elements that run a code.
+    dear: frozenset[int]
 
     @cached_property
     def joint(self) -> Joint:
         return Joint(self.network, self.domains)
+
+    @cached_property
+    def is_dear(self) -> Mask:
+        """Per joint unknown, whether it is such an element's."""
+        mask = np.zeros(self.joint.lower.size, bool)
+        for element in self.dear:
+            mask[self.joint.spans[element]] = True
+        return mask
 
     def evaluate(self, points: list[Vector], linearized: bool = False) -> list[Sample | None]:
         messages = {e: (x, linearized) for e, x in enumerate(points)}

@@ -1,17 +1,23 @@
 """Derivatives by differences or complex steps, as `approx_totals` asks for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from openmdao.core.system import System
 
-from openmdao_atc.model.derivatives.partials import Leaf, Partials
-from openmdao_atc.numerics.arrays import Indices, Vector, distinct
+from openmdao_atc.codes.code import Code, Inputs
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.model.codes.partials import asked_steps
+from openmdao_atc.model.derivatives.partials import BlackBox, Leaf, Partials
+from openmdao_atc.model.execution.view import Model, as_failure
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, distinct, join
+from openmdao_atc.numerics.graphs import reachable
 
-# A relative change that rounding leaves five digits of, and the longest relative step on a link.
-_RESOLVED, _LONGEST = 1e-11, 1e-3
+# The usual step, and the longest relative step on a link.
+_STEP, _LONGEST = 1e-6, 1e-3
 
 
 def method_of(asker: System | None) -> str:
@@ -31,11 +37,11 @@ class Differenced(Leaf):
         self._sizes, method = sizes, method_of(asker)
         self._systems = [system for runner in self.runners for system in runner.systems]
         is_plain = len(self._systems) == 1 and not self.runners[0].block and len(self.holders) < 2
-        self._is_complex = method == "cs" and is_plain and self._systems[0]._outputs._alloc_complex
-        self._settings: dict[str, Any] = (
-            dict(asker._owns_approx_jac_meta) if asker and method == "fd" else {}
-        )
-        self._form = self._settings.get("form", "forward" if method == "fd" else "central")
+        self.is_complex = method == "cs" and is_plain and self._systems[0]._outputs._alloc_complex
+        self._asker = asker if method == "fd" else None
+        self._failure: AnalysisFailure | None = None
+        #: Leaves of the same components share what is known of them, under this name.
+        self.name = f"{sorted(self.components)} {self.black_box} {sizes is None}"
 
     def residuals(self) -> Vector:
         return self.inner.residuals()
@@ -46,36 +52,117 @@ class Differenced(Leaf):
     def arguments(self) -> Iterator[tuple[str, Indices]]:
         return self.inner.arguments()
 
+    def solve(self) -> None:
+        """Run a black box, unless what is known of it gives the answer."""
+        values, codes = self.model.values, self.model.codes
+        self._failure = None
+        y = codes.answer(self.name, self._code, self._run_and_keep, values[self._entries])
+        if y is None:
+            raise self._failure or AnalysisFailure(f"an output of '{self.path}' is NaN or infinite")
+        values[self.outputs] = y
+
     def linearize(self) -> Partials:
-        entries = self.model.structure.reads_of(self.components)
-        entries = entries if self.black_box else distinct(entries, self.outputs)
+        entries, model = self._entries, self.model
         for runner in self.runners:
             runner.feed()
-        if self._is_complex:
-            columns = [self.column(entry, self._complex_slope(entry)) for entry in entries]
-        else:
-            with self._differencing():
-                base = None if self._form == "central" else self._respond(entries[:0], 0.0)
-                columns = [self.column(entry, self._slope(entry, base)) for entry in entries]
-        return Partials.merge([self.explicit_diagonal(), *columns] if self.black_box else columns)
-
-    def _slope(self, entry: int, base: Vector | None) -> Vector:
-        for step in self._steps(entry):
-            ahead = self._respond(entry, step)
-            change = ahead - (self._respond(entry, -step) if base is None else base)
-            if (np.abs(change) > _RESOLVED * np.abs(ahead)).any():
-                break
-        return change / (2 * step if base is None else step)
-
-    def _respond(self, entry: int | Indices, step: float) -> Vector:
-        values = self.model.values
-        given = values[entry].copy()
+        parts = [self.explicit_diagonal()] if self.black_box else []
+        if self.is_complex or not entries.size:
+            return Partials.merge(parts + [self.column(e, self._complex_slope(e)) for e in entries])
+        code, self._failure = self._code, None
         try:
-            with self.undone():
-                values[entry] = given + step
-                return self.inner.respond()
+            with self._differencing():
+                slopes = code.slopes(self._run, model.values[entries], self._inputs())
+        except AnalysisFailure as failure:
+            raise self._failure or failure from None
+        if self._asker:
+            label = lambda k: model.structure.label(int(entries[k]))  # noqa: E731
+            model.codes.report_steps(self._asker.pathname or "the model", code, label)
+        return Partials.merge(
+            [*parts, *map(self.column, entries, slopes.T), self.noisy(code.noise)]
+        )
+
+    @cached_property
+    def _entries(self) -> Indices:
+        """What only later components read comes first, while the earlier ones' files still hold."""
+        structure = self.model.structure
+        entries = structure.reads_of(self.components)
+        entries = entries if self.black_box else distinct(entries, self.outputs)
+        first_reader = np.zeros(structure.producer.size, int)
+        for k in sorted(self.components, reverse=True):
+            first_reader[structure.components[k].reads] = k
+        return entries[np.argsort(-first_reader[entries], kind="stable")]
+
+    @cached_property
+    def _watched(self) -> Mask:
+        structure = self.model.structure
+        readers = structure.active & {j for k in self.components for j in structure.consumers[k]}
+        reads = [structure.components[k].reads for k in readers - self.components]
+        read = join([*reads, structure.objectives.entries, structure.constraints.entries], int)
+        return np.isin(self.outputs, read) | (not self.black_box)
+
+    @property
+    def _code(self) -> Code:
+        return self.model.codes.code(self.name, self._watched).at(self.model.context)
+
+    def _run(self, x: Vector) -> Vector | None:
+        with self.undone():
+            return self._run_and_keep(x)
+
+    def _run_and_keep(self, x: Vector) -> Vector | None:
+        values, state = self.model.values, [runner.state() for runner in self.runners]
+        given, outputs = values[self._entries], values[self.outputs]
+        try:
+            values[self._entries] = x
+            with as_failure():
+                if np.isfinite((y := self.inner.respond())[self._watched]).all():
+                    return y
+        except AnalysisFailure as failure:
+            self._failure = failure
         finally:
-            values[entry] = given
+            values[self._entries] = given
+        for runner, own in zip(self.runners, state):
+            runner.restore(own)
+        values[self.outputs] = outputs
+        return None
+
+    def _inputs(self) -> Inputs:
+        structure, entries = self.model.structure, self._entries
+        settings: dict[str, Any] = dict(self._asker._owns_approx_jac_meta) if self._asker else {}
+        form = settings.get("form", "forward" if self._asker else "central")
+        # The user's step was chosen for the design. A link's own size may be far from that.
+        sizes = np.abs(self.model.values[entries])
+        relative = min(settings.get("step", _STEP), _LONGEST) * (-1 if form == "backward" else 1)
+        steps, fallbacks = relative * np.where(sizes > 0, sizes, 1.0), relative * (sizes < 1)
+        if self._sizes is not None:
+            steps, fallbacks = _STEP * self._sizes[entries], 0 * fallbacks
+        elif self._asker:
+            asked = self._asked(settings)[entries]
+            steps, fallbacks = np.where(asked != 0, asked, steps), fallbacks * (asked == 0)
+        lower, upper = (bound[entries] for bound in structure.bounds)
+        lower, upper = np.where(lower < upper, [lower, upper], [[-np.inf], [np.inf]])
+        is_central = np.full(entries.size, form == "central")
+        return Inputs(lower, upper, structure.nominal[entries], steps, is_central, fallbacks)
+
+    def _asked(self, settings: dict[str, Any]) -> Vector:
+        """Per entry, the step that OpenMDAO would take. Zero where it would take none."""
+        model, asker, steps = self.model, self._asker, np.zeros(self.model.values.size)
+        wiring, inventory, prefix = model.wiring, model.inventory, f"{asker.pathname}."  # type: ignore[union-attr]
+        paths = (path for node in self.nodes for path in model.runner(node).paths)
+        for path in (p for top in paths for part in inventory.below(top) for p in part.inputs):
+            source = inventory.source_of[path]
+            if source not in wiring.output_entries:
+                continue
+            # A Group steps its own inputs. The model has none, and steps the design variables.
+            if prefix != "." and not source.startswith(prefix) and len(self.holders) < 2:
+                at = wiring.input_entries[path]
+                own = asked_steps(model.root, path, at.size, settings)
+                steps[wiring.source[at]] = own / wiring.factor[at]
+            elif (at := wiring.output_entries[source]).size:
+                is_design = model.structure.is_design[at] | (
+                    prefix != "." and len(self.holders) > 1
+                )
+                steps[at] = asked_steps(model.root, source, at.size, settings) * is_design
+        return steps
 
     def _complex_slope(self, entry: int) -> Vector:
         [system], [runner], wiring = self._systems, self.runners, self.model.wiring
@@ -107,18 +194,25 @@ class Differenced(Leaf):
             for system in self._systems:
                 system._set_finite_difference_mode(False)
 
-    def _steps(self, entry: int) -> list[float]:
-        """Each is tried only if the one before is lost in rounding."""
-        step: float = self._settings.get("step", 1e-6)
-        if self._sizes is not None:
-            return [float(step * self._sizes[entry])]
-        size, sign = abs(self.model.values[entry]), -1 if self._form == "backward" else 1
-        if self._settings.get("step_calc", "abs") != "abs":
-            return [sign * max(step * size, 1e-12)]
-        if self.model.structure.is_design[entry] and (self._form != "central" or self._settings):
-            return [sign * step]
-        # The user's step was chosen for the design. A link's own size may be far from that.
-        relative = min(step, _LONGEST)
-        return [
-            sign * relative * scale for scale in ([size, 1.0] if 0 < size < 1 else [size or 1.0])
-        ]
+
+def joined_by_files(model: Model, leaves: Sequence[Leaf]) -> list[Leaf]:
+    """A differenced reader of files feels its writers' inputs only if those run again with it."""
+    components, found = model.structure.components, list(leaves)
+    sources = [set(component.file_sources) for component in components]
+    for reader in (k for leaf in leaves for k in leaf.components if sources[k]):
+        if components[reader].is_code:
+            chain = reachable([reader], sources)
+            parts = [leaf for leaf in found if leaf.components & chain]
+            is_plain = all(leaf.black_box or not leaf.implicit for leaf in parts)
+            if len(parts) > 1 and is_plain:
+                nodes = sorted((n for p in parts for n in p.nodes), key=lambda n: min(n.components))
+                members = frozenset().union(*(leaf.components for leaf in parts))
+                run = partial(_run_in_turn, [model.solver_of(node) for node in nodes])
+                found = [leaf for leaf in found if leaf not in parts]
+                found.append(Differenced(BlackBox(model, nodes, members, run), None))
+    return found
+
+
+def _run_in_turn(solvers: list[Any]) -> None:
+    for solve in solvers:
+        solve()

@@ -25,6 +25,8 @@ from openmdao_atc.numerics.arrays import (
 )
 
 Result = TypeVar("Result")
+#: A column that is no entry. It holds the noise in each residual.
+NOISE = -1
 
 
 class Partials(NamedTuple):
@@ -95,6 +97,9 @@ class Leaf(ABC):
     def column(self, entry: int, values: Vector) -> Partials:
         at = np.flatnonzero(values)
         return Partials(self.outputs[at], np.full(at.size, entry), values[at])
+
+    def noisy(self, noise: Vector | None) -> Partials:
+        return self.column(NOISE, np.zeros(0) if noise is None else noise)
 
     def _named(self, entries: Indices) -> Iterator[tuple[str, Indices]]:
         structure = self.model.structure
@@ -189,6 +194,8 @@ class Declared(Single):
     def linearize(self) -> Partials:
         self.system.run_linearize(sub_do_ln=False)
         parts = [] if self.implicit else [self.explicit_diagonal()]
+        if self.path in self.model.codes.paths:
+            parts.append(self.noisy(self.model.codes.noise_of(self.path)))
         for (of, wrt), declared in self.system._subjacs_info.items():
             if wrt in self._columns:
                 rows, columns, values = _nonzeros(declared)

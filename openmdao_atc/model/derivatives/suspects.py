@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.model.derivatives.partials import Leaf
+from openmdao_atc.model.derivatives.partials import NOISE, Leaf
 from openmdao_atc.model.execution.view import Model, as_failure
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, excess, largest
@@ -48,6 +48,8 @@ def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
 def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[str, str]]:
     structure, values = model.structure, model.values
     base, partials = leaf.residuals(), leaf.linearize()
+    if (partials.columns == NOISE).any():  # Its slopes are as good as its values.
+        return
     rows = np.searchsorted(leaf.outputs, partials.rows)
     # A design variable in an output, as a dymos state is, has no residual that counts.
     places = {

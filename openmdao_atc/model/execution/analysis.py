@@ -3,7 +3,7 @@
 A set-up Group can't be copied or set up again on its own, so the components run where they stand.
 """
 
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import groupby
@@ -17,7 +17,8 @@ import openmdao.api as om
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.derivatives.adjoints import linearize
-from openmdao_atc.model.derivatives.differences import Differenced, method_of
+from openmdao_atc.model.derivatives.differences import Differenced, joined_by_files, method_of
+from openmdao_atc.model.derivatives.noise import noise_effects
 from openmdao_atc.model.derivatives.partials import BlackBox, Leaf, Partials, ask
 from openmdao_atc.model.derivatives.totals import TooDense, Totals
 from openmdao_atc.model.derivatives.undeclared import audit
@@ -27,7 +28,7 @@ from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.stages import StageRunner, asker_of, leaves
 from openmdao_atc.model.execution.view import Model, as_failure, name_element
 from openmdao_atc.model.structure.sequence import Sequence
-from openmdao_atc.numerics.arrays import Indices, Sparse, Vector, join
+from openmdao_atc.numerics.arrays import Indices, Matrix, Sparse, Vector, join
 from openmdao_atc.protocol.effort import Effort
 
 # Points remembered. An optimizer returns to a recent point, never to an old one.
@@ -63,7 +64,6 @@ class Analysis:
         self.stages = [
             StageRunner(model, s, members, differenced, holders) for s in sequence.stages
         ]
-        self._relay = self._relay_of(self.stages)
         for stage in self.stages:
             stage.newton.may_overstep = self._reads_copies
         handed = [
@@ -71,11 +71,13 @@ class Analysis:
         ]
         self._handed = [leaf for n in handed for leaf in leaves(model, n, members, differenced)]
         self._guesser = Guesser(model, handed, self.states)
-        self.leaves = [*self._leaves(), *self._handed]
+        self.leaves = [*joined_by_files(model, list(self._leaves())), *self._handed]
+        self._relay = self._relay_of(self.stages, self.leaves)
         own = set(self.leaves)
         self._iterated = [s for s in self.stages if s.iterate and own.issuperset(s.leaves)]
         self._remembering = [r for stage in self.stages for r in stage.runners if r.remembers]
         self._paths = [structure.components[k].path for k in members]
+        self.runs_code = any(structure.components[k].is_code for k in members)
         self._with_partials = members - differenced
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
         self._totals = Totals(variables, self.computed, results, self.states, _MOST_DERIVATIVES)
@@ -86,7 +88,8 @@ class Analysis:
     def reset(self) -> None:
         """Forget all results, and start the next run from the values that the model holds."""
         self._values: dict[bytes, tuple[Vector, Vector]] = {}
-        self._jacobians: dict[bytes, Sparse] = {}
+        #: With each, the noise's effects.
+        self._jacobians: dict[bytes, tuple[Sparse, Matrix]] = {}
         self._warm_start = self.model.values[self.computed]
         self._last_good = [runner.state() for runner in self._remembering]
         self._frozen.reset()
@@ -125,7 +128,11 @@ class Analysis:
     def linearize(self, x: Vector) -> Sparse:
         if x.tobytes() not in self._jacobians:
             self.partials(x)
-        return self._jacobians[x.tobytes()]
+        return self._jacobians[x.tobytes()][0]
+
+    def noise(self, x: Vector) -> Matrix:
+        """Right after `linearize`. The norm of a row, or of a blend of rows, is its noise."""
+        return self._jacobians[x.tobytes()][1]
 
     def partials(self, x: Vector) -> Partials:
         """Linearize every component at `x`, and remember the totals that follow."""
@@ -135,7 +142,8 @@ class Analysis:
             partials = linearize(self.leaves, self.results, partial(ask, self._crew))
             for stage in self._iterated:
                 stage.newton.offer(partials)
-            _store(self._jacobians, x.tobytes(), self._totals(partials))
+            noise = noise_effects(partials, self.computed, self.results, self.states)
+            _store(self._jacobians, x.tobytes(), (self._totals(partials), noise))
             self.effort.linearizing += perf_counter() - began
         return partials
 
@@ -146,10 +154,13 @@ class Analysis:
 
     def export(self) -> tuple[Any, ...]:
         """What a copy of this analysis on another rank needs to go on exactly as this one would."""
-        return self._values, self._jacobians, self._warm_start
+        names = (leaf.name for leaf in self.leaves if isinstance(leaf, Differenced))
+        codes = self.model.codes.export(self._paths, names)
+        return self._values, self._jacobians, self._warm_start, codes
 
     def take_over(self, memory: tuple[Any, ...]) -> None:
-        (self._values, self._jacobians, self._warm_start), self._at = memory, None
+        (self._values, self._jacobians, self._warm_start, codes), self._at = memory, None
+        self.model.codes.take_over(codes)
 
     def fields(self, x: Vector) -> list[list[Vector]]:
         """Leave the blocks' fields at `x`, and return this rank's share of them."""
@@ -168,8 +179,18 @@ class Analysis:
     def _crew(self) -> Ranks:
         return self.model.crew(self.holders)
 
-    def _relay_of(self, stages: list[StageRunner]) -> Relay:
+    def _relay_of(self, stages: list[StageRunner], leaves: Iterable[Leaf] = ()) -> Relay:
+        """Where one of these leaves is a run of whole stages, it answers for them."""
         pieces = [Piece(stage.components, stage.holders, stage.run) for stage in stages]
+        for leaf in leaves:
+            if isinstance(leaf, Differenced) and leaf.black_box and not leaf.is_complex:
+                at = [k for k, piece in enumerate(pieces) if piece.components & leaf.components]
+                own = pieces[at[0] : at[-1] + 1]
+                is_whole = frozenset().union(*(p.components for p in own)) == leaf.components
+                if is_whole and len(leaf.holders) < 2:
+                    pieces[at[0] : at[-1] + 1] = [
+                        Piece(leaf.components, own[0].holders, leaf.solve)
+                    ]
         return Relay(self.model.structure, self.model.wiring, pieces)
 
     def _leaves(self) -> Iterator[Leaf]:

@@ -23,6 +23,7 @@ class Runner:
         inside = [structure.components[k] for k in node.components if not node.children]
         self.block = inside[0].block if inside else None
         paths = self.block.systems if self.block else (node.path,)
+        self.paths = paths
         self.systems = [wiring.systems[path] for path in paths if path in wiring.systems]
         #: What transfers values between the systems, if they are several.
         self.parent = wiring.systems.get(paths[0].rpartition(".")[0]) if paths[1:] else None

@@ -12,6 +12,9 @@ from openmdao.core.component import Component
 
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.codes.ledger import FAILURES
+from openmdao_atc.model.codes.registry import Codes
+from openmdao_atc.model.execution.outside import OutsideLoop
 from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.hooks.guards import Meter, guarded
@@ -61,6 +64,10 @@ class Model:
         self.uses_relevance = self.root._relevance._active is not False and not exposure
         self.in_use = False
         self._runners: dict[str, Runner] = {}
+        self.codes = Codes(self.structure, self.wiring)
+        self.outside = OutsideLoop(self.structure, self.wiring)
+        #: Stands for the discrete design, which every code's outputs may depend on.
+        self.context = b""
         self._read()
 
     @property
@@ -126,7 +133,12 @@ class Model:
         self._read()
         self.in_use = True
         try:
-            with self.root._relevance.active(False), guarded(self.inventory, self.meter):
+            with (
+                self.root._relevance.active(False),
+                guarded(self.inventory, self.meter),
+                self.codes.watched(),
+                self.outside.skipped(),
+            ):
                 yield
         finally:
             self.in_use = False
@@ -145,16 +157,17 @@ class Model:
             finally:
                 self.restore(snapshot)
 
-    def run(self, everywhere: bool = False) -> None:
+    def run(self, everywhere: bool = False, is_probe: bool = False) -> None:
         """Solve the whole model, starting from the values that it holds.
 
-        Ranks that each hold all of it share the work, unless it is to be run `everywhere`.
+        Ranks that each hold all of it share the work, unless it is to be run `everywhere`. Only
+        in a probe may a code's run beside the design stand in for one that fails.
         """
         structure, root = self.structure, self.structure.root
         self.last_user.clear()
         is_shared = self.owners and not (everywhere or self.is_spread) and self._may_be_split()
         pieces = list(self._pieces(root)) if is_shared else [self._piece(root, self.ranks.members)]
-        with as_failure():
+        with as_failure(), self.codes.whole_run(is_strict=not is_probe):
             Relay(structure, self.wiring, pieces).run(self.ranks)
         for entry in structure.matters[~np.isfinite(self.values[structure.matters])]:
             raise AnalysisFailure(f"'{structure.label(entry)}' is {self.values[entry]}")
@@ -173,14 +186,22 @@ class Model:
             yield self._piece(node, crews.pop() if len(crews) == 1 else everyone)
 
     def _piece(self, node: Node, holders: frozenset[int]) -> Piece:
-        return Piece(node.components, holders, partial(self._solve, node))
+        return Piece(node.components, holders, partial(self._solve, node, holders))
 
-    def _solve(self, node: Node) -> None:
-        runner = self.runner(node)
-        runner.run()
-        # On one rank, a value that is NaN is the better message.
-        if self.ranks.size > 1 or np.isfinite(self.values[self.structure.matters]).all():
-            runner.require_convergence()
+    def _solve(self, node: Node, holders: frozenset[int]) -> None:
+        runner, is_repeated = (
+            self.runner(node),
+            holders == self.ranks.members and not self.is_spread,
+        )
+        with self.codes.shared_by(self.ranks if is_repeated else Ranks(), self.owner):
+            runner.run()
+            # On one rank, a value that is NaN is the better message.
+            if self.ranks.size > 1 or np.isfinite(self.values[self.structure.matters]).all():
+                runner.require_convergence()
+
+    def owner(self, component: int) -> int:
+        """The first rank of those whose elements have it."""
+        return min(self.owners.get(component, [0]))
 
     def _read(self) -> None:
         """Take in the values that the user's model holds, on whichever rank."""
@@ -198,7 +219,7 @@ def as_failure() -> Iterator[None]:
             yield
     except SetupError:
         raise
-    except (om.AnalysisError, ValueError, FloatingPointError, OverflowError) as error:
+    except FAILURES as error:
         raise AnalysisFailure(f"{type(error).__name__}: {error}") from error
     except RuntimeError as error:
         if any(phrase in str(error).lower() for phrase in _NUMERICAL_TROUBLE):

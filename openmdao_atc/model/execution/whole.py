@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.derivatives.adjoints import AdjointBlock, Unsettled, linearize
-from openmdao_atc.model.derivatives.differences import Differenced
-from openmdao_atc.model.derivatives.partials import Leaf, Partials
+from openmdao_atc.model.derivatives.differences import Differenced, joined_by_files
+from openmdao_atc.model.derivatives.noise import noise_effects
+from openmdao_atc.model.derivatives.partials import NOISE, Leaf, Partials
 from openmdao_atc.model.derivatives.sensitivities import Sensitivities
 from openmdao_atc.model.derivatives.totals import Totals
 from openmdao_atc.model.execution.stages import leaves
@@ -32,7 +33,10 @@ class Whole:
         self.names = [design.names[row] for row in rows]
         self.lower, self.upper = design.lower[rows], design.upper[rows]
         self.nominal, self.stated = 1 / np.abs(design.scaler[rows]), design.stated_range[rows]
-        self.leaves = leaves(model, structure.root, structure.active, set(differenced))
+        own = leaves(model, structure.root, structure.active, set(differenced))
+        self.leaves = joined_by_files(model, own)
+        #: Per noisy code, the noise that it gives each function at the anchor.
+        self.noises: dict[str, Vector] = {}
         self._computed = structure.outputs_of(structure.active)
         here = (leaf for leaf in self.leaves if model.ranks.rank in self._holders(leaf))
         self._inputs = join((leaf.inputs for leaf in here), int)
@@ -76,6 +80,7 @@ class Whole:
         left = partials.only(partials.columns == self.model.wiring.stand_in)
         self._left_in_blocks = np.bincount(left.rows, left.values, self.model.values.size)
         self._anchor = solved, Sensitivities(self.structure, partials)
+        self.noises = self._noises(partials)
         return self._jacobian(partials)
 
     def return_to_anchor(self) -> None:
@@ -90,7 +95,7 @@ class Whole:
             step[self.variables] = x - self.design
             values += self.sensitivities.change(step)
         values[self.variables] = x
-        self.model.run()
+        self.model.run(is_probe=True)
         return self.values() + self.effect(self._correction(self._residuals()))
 
     def keep(self) -> None:
@@ -116,9 +121,19 @@ class Whole:
         for suspect in suspects:
             self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
 
+    def _noises(self, partials: Partials) -> dict[str, Vector]:
+        is_noise, found = partials.columns == NOISE, {}
+        picker = self._picker[:, self._results] if is_noise.any() else None
+        for leaf in self.leaves if picker is not None else ():
+            if (is_own := is_noise & np.isin(partials.rows, leaf.outputs)).any():
+                own, none = partials.only(is_own | ~is_noise), np.zeros(0, int)
+                effects = picker @ noise_effects(own, self._computed, self._results, none)
+                found[leaf.path or "the model"] = np.linalg.norm(effects, axis=1)
+        return found
+
     def _holders(self, leaf: Leaf) -> frozenset[int]:
         """Any rank could take a leaf that needs none, but its element's has just run it."""
-        return leaf.holders or frozenset([min(self.model.owners.get(min(leaf.components), [0]))])
+        return leaf.holders or frozenset([self.model.owner(min(leaf.components))])
 
     def _residuals(self) -> Vector:
         """Per entry. What solves itself has none, unless its inputs have changed since."""

@@ -74,6 +74,16 @@ class Component:
     is_private: bool = False
     #: Its last output is then its share of the objective.
     has_objective: bool = False
+    #: Its runs are the cost: it is an executable, or it is differenced.
+    is_code: bool = False
+    #: The components that may pass it data in files, and whether it runs though none reads it.
+    file_sources: frozenset[int] = frozenset()
+    always_runs: bool = False
+
+    @property
+    def hidden_sources(self) -> set[int]:
+        """The components that give it what no link can carry."""
+        return {*self.discrete_sources.values(), *self.file_sources}
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -179,7 +189,7 @@ class Structure:
     def sources(self) -> list[set[int]]:
         """Per component, the components that feed it."""
         return [
-            {*distinct(self.producer[c.reads]).tolist(), *c.discrete_sources.values()} - {-1}
+            {*distinct(self.producer[c.reads]).tolist(), *c.hidden_sources} - {-1}
             for c in self.components
         ]
 
@@ -228,7 +238,9 @@ class Structure:
     def needed(self) -> set[int]:
         """The components that feed an objective or a constraint."""
         responses = np.r_[self.objectives.entries, self.constraints.entries]
-        return reachable({*self.producer[responses].tolist(), *self.private} - {-1}, self.sources)
+        always = (k for k, component in enumerate(self.components) if component.always_runs)
+        ends = {*self.producer[responses].tolist(), *self.private, *always}
+        return reachable(ends - {-1}, self.sources)
 
     @cached_property
     def active(self) -> frozenset[int]:
@@ -275,6 +287,27 @@ class Structure:
             if node.approximates:
                 mask[list(node.components)] = True
         return mask
+
+    @cached_property
+    def differenced_together(self) -> list[frozenset[int]]:
+        """Per outermost `approx_totals`, its codes. Only their Group need be a function."""
+        found: list[frozenset[int]] = []
+        seen: set[int] = set()
+        for node in (node for node in self.root.walk() if node.approximates):
+            if (
+                codes := {k for k in node.components & self.active if self.components[k].is_code}
+                - seen
+            ):
+                found.append(frozenset(codes))
+                seen |= codes
+        return found
+
+    @cached_property
+    def nominal(self) -> Vector:
+        """Per entry: the user's `ref - ref0`, or 1."""
+        nominal = np.array([v.reference or 1.0 for v in self.variables])[self.variable_of]
+        nominal[self.design.entries] = 1 / np.abs(self.design.scaler)
+        return nominal
 
     @cached_property
     def bounds(self) -> tuple[Vector, Vector]:

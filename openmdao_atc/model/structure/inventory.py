@@ -1,6 +1,7 @@
 """The model's systems and variables as plain data, from whichever ranks hold them."""
 
 from dataclasses import dataclass, replace
+from os.path import abspath
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,15 @@ class Part:
     has_solve_linear: bool = False
     #: Only its `solve_linear` knows how its residuals depend on its states.
     hides_states: bool = False
+    has_differences: bool = False
+    #: Unlike OpenMDAO's own formulas and tables, it may keep data in files.
+    runs_users_code: bool = False
+    always_runs: bool = False
+    #: For an external code: its command, and the files that it declares.
+    is_external: bool = False
+    command: str = ""
+    files_read: tuple[str, ...] = ()
+    files_written: tuple[str, ...] = ()
 
 
 class Inventory:
@@ -176,6 +186,21 @@ def _children(group: om.Group) -> tuple[str, ...]:
     return tuple(f"{group.pathname}.{name}".lstrip(".") for name in names)
 
 
+def _of_external_code(system: Component) -> dict[str, Any]:
+    options = system.options
+
+    def paths(*keys: str) -> tuple[str, ...]:
+        streams = [getattr(system, key, None) for key in keys[1:]]
+        return tuple(abspath(f) for f in [*options[keys[0]], *streams] if isinstance(f, str))
+
+    return {
+        "is_external": True,
+        "command": str([options[key] for key in options if key.startswith("command")]),
+        "files_read": paths("external_input_files", "stdin"),
+        "files_written": paths("external_output_files", "stdout"),
+    }
+
+
 def _of_component(system: Component) -> dict[str, Any]:
     outputs, inputs = system._var_abs2meta["output"], system._var_abs2meta["input"]
     implicit = isinstance(system, om.ImplicitComponent)
@@ -185,7 +210,13 @@ def _of_component(system: Component) -> dict[str, Any]:
     is_opaque = solves_itself and not outputs.keys() <= {wrt for _, wrt in declared}
     if system.matrix_free or is_opaque or all(of == wrt for of, wrt in declared):
         declared = [(o, w) for o in outputs for w in [*inputs, *(outputs if implicit else [o])]]
-    return {
+    is_external = isinstance(system, om.ExternalCodeComp | om.ExternalCodeImplicitComp)
+    runner = type(system).apply_nonlinear if implicit else type(system).compute
+    methods = {meta.get("method") for meta in system._subjacs_info.values()}
+    return (_of_external_code(system) if is_external else {}) | {
+        "has_differences": "fd" in methods and system._num_par_fd == 1,
+        "runs_users_code": is_external or not runner.__module__.startswith("openmdao.co"),
+        "always_runs": system.options["always_opt"],
         "is_independent": isinstance(system, om.IndepVarComp),
         "is_private": isinstance(system, Opaque),
         "inputs": tuple(inputs),

@@ -18,6 +18,7 @@ from openmdao_atc.model.structure.description import (
     Structure,
     Variable,
 )
+from openmdao_atc.model.structure.files import file_sources
 from openmdao_atc.model.structure.formulation import read_rows
 from openmdao_atc.model.structure.inventory import Inventory, Part
 from openmdao_atc.model.structure.tables import table_ranges
@@ -86,6 +87,8 @@ def _assemble(
     is_design = np.zeros(variable_of.size, bool)
     is_design[rows[0].entries] = True
 
+    of_files = file_sources([parts for _, parts, _ in tree.components])
+
     def describe(k: int, path: str, parts: list[Part], block: Block | None) -> Component:
         paths = [output for part in parts for output in part.outputs if output in entries]
         outputs = np.sort(join((entries[output] for output in paths), int))
@@ -116,6 +119,9 @@ def _assemble(
             affine=False,
             block=block,
             is_private=parts[0].is_private,
+            is_code=not (block or parts[0].is_private) and _is_code(inventory, parts[0]),
+            file_sources=of_files[k],
+            always_runs=any(part.always_runs for part in parts),
             has_objective=path in inventory.teams and inventory.teams[path].interface.has_objective,
         )
 
@@ -206,6 +212,13 @@ class _Tree:
         return frozenset([len(self.components) - 1])
 
 
+def _is_code(inventory: Inventory, part: Part) -> bool:
+    above = (part.path[:k] for k, letter in enumerate(f".{part.path}") if letter == ".")
+    if any(inventory.parts[path.rstrip(".")].approximates for path in above):
+        return part.runs_users_code
+    return part.is_external or part.has_differences
+
+
 def _owner(variable: str) -> str:
     return variable.rpartition(".")[0]
 
@@ -219,7 +232,9 @@ def _is_affine(structure: Structure, wiring: Wiring, k: int) -> bool:
     }
     # Where totals are differenced, declared partials may be placeholders.
     trusted = isinstance(system, om.ExecComp) or not structure.is_differenced[k]
-    return trusted and not structure.components[k].is_private and is_affine(system, moving)
+    component = structure.components[k]
+    is_opaque = component.is_private or component.always_runs or component.file_sources
+    return trusted and not is_opaque and is_affine(system, moving)
 
 
 def _variables(

@@ -1,0 +1,309 @@
+"""Differences of one code, with steps that suit its noise, and a model of it near its runs.
+
+Where the model errs by less than the noise, it answers in the code's place. That spares runs, and
+gives optimizers a smooth function over their last short steps.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.codes.examination import Diagnosis, examine
+from openmdao_atc.codes.noise import quantum
+from openmdao_atc.codes.site import Run, Site
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
+
+# Less noise than this share of an output is that of double precision.
+_CLEAN = 1e-12
+# The share of its curvature that still bends a forward difference once that is corrected.
+_LEFT_BENT = 0.2
+# In sizes: the longest step, and how far from where it was measured a curvature holds.
+_LONGEST, _NEARBY = 0.1, 0.2
+# A user's step is kept while its slopes err by less than this, or by little more than the best.
+_WORKS, _NEARLY_BEST = 1e-3, 3.0
+# A code is examined again once an output has grown so much, since its last digit has too.
+_GROWN = 100.0
+# Runs beside a failed one: how far off, in steps, and how many may be in vain per one that helps.
+_NUDGES, _IN_VAIN = (0.011, 0.023), 4
+_REMEMBERED = 30
+# A relative change that rounding leaves five digits of.
+_LOST = 1e-11
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What is known of a code's inputs without running it."""
+
+    lower: Vector
+    upper: Vector
+    #: The user's `ref`, or 1.
+    nominal: Vector
+    #: The user's steps, and whether each is to be taken both ways.
+    steps: Vector
+    is_central: Mask
+    #: Longer steps, for where the first are lost in rounding. Zero where there is none.
+    fallbacks: Vector | None = None
+
+
+@dataclass(frozen=True)
+class _Anchor:
+    x: Vector
+    slopes: Matrix
+    curvatures: Matrix
+
+
+class Code:
+    """Plain data, so that it can move to another process. `watched` outputs are read by others."""
+
+    def __init__(self, watched: Mask) -> None:
+        self._watched = watched
+        #: Per output, how far a value may be off.
+        self._noise = np.zeros(watched.size)
+        self._diagnosis: Diagnosis | None = None
+        self._anchor: _Anchor | None = None
+        #: Where the curvatures were last measured, and the steps that they were measured with.
+        self._bent: tuple[_Anchor, Vector] | None = None
+        self._runs: deque[tuple[Vector, Vector]] = deque(maxlen=_REMEMBERED)
+        self._context = b""
+        self._spare_nudges = _IN_VAIN
+        #: Its steps are chosen here. Otherwise they are the user's.
+        self._chooses = False
+        #: The first of the user's steps that was replaced: its input, it, and its successor.
+        self.replaced: tuple[int, float, float] | None = None
+        #: Values have contradicted its slopes, so its noise is to be measured in full.
+        self.is_suspect = self.has_failed = False
+
+    @property
+    def is_measured(self) -> bool:
+        return self._chooses
+
+    @property
+    def noise(self) -> Vector:
+        """Per output. Zero where it has all its digits."""
+        if not self._chooses:
+            return 0 * self._noise
+        return self._noise * (self._noise > _CLEAN * self._magnitudes)
+
+    def at(self, context: bytes) -> "Code":
+        """`context` stands for all else that the outputs depend on."""
+        if context != self._context:
+            self._context, self._anchor = context, None
+            self._runs.clear()
+        return self
+
+    def value(self, run: Run, x: Vector, may_estimate: bool, may_detour: bool) -> Vector | None:
+        """The outputs at `x`, from a run there, or from one beside it. None if those fail."""
+        if found := (may_estimate and self._covering(x)) or self._run_near(run, x, may_detour):
+            there, y = found
+            if self._anchor and (x != there).any():
+                return y + self._slopes_at((x + there) / 2) @ (x - there)
+            return y
+        return None
+
+    def slopes(self, run: Run, x: Vector, inputs: Inputs) -> Matrix:
+        """Raises `AnalysisFailure` where the code fails all around `x`."""
+        if self._anchor and not self.is_suspect and self._covers(self._anchor.x, x):
+            return self._slopes_at(x)
+        self._inputs = inputs
+        covering = None if self.is_suspect else self._covering(x)
+        if not (found := self._run_near(run, covering[0] if covering else x)):
+            raise AnalysisFailure("it fails at these inputs")
+        known: dict[bytes, Vector | None] = {}
+
+        def once(point: Vector) -> Vector | None:
+            if point.tobytes() not in known:
+                known[point.tobytes()] = run(point)
+            return known[point.tobytes()]
+
+        there, y = found
+        bounds = np.minimum(inputs.lower, there), np.maximum(inputs.upper, there)
+        site = Site(once, there, y, *bounds)
+        is_grown = self._diagnosis and (np.abs(y) > _GROWN * self._magnitudes)[self._watched].any()
+        if not self._diagnosis or self.is_suspect or (is_grown and not self._chooses):
+            self._examine(site)
+        anchor = self._chosen(site) if self._chooses else self._as_asked(site)
+        self._anchor = anchor
+        return self._slopes_at(x)
+
+    def _examine(self, site: Site) -> None:
+        sizes = self._sizes(site.x)
+        found = examine(site, self._inputs.steps, sizes, self._watched, self.is_suspect)
+        self._diagnosis, self._magnitudes = found, np.abs(site.y) + found.variation
+        self._noise, self._bent = found.noise, None
+        is_noisy = (found.noise > _CLEAN * self._magnitudes).any() or found.is_rounded.any()
+        self._chooses = bool(is_noisy or self.is_suspect or not found.steps_work)
+        self.is_suspect, self._steps = False, np.abs(self._inputs.steps)
+
+    def _as_asked(self, site: Site) -> _Anchor:
+        inputs, slopes = self._inputs, np.zeros((site.y.size, site.x.size))
+        for k, is_central in enumerate(inputs.is_central):
+            for step in (inputs.steps[k], 0 if inputs.fallbacks is None else inputs.fallbacks[k]):
+                if (
+                    step
+                    and not (np.abs(slopes[:, k] * inputs.steps[k]) > _LOST * abs(site.y)).any()
+                ):
+                    slopes[:, k] = site.parabola(k, step)[0] if is_central else site.slope(k, step)
+        if self._anchor and ((slopes == 0) & self._has_slope)[self._watched].any():
+            self._has_slope &= slopes != 0
+            self._examine(site)  # That is how rounding shows first.
+            return self._chosen(site) if self._chooses else _Anchor(site.x, slopes, 0 * slopes)
+        if not self._anchor:
+            self._has_slope: Mask = slopes != 0
+        self._steps = np.abs(inputs.steps)
+        return _Anchor(site.x, slopes, 0 * slopes)
+
+    def _chosen(self, site: Site) -> _Anchor:
+        """Forward differences, less their curvature. Central ones measure that where steps end."""
+        sizes = self._sizes(site.x)
+
+        def is_near(anchor: _Anchor | None, share: float) -> bool:
+            return anchor is not None and largest((site.x - anchor.x) / sizes) < share
+
+        is_known = self._bent is not None and is_near(self._bent[0], _NEARBY)
+        is_wanted = is_near(self._anchor, _NEARBY) and not is_known
+        if not self._bent or is_wanted or self._inputs.is_central.any():
+            return self._central(site)
+        self._read_digits([site.y, *(y for _, y in list(self._runs)[-3:])], may_grow_only=True)
+        self._steps, curvatures = self._best_steps(site), self._bent[0].curvatures * is_known
+        taken, changes = zip(*(site.step(k, step) for k, step in enumerate(self._signed())))
+        self._read_digits([site.y, *(site.y + change for change in changes)])
+        slopes = np.array(changes).T / taken - curvatures * taken / 2
+        return _Anchor(site.x, slopes, curvatures)
+
+    def _central(self, site: Site) -> _Anchor:
+        assert self._diagnosis
+        if self._bent:
+            self._steps = self._best_steps(site)
+        elif not self._diagnosis.steps_work or self.noise.any():
+            self._steps = self._first_steps(site)
+        slopes, curvatures = np.zeros((2, site.y.size, site.x.size))
+        pending = np.ones(site.x.size, bool)
+        for _ in range(3):
+            values = [site.y]
+            for k in np.flatnonzero(pending).tolist():
+                slopes[:, k], curvatures[:, k], changes = site.parabola(k, self._signed()[k])
+                values += [site.y + change for change in changes]
+            self._read_digits(values)
+            self._bent = _Anchor(site.x, slopes, curvatures), self._steps
+            best, noise = self._best_steps(site), self._noise_at(site.y)[:, None]
+            signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
+            is_lost = ~(signal > 30 * noise)[self._watched].any(axis=0)
+            pending = (best < 0.1 * self._steps) | (is_lost & (best > 3 * self._steps))
+            if not pending.any():
+                break
+            grown = np.minimum(10 * self._steps, self._longest(site.x))
+            self._steps = np.where(pending, np.where(is_lost, grown, best), self._steps)
+        self._steps = self._bent[1] if self._bent else self._steps
+        return _Anchor(site.x, slopes, curvatures)
+
+    def _first_steps(self, site: Site) -> Vector:
+        """As if each slope changed wholly over its input's size."""
+        assert self._diagnosis
+        shares = self._noise_at(site.y) / np.maximum(self._diagnosis.variation, 1e-300)
+        share = largest(shares[self._watched & (self._diagnosis.variation > 0)])
+        steps = np.minimum(self._sizes(site.x) * np.sqrt(4 * share), self._longest(site.x))
+        asked = np.abs(self._inputs.steps)
+        is_kept = self._diagnosis.steps_work & (asked > steps / 10)
+        return np.where(is_kept | (steps == 0), asked, steps)
+
+    def _best_steps(self, site: Site) -> Vector:
+        """Those that balance noise against curvature (Gill, Murray, Saunders and Wright, 1983)."""
+        assert self._bent
+        (bent, measured_with), sizes = self._bent, self._sizes(site.x)
+        slopes = np.abs((self._anchor or bent).slopes[self._watched])
+        noise, seen = self._noise_at(site.y)[self._watched, None], bent.curvatures[self._watched]
+        curvatures = np.maximum(np.abs(seen), noise / measured_with**2)
+        variations = slopes @ sizes + np.abs(seen) @ sizes**2
+        weights = 1 / np.where(variations > 0, variations, np.inf)[:, None]
+        weights = weights * ((slopes > 0) | (slopes == 0).all(axis=0))
+        by_noise = 2 * (weights * noise).sum(axis=0)
+        by_curvature = _LEFT_BENT / 2 * (weights * curvatures).sum(axis=0)
+        longest, asked = self._longest(site.x), np.abs(self._inputs.steps)
+        best = np.sqrt(by_noise / np.maximum(by_curvature, 1e-300))
+        best = np.where(best > 0, np.minimum(best, longest), longest)
+        best = np.maximum(best, 100 * np.spacing(np.abs(site.x)))
+
+        def error(steps: Vector) -> Vector:
+            return (by_noise / steps + by_curvature * steps) * sizes
+
+        is_kept = error(asked) <= np.maximum(_WORKS, _NEARLY_BEST * error(best))
+        is_kept &= (by_noise > 0) & (measured_with == asked)
+        if not (self.replaced or is_kept.all()):
+            k = int(is_kept.argmin())
+            self.replaced = k, float(asked[k]), float(best[k])
+        return np.where(is_kept, asked, best)
+
+    def _signed(self) -> Vector:
+        """A step that is a round number would make a straight line look rounded."""
+        asked = self._inputs.steps
+        return np.sign(asked) * self._steps * np.where(self._steps == np.abs(asked), 1.0, np.e / 3)
+
+    def _read_digits(self, values: list[Vector], may_grow_only: bool = False) -> None:
+        """The last digit of a rounded output follows its value."""
+        assert self._diagnosis
+        found = quantum(np.array([*values, *(y for _, y in list(self._runs)[-1:])])) / 2
+        if may_grow_only:
+            found = np.maximum(found, self._noise)
+        is_rounded = self._diagnosis.is_rounded | (self._noise == 0)
+        is_read = self._watched & is_rounded & (found > 0)
+        if (self._steps == np.abs(self._inputs.steps)).all():
+            found = np.minimum(
+                found, self._noise * np.maximum(abs(values[0]) / self._magnitudes, 1)
+            )
+        self._noise = np.where(is_read, found, self._noise)
+        self._diagnosis.is_rounded[is_read] = True
+        self._magnitudes = np.where(is_read, np.abs(values[0]), self._magnitudes)
+
+    def _noise_at(self, y: Vector) -> Vector:
+        return np.maximum(self._noise, np.finfo(float).eps * np.abs(np.nan_to_num(y)))
+
+    def _sizes(self, x: Vector) -> Vector:
+        inputs = self._inputs
+        sizes = np.where(x != 0, np.abs(x), inputs.nominal)
+        if self._bent:  # A value tells little near zero, or far from it.
+            sizes = np.clip(sizes, self._steps / _LONGEST, 1e3 * self._steps + _LONGEST * sizes)
+        return np.minimum(sizes, inputs.upper - inputs.lower)
+
+    def _longest(self, x: Vector) -> Vector:
+        inputs = self._inputs
+        sizes = np.maximum(np.abs(x), inputs.nominal * (inputs.lower <= 0))
+        return _LONGEST * np.minimum(sizes, inputs.upper - inputs.lower)
+
+    def _slopes_at(self, x: Vector) -> Matrix:
+        assert self._anchor
+        return self._anchor.slopes + self._anchor.curvatures * (x - self._anchor.x)
+
+    def _covers(self, there: Vector, x: Vector) -> bool:
+        """Whether the model errs by less than the noise, from a run `there` to `x`."""
+        if not (self._anchor and self.noise.any()):
+            return bool((there == x).all())
+        move, stale = (np.linalg.norm((p - there) / self._steps) for p in (x, self._anchor.x))
+        return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 1)
+
+    def _covering(self, x: Vector) -> tuple[Vector, Vector] | None:
+        if not self.noise.any():
+            return None
+        return next((run for run in reversed(self._runs) if self._covers(run[0], x)), None)
+
+    def _run_near(
+        self, run: Run, x: Vector, may_detour: bool = True
+    ) -> tuple[Vector, Vector] | None:
+        """A mesher may fail at one point and work just beside it."""
+        y, there = run(x), x
+        self.has_failed |= y is None
+        for nudge in _NUDGES if y is None and self._anchor and may_detour else ():
+            if self._spare_nudges <= 0:
+                break
+            inputs = self._inputs
+            there = x + Site(run, x, x, inputs.lower, inputs.upper).inward(nudge * self._steps)
+            self._spare_nudges -= 1
+            if (y := run(there)) is not None:
+                self._spare_nudges += 1 + _IN_VAIN
+                break
+        if y is None:
+            return None
+        if not (self._runs and np.array_equal(self._runs[-1][0], there)):
+            self._runs.append((there.copy(), y))
+        return there, y

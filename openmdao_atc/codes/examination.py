@@ -1,0 +1,72 @@
+"""Does the user's difference step work on this code, and if not, how noisy is it?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmdao_atc.codes.noise import quantum
+from openmdao_atc.codes.site import Site, is_still
+from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
+
+#: In sizes: a move that shows a slope through a few digits, and one that shows no curvature.
+WIDE, _NARROW = 3e-3, 1e-6
+# Differences must foretell a second short step to within this, and a wide one to within that.
+_SHORT_MISS, _WIDE_MISS = 1e-4, 0.1
+# A line along which no digit changes is made this much longer.
+_LONGER = 30.0
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Per output."""
+
+    noise: Vector
+    #: It is rounded to some digit, so its noise can be read off any few values.
+    is_rounded: Mask
+    #: What it changes by over the inputs' sizes.
+    variation: Vector
+    #: The user's steps have given the slopes.
+    steps_work: bool
+
+
+def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: bool) -> Diagnosis:
+    """A clean code takes two runs, besides those of the user's differences."""
+    short, near = site.along(site.inward(np.abs(steps)))
+    wide, far = site.along(site.inward(np.maximum(WIDE * sizes, 3 * np.abs(steps))))
+    for _ in range(3):
+        if far[watched].any() or not watched.any():
+            break
+        wide, far = site.along(site.inward(_LONGER * np.abs(wide)))
+    variation = np.nan_to_num(np.abs(far)) / largest(wide / sizes)
+    noise = quantum(np.array([0 * near, near, far])) / 2 * watched
+    is_rounded, is_lively = noise > 0, watched & (far != 0)
+    if (is_still(near, watched) & is_lively).any():
+        misses_short = misses_wide = is_still(near, watched) & is_lively
+    else:
+        slopes = np.array([site.slope(k, step) for k, step in enumerate(steps)]).T
+        # A long step misses by its curvature, and works all the same.
+        allowed = _SHORT_MISS + min(10 * largest(steps / sizes), _WIDE_MISS)
+        least = variation * largest(short / sizes)
+        misses_short = watched & _misses(slopes, short, near, allowed, least)
+        misses_wide = watched & _misses(slopes, wide, far, _WIDE_MISS, 0.0)
+    if (misses_short & ~is_rounded).any() or thorough:
+        move = site.inward(np.minimum(np.abs(steps), _NARROW * sizes))
+        while (
+            largest(move / sizes) < WIDE / _LONGER
+            and is_still(site.along(move)[1], is_lively & ~is_rounded).any()
+        ):
+            move = site.inward(_LONGER * np.abs(move))
+        noise = np.maximum(noise, site.noise_along(move)[0] * watched)
+    if (misses_wide & (noise <= 1e-12 * variation)).any() or thorough:
+        # A loose solver is smooth over a short way. Over too long a one, anything looks like noise.
+        found, ranges = site.noise_along(wide / 3)
+        noise = np.maximum(noise, found * watched * (found < _WIDE_MISS * ranges))
+    is_rounded &= noise <= 2 * quantum(np.array([0 * near, near, far]))
+    return Diagnosis(noise, is_rounded, variation, not misses_short.any())
+
+
+def _misses(
+    slopes: Matrix, move: Vector, change: Vector, share: float, least: Vector | float
+) -> Mask:
+    terms = np.maximum(np.abs(slopes) @ np.abs(move), least)
+    return np.abs(change - slopes @ move) > share * terms

@@ -1,0 +1,1 @@
+"""The components whose runs are the cost: executables, and those that are differenced."""

@@ -1,0 +1,60 @@
+"""The verdict on a feasible design, where noise decides how far it can be checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.verification.doubt import MOST_DOUBT, MOST_DOUBT_OF_LIMIT, Doubt
+from openmdao_atc.verification.evidence import Evidence
+from openmdao_atc.verification.inquiry import Functions, Inquiry
+
+# Noise below this share of what may be gained leaves slopes good enough for the usual check.
+_SLIGHT = 1e-3
+# The gain that the multipliers are sought for. It keeps their QP's step near the design.
+_COARSE = 2e-3
+
+
+@dataclass(frozen=True)
+class NoisyFinding:
+    inquiry: Inquiry
+    #: What could still be gained, relative to `worth`.
+    optimality: float
+    worth: float
+    #: Going on would gain nothing that the noise lets one see.
+    is_at_floor: bool
+    #: Per function, the share of its scale by which it may be beyond its limit.
+    doubts: Vector
+
+    @property
+    def passes(self) -> bool:
+        is_sure = self.optimality <= MOST_DOUBT and largest(self.doubts) <= MOST_DOUBT_OF_LIMIT
+        return self.is_at_floor and is_sure
+
+
+def is_noisy(inquiry: Inquiry) -> bool:
+    evidence, weights = inquiry.evidence, np.abs(inquiry.bound.weights)
+    size = max(abs(evidence.base.values[0]), evidence.given_worth)
+    relative = evidence.base.noise / np.maximum(evidence.yardsticks, 1e-300)
+    is_slight = (weights * evidence.base.noise).sum() <= _SLIGHT * evidence.allowed * size
+    return not (is_slight and largest(relative) <= _SLIGHT * evidence.allowed)
+
+
+def judge_noisy(functions: Functions, evidence: Evidence, sizes: Vector | None) -> NoisyFinding:
+    base, limits = evidence.base, evidence.limits
+    inquiry = Inquiry(functions, replace(evidence, allowed=_COARSE, probes=[]), sizes)
+    doubt = Doubt(inquiry, evidence.allowed)
+    try:
+        doubt.measure()
+    except AnalysisFailure as failure:
+        inquiry.failure, doubt.gain = str(failure), np.inf
+    beyond = np.maximum(limits.row_lower - base.values, base.values - limits.row_upper)
+    scales = np.maximum(np.maximum(evidence.yardsticks, np.abs(base.values)), 1e-300)
+    doubts = (
+        np.maximum(beyond + evidence.base.noise, 0.0)
+        / scales
+        * (np.asarray(evidence.base.noise) > 0)
+    )
+    is_at_floor = inquiry.better is None and doubt.slack <= 3 * doubt.resolution
+    return NoisyFinding(inquiry, doubt.optimality, doubt.worth, is_at_floor, doubts)
