@@ -28,6 +28,8 @@ _GROWN = 100.0
 # Runs beside a failed one: how far off, in steps, and how many may be in vain per one that helps.
 _NUDGES, _IN_VAIN = (0.011, 0.023), 4
 _REMEMBERED = 30
+# A change must be so many times the noise to tell a slope.
+_HEARD = 30.0
 # A relative change that rounding leaves five digits of.
 _LOST = 1e-11
 
@@ -125,6 +127,12 @@ class Code:
             self._examine(site)
         anchor = self._chosen(site) if self._chooses else self._as_asked(site)
         self._anchor = anchor
+        if self.noise.any():
+            # A product of two inputs bends although neither does, so long steps prove nothing.
+            sizes, is_noisy = self._sizes(there), self.noise > 0
+            variations = np.abs(anchor.slopes) @ sizes + np.abs(anchor.curvatures) @ sizes**2
+            share = np.min((self.noise / np.maximum(variations, 1e-300))[is_noisy])
+            self._reaches = np.minimum(self._steps, 4 * sizes * np.sqrt(share))
         return self._slopes_at(x)
 
     def _examine(self, site: Site) -> None:
@@ -165,10 +173,12 @@ class Code:
         is_wanted = is_near(self._anchor, _NEARBY) and not is_known
         if not self._bent or is_wanted or self._inputs.is_central.any():
             return self._central(site)
-        self._read_digits([site.y, *(y for _, y in list(self._runs)[-3:])], may_grow_only=True)
         self._steps, curvatures = self._best_steps(site), self._bent[0].curvatures * is_known
         taken, changes = zip(*(site.step(k, step) for k, step in enumerate(self._signed())))
         self._read_digits([site.y, *(site.y + change for change in changes)])
+        is_lost = self._is_lost(site, np.abs(np.array(changes).T))
+        if not is_known and (is_lost & (3 * self._steps < self._longest(site.x))).any():
+            return self._central(site)
         slopes = np.array(changes).T / taken - curvatures * taken / 2
         return _Anchor(site.x, slopes, curvatures)
 
@@ -187,9 +197,9 @@ class Code:
                 values += [site.y + change for change in changes]
             self._read_digits(values)
             self._bent = _Anchor(site.x, slopes, curvatures), self._steps
-            best, noise = self._best_steps(site), self._noise_at(site.y)[:, None]
+            best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
-            is_lost = ~(signal > 30 * noise)[self._watched].any(axis=0)
+            is_lost = self._is_lost(site, signal)
             pending = (best < 0.1 * self._steps) | (is_lost & (best > 3 * self._steps))
             if not pending.any():
                 break
@@ -197,6 +207,11 @@ class Code:
             self._steps = np.where(pending, np.where(is_lost, grown, best), self._steps)
         self._steps = self._bent[1] if self._bent else self._steps
         return _Anchor(site.x, slopes, curvatures)
+
+    def _is_lost(self, site: Site, changes: Matrix) -> Mask:
+        """Per input, whether these changes all drown in the noise."""
+        is_heard = changes > _HEARD * self._noise_at(site.y)[:, None]
+        return np.logical_not(is_heard[self._watched].any(axis=0))
 
     def _first_steps(self, site: Site) -> Vector:
         """As if each slope changed wholly over its input's size."""
@@ -240,12 +255,14 @@ class Code:
         asked = self._inputs.steps
         return np.sign(asked) * self._steps * np.where(self._steps == np.abs(asked), 1.0, np.e / 3)
 
-    def _read_digits(self, values: list[Vector], may_grow_only: bool = False) -> None:
+    def _read_digits(self, values: list[Vector]) -> None:
         """The last digit of a rounded output follows its value."""
         assert self._diagnosis
-        found = quantum(np.array([*values, *(y for _, y in list(self._runs)[-1:])])) / 2
-        if may_grow_only:
-            found = np.maximum(found, self._noise)
+        table = np.array([*values, *(y for _, y in list(self._runs)[-3:])])
+        found = quantum(table) / 2
+        # A few values may all end in zero by chance.
+        is_sure = np.count_nonzero(np.diff(np.sort(table, axis=0), axis=0), axis=0) > 2
+        found = np.where(is_sure | (self._noise == 0), found, np.minimum(found, self._noise))
         is_rounded = self._diagnosis.is_rounded | (self._noise == 0)
         is_read = self._watched & is_rounded & (found > 0)
         if (self._steps == np.abs(self._inputs.steps)).all():
@@ -279,8 +296,8 @@ class Code:
         """Whether the model errs by less than the noise, from a run `there` to `x`."""
         if not (self._anchor and self.noise.any()):
             return bool((there == x).all())
-        move, stale = (np.linalg.norm((p - there) / self._steps) for p in (x, self._anchor.x))
-        return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 1)
+        move, stale = (np.linalg.norm((p - there) / self._reaches) for p in (x, self._anchor.x))
+        return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 0.4)
 
     def _covering(self, x: Vector) -> tuple[Vector, Vector] | None:
         if not self.noise.any():

@@ -15,14 +15,15 @@ def quantum(values: Matrix) -> Vector:
     differences = np.abs(np.nan_to_num(values[1:] - values[0]))
     most, found = differences.max(axis=0), np.zeros(values.shape[1])
     at = np.flatnonzero(most > 1e-290)
-    for base in (10.0, 2.0):
+    # A few multiples of ten are often even by chance.
+    for base, margin in ((10.0, 1.0), (2.0, 30.0)):
         count = int(np.log(_LARGEST_MULTIPLE) / np.log(base))
         unit = base ** np.floor(np.log(most[at] * (1 + _WHOLE)) / np.log(base))
         for _ in range(count):
             multiples = differences[:, at] / unit
             fits = (np.abs(multiples - np.rint(multiples)) < _WHOLE).all(axis=0)
             fits &= (multiples == 0).all(axis=0, where=multiples < 0.5)
-            found[at] = np.maximum(found[at], unit * fits)
+            found[at] = np.where(fits & (unit > margin * found[at]), unit, found[at])
             unit = unit / base
     return found
 

@@ -9,6 +9,14 @@ from openmdao_atc.numerics.triplets import Triplets
 
 #: Two noisy values, and a model's answer in place of one, differ by so many times the noise.
 NOISES = 3.0
+# The share of its size by which noise may take a function beyond its limit.
+_HARMLESS = 7e-4
+
+
+def inside(lower: Vector, upper: Vector, noise: Vector, sizes: Vector) -> tuple[Vector, Vector]:
+    """Limits to aim at, so that the true values keep these although they are noisy."""
+    margin = np.clip(noise - _HARMLESS * sizes, 0.0, (upper - lower) / 2)
+    return lower + margin, upper - margin
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.numerics.arrays import Sparse, Vector, excess, join, spans, without
-from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.numerics.sample import Domain, Sample, inside
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.network import Network
 
@@ -26,6 +26,7 @@ class Joint:
         agreed = np.zeros(network.rows)
         self.row_lower = np.r_[-np.inf, agreed, join(d.constraint_lower for d in domains)]
         self.row_upper = np.r_[np.inf, agreed, join(d.constraint_upper for d in domains)]
+        self._limits = self.row_lower, self.row_upper
         self.links = slice(1, 1 + network.rows)
         #: Per function, how much its violation counts.
         self.urgency = np.ones(self.row_lower.size)
@@ -97,6 +98,9 @@ class Joint:
             return np.zeros(self.row_lower.size)
         stacked = join(0 * s.values if s.noise is None else s.noise for s in samples)
         return np.sqrt(abs(self._sums) @ np.r_[stacked**2, np.zeros(self.network.free.size)])
+
+    def keep_inside(self, noise: Vector, sizes: Vector) -> None:
+        self.row_lower, self.row_upper = inside(*self._limits, noise, sizes)
 
     def jacobian(self, samples: list[Sample]) -> Triplets:
         free = Triplets.diagonal(np.ones(self.network.free.size))

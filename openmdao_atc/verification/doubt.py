@@ -13,7 +13,9 @@ import numpy as np
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
 from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.verification.bound import local_step
 from openmdao_atc.verification.evidence import Evidence
 from openmdao_atc.verification.inquiry import Inquiry
 from openmdao_atc.verification.tangents import Tangents
@@ -21,13 +23,17 @@ from openmdao_atc.verification.tangents import Tangents
 #: The shares of the objective, and of a constraint's scale, that noise may leave in doubt.
 MOST_DOUBT, MOST_DOUBT_OF_LIMIT = 1e-2, 1e-3
 # A smaller gain than this many times the noise is not worth going on for.
-_RESOLVED = 10.0
+_RESOLVED = 5.0
 # An objective near zero counts as these shares of its slope's swing, and of its fall.
 _OF_SWING, _OF_FALL = 1e-3, 1e-6
+# One that the noise can't tell from zero counts as this share.
+_OF_FALL_AT_ZERO = 1e-4
 # The most directions that are probed. Among more, Lanczos's iteration picks.
 _DIRECTIONS = 6
 # A probe is lengthened by this factor, up to that many scales.
-_WIDER, _WIDEST = 4.0, 0.5
+_WIDER, _WIDEST = 3.0, 0.8
+# Probes that rise by so many times the noise are taken again, shorter.
+_STEEP = 500.0
 
 
 @dataclass(frozen=True)
@@ -43,10 +49,21 @@ class Doubt:
     """A better design is left with the `inquiry`."""
 
     def __init__(self, inquiry: Inquiry, allowed: float) -> None:
-        evidence, self._weights = inquiry.evidence, inquiry.bound.weights
-        self._inquiry, base = inquiry, evidence.base
+        self._inquiry, evidence = inquiry, inquiry.evidence
+        base, limits = evidence.base, evidence.limits
+        # The strictest lengths would keep the probes within the noise.
+        least = np.minimum(limits.nominal, inquiry.bound.reaches) * (limits.lower <= 0)
+        own = np.maximum(np.abs(base.x), least)
+        travel = np.maximum(evidence.extent.travel, limits.nominal)
+        far = np.minimum(np.clip(inquiry.bound.reaches, travel, 100 * travel), limits.width)
+        self.scales = np.maximum(evidence.magnitudes, np.minimum(far, own))
+        yardsticks = abs(base.jacobian) @ self.scales
+        if found := local_step(evidence, [], yardsticks[0] or 1.0, self.scales):
+            inquiry.bound = replace(inquiry.bound, weights=found[1])
+        self._downhill = found[0] if found else 0 * base.x
+        self._weights = inquiry.bound.weights
         self.noise = float(np.linalg.norm(self._weights * evidence.base.noise))
-        swing, fall = evidence.swing(), evidence.extent.fall
+        swing, fall = float(yardsticks[0]), evidence.extent.fall
         least = max(_OF_SWING * min(swing, fall), _OF_FALL * fall)
         #: What gains are relative to, and the gain that is worth going on for.
         self.worth = evidence.given_worth or max(abs(base.values[0]), least)
@@ -55,21 +72,33 @@ class Doubt:
         )
         self.resolution = max(_RESOLVED * self.noise, allowed * self.worth, vanished)
         self.noise = max(self.noise, 0.01 * self.resolution)
-        variation = max(self.worth, float(np.abs(self._weights) @ evidence.yardsticks))
-        self._tangents = Tangents(inquiry, 3 * np.sqrt(self.noise * variation))
+        variation = max(self.worth, float(np.abs(self._weights) @ yardsticks))
+        self._tangents = Tangents(inquiry, 3 * np.sqrt(self.noise * variation), self.scales)
         self._length = min(1.5 * (self.noise / variation) ** (1 / 3), _WIDEST)
         #: What the limits that hold would give if they were met exactly.
         self.slack = self._slack(evidence)
-        self.gain = np.inf
+        self.gain, self._leverage = np.inf, 1.0
+        #: The least rise that a probe has shown, and its step.
+        self._lowest = 0.0, 0 * base.x
 
     @property
     def optimality(self) -> float:
-        return max(self.gain + self.slack + self.noise, self._inquiry.seen_gain) / self.worth
+        """A quadratic may foretell only two thirds of what a cubic gains."""
+        gain = max(
+            1.5 * self.gain + self._leverage * (self.slack + self.noise), self._inquiry.seen_gain
+        )
+        evidence = self._inquiry.evidence
+        is_zero = abs(evidence.base.values[0]) < gain and not evidence.given_worth
+        return gain / max(self.worth, is_zero * _OF_FALL_AT_ZERO * evidence.extent.fall)
 
     def measure(self) -> None:
         """Raises `AnalysisFailure` where the model fails around the design."""
         self._test_slopes()
         self.gain = 0.0
+        if self._slopes_lead_on():
+            return
+        if self.slack + NOISES * self.noise > 0.1 * MOST_DOUBT * self.worth:
+            self._leverage = self._measured_leverage()
         if len(basis := self._basis()):
             axes, parabolas = self._fit(basis)
             self.gain = self._newton(axes, [self._resolved(*pair) for pair in zip(axes, parabolas)])
@@ -99,6 +128,27 @@ class Doubt:
         weights = np.abs(self._weights)
         self._inquiry.doubts_slopes = bool(weights @ missed > 0.1 * weights @ terms + self.noise)
 
+    def _slopes_lead_on(self) -> bool:
+        """Far from the optimum, the slopes alone find a better design."""
+        step, tangents = self._downhill / np.maximum(self.scales, 1e-300), self._tangents
+        with suppress(AnalysisFailure):
+            if -self._inquiry.evidence.gradient @ self._downhill > self.slack + 3 * self.resolution:
+                return tangents.is_better(step, tangents.evaluate(step), self.resolution)
+        return False
+
+    def _measured_leverage(self) -> float:
+        """How much more than their multipliers say the limits' noise is worth, as near a cusp."""
+        tangents, base, weights = self._tangents, self._inquiry.evidence.base, self._weights
+        program, noise = tangents.program, np.abs(weights) * base.noise
+        shift = 3 * (self.slack + NOISES * self.noise) * np.sign(weights) * base.noise / noise.sum()
+        shift = shift * tangents.working_set.active
+        step = tangents.working_set.step(0 * base.x, shift / tangents.norms)[0]
+        if not (weights @ shift > NOISES * self.noise and step.any()):
+            return 1.0
+        values = tangents.evaluate(np.clip(step, program.least, program.most))
+        priced = weights[1:] @ (values - base.values)[1:]
+        return max(1.0, float((base.values[0] - values[0]) / max(priced, self.noise)))
+
     def _basis(self) -> Matrix:
         """Orthonormal rows. They keep to single variables where the limits let them."""
         tangents, base = self._tangents, self._inquiry.evidence.base
@@ -122,6 +172,11 @@ class Doubt:
     def _fit(self, basis: Matrix) -> tuple[Matrix, list[_Parabola]]:
         """The fitted quadratic's principal axes."""
         program, lines = self._tangents.program, [self._line(own, self._length) for own in basis]
+        # Higher terms would pass for slopes where the rise is far above the noise.
+        rise = largest([line.curvature for line, _ in lines]) * self._length**2 / 2
+        if rise > max(_STEEP * self.noise, MOST_DOUBT * self.worth):
+            self._length *= max(np.sqrt(0.1 * _STEEP * self.noise / rise), 0.1)
+            lines = [self._line(own, self._length) for own in basis]
         slopes, sides = np.array([line.slope for line, _ in lines]), [side for _, side in lines]
         hessian = np.diag([line.curvature for line, _ in lines])
         for i, j in combinations(range(len(basis)), 2):
@@ -139,16 +194,22 @@ class Doubt:
         return blends.T @ basis, [_Parabola(slope, bend, self._length) for slope, bend in pairs]
 
     def _resolved(self, axis: Vector, parabola: _Parabola) -> _Parabola:
-        while parabola.length < _WIDEST and self._doubted(parabola) > self.resolution:
-            parabola = self._line(axis, min(_WIDER * parabola.length, _WIDEST))[0]
-        return parabola
+        enough = min(2 * self.resolution, 0.05 * MOST_DOUBT * self.worth)
+        tried = [parabola]
+        while tried[-1].length < _WIDEST and self._doubted(tried[-1]) > enough:
+            wider, side = self._line(axis, min(_WIDER * tried[-1].length, _WIDEST))
+            if not side:
+                break
+            tried.append(wider)
+        # Too wide a parabola has a slope that only the higher terms gave it.
+        return min(tried, key=lambda own: self._doubted(own, abs(own.slope)))
 
     def _sure_curvature(self, parabola: _Parabola) -> float:
-        return max(parabola.curvature - 4 * self.noise / parabola.length**2, 0.0)
+        return max(parabola.curvature - 2.5 * self.noise / parabola.length**2, 0.0)
 
-    def _doubted(self, parabola: _Parabola) -> float:
-        """What a slope that the noise hides could gain, within one scale."""
-        error, curvature = self.noise / parabola.length, self._sure_curvature(parabola)
+    def _doubted(self, parabola: _Parabola, slope: float = 0.0) -> float:
+        """What this slope, and one that the noise hides, could gain, within one scale."""
+        error, curvature = slope + self.noise / parabola.length, self._sure_curvature(parabola)
         return error - curvature / 2 if curvature < error else error**2 / (2 * curvature)
 
     def _line(self, direction: Vector, length: float) -> tuple[_Parabola, float]:
@@ -156,8 +217,9 @@ class Doubt:
         program, moving = self._tangents.program, np.abs(direction) > 1e-3
         ends = np.array([program.least, program.most])[:, moving] / direction[moving]
         low, high = ends.min(axis=0).max(initial=-np.inf), ends.max(axis=0).min(initial=np.inf)
-        if high - low < 0.1 * length:  # The bounds bar this direction.
-            return _Parabola(0.0, self.worth, _WIDEST), 0.0
+        if high - low < 0.5 * length:  # The bounds bar it, but maybe not a blend with others.
+            slopes = self._weights @ self._inquiry.evidence.base.jacobian
+            return _Parabola(float(slopes @ (direction * self.scales)), 0.0, _WIDEST), 0.0
         first = min(length, high) if high >= -low else max(-length, low)
         second = float(np.clip(-first, low, high))
         first, second = (first, second) if abs(second) > 0.3 * abs(first) else (first, first / 2)
@@ -179,7 +241,9 @@ class Doubt:
             except AnalysisFailure as failure:
                 self._inquiry.failure = str(failure)
                 continue
-            return share, float(self._weights @ (values - base.values))
+            rise = float(self._weights @ (values - base.values))
+            self._lowest = min(self._lowest, (rise, share * step), key=lambda pair: pair[0])
+            return share, rise
         raise AnalysisFailure(self._inquiry.failure)
 
     def _newton(self, axes: Matrix, parabolas: list[_Parabola]) -> float:
@@ -214,4 +278,8 @@ class Doubt:
                         values = self._tangents.evaluate(step)
                         if self._tangents.is_better(step, values, self.resolution):
                             break
-        return (np.sqrt(max(gain, 0.0)) + np.sqrt(sum(map(self._doubted, parabolas)))) ** 2
+        if self._inquiry.better is None and self._lowest[0] < -self.resolution:
+            with suppress(AnalysisFailure):
+                if (low := self._tangents.nearest(self._lowest[1])) is not None:
+                    self._tangents.is_better(low, self._tangents.evaluate(low), self.resolution)
+        return max(gain, 0.0) + sum(map(self._doubted, parabolas))

@@ -36,7 +36,11 @@ class Downhill:
         self._inquiry, self._base = inquiry, evidence.base
         self._allowance = evidence.allowed * inquiry.bound.worth
         self._past = [design - self._base.x for design in approach.designs] if approach else []
-        self._tangents = Tangents(inquiry, _HOLDS * self._allowance / STEP)
+        # A variable that stands at zero has no length of its own.
+        limits = evidence.limits
+        wide = np.minimum(np.maximum(evidence.extent.travel, limits.nominal), limits.width)
+        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.reaches))
+        self._tangents = Tangents(inquiry, _HOLDS * self._allowance / STEP, scales)
         self._scales, self._along = self._tangents.scales, self._tangents.along
 
     def search(self) -> None:

@@ -13,7 +13,7 @@ from openmdao_atc.verification.inquiry import Functions, Inquiry
 # Noise below this share of what may be gained leaves slopes good enough for the usual check.
 _SLIGHT = 1e-3
 # The gain that the multipliers are sought for. It keeps their QP's step near the design.
-_COARSE = 2e-3
+_COARSE = 2e-2
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ def judge_noisy(functions: Functions, evidence: Evidence, sizes: Vector | None) 
     except AnalysisFailure as failure:
         inquiry.failure, doubt.gain = str(failure), np.inf
     beyond = np.maximum(limits.row_lower - base.values, base.values - limits.row_upper)
-    scales = np.maximum(np.maximum(evidence.yardsticks, np.abs(base.values)), 1e-300)
+    scales = np.maximum(np.maximum(abs(base.jacobian) @ doubt.scales, np.abs(base.values)), 1e-300)
     doubts = (
         np.maximum(beyond + evidence.base.noise, 0.0)
         / scales
         * (np.asarray(evidence.base.noise) > 0)
     )
-    is_at_floor = inquiry.better is None and doubt.slack <= 3 * doubt.resolution
+    is_at_floor = inquiry.better is None and doubt.slack <= 2 * doubt.resolution
     return NoisyFinding(inquiry, doubt.optimality, doubt.worth, is_at_floor, doubts)

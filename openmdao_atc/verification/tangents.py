@@ -17,15 +17,12 @@ STEP = 0.05
 class Tangents:
     """Steps are in `scales`. A limit holds if leaving it by one scale would `cost` so much."""
 
-    def __init__(self, inquiry: Inquiry, cost: float) -> None:
+    def __init__(self, inquiry: Inquiry, cost: float, scales: Vector) -> None:
         evidence, self._weights = inquiry.evidence, inquiry.bound.weights
         self._inquiry, self._base, limits = inquiry, evidence.base, evidence.limits
         base = self._base
-        # A variable that stands at zero has no length of its own.
-        wide = np.minimum(np.maximum(evidence.extent.travel, limits.nominal), limits.width)
-        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.reaches))
         matrix, self.scales = base.jacobian.scaled(1.0, scales), scales
-        norms = self._norms = np.maximum(matrix.row_norms(), 1e-300)
+        norms = self.norms = np.maximum(matrix.row_norms(), 1e-300)
         is_held = (np.abs(self._weights) * norms > cost) | (limits.row_lower == limits.row_upper)
         is_held[0] = False
         met, slope = base.values - evidence.excesses, self._weights @ base.jacobian
@@ -81,10 +78,10 @@ class Tangents:
             gain = base.values[0] - values[0]
             gain -= np.abs(self._weights) @ np.maximum(np.abs(off) - np.abs(evidence.excesses), 0.0)
             off = np.maximum(np.abs(off) - np.abs(evidence.excesses) - evidence.rounding, 0.0)
-            if gain > allowance and (off <= 1e-3 * STEP**2 * self._norms).all():
+            if gain > allowance and (off <= 1e-3 * STEP**2 * self.norms).all():
                 self._inquiry.refute(base.x + step * self.scales, float(gain))
                 return True
-            missed = (values - base.values) / self._norms - program.matrix @ step
+            missed = (values - base.values) / self.norms - program.matrix @ step
             moved = replace(program, lower=program.lower - missed, upper=program.upper - missed)
             if (corrected := self.nearest(step, moved)) is None or not (corrected - step).any():
                 break

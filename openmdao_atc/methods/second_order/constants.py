@@ -25,6 +25,10 @@ CORRECTIONS = 3
 SLOPE_LEFT = 1e-5
 # After a step that gains no more than this many times the noise, the next would drown in it.
 LAST_GAIN = 30.0
+# But a gain of this share of the objective is worth another round.
+MOST_LAST_GAIN = 3e-3
+# Under noise, an objective below this share of its fall is zero.
+VANISHED = 1e-9
 ROUNDING = 10 * np.finfo(float).eps
 
 # The filter.

@@ -120,8 +120,10 @@ class Coordinator:
     def _model(self) -> JointModel:
         state, progress, joint = self._state, self.progress, self._joint
         values, jacobian = joint.values(state.samples, state.free), joint.jacobian(state.samples)
+        point = joint.point(state.samples, state.free)
+        if (noise := joint.noise(state.samples)).any():
+            joint.keep_inside(noise, abs(jacobian) @ np.abs(point))
         if state.round:
-            point = joint.point(state.samples, state.free)
             sizing = Sizing(joint, point, values, jacobian, point - progress.start)
             progress.sizes = sizing.next(progress.sizes, progress.multipliers, progress.curvatures)
         model = self._measured(values, jacobian)

@@ -102,15 +102,20 @@ class Descent:
         whole = whole_of(*(np.bincount(model.joint.kin, part * far) for part in parts))
         size = worth(values[0] + meaning.constant, swings[0], variation, whole, tol)
         is_held = model.length(self.step) > 0.99 * radius
-        gain = self.gain * self.level / size / (min(radius, 1.0) if is_held else 1.0)
+        gain = self.gain * self.level / size
         slopes = np.bincount(model.joint.kin, self.curvature @ self.step) * self.level / size
         left = (
             constants.SLOPE_LEFT * (slopes @ slopes) / tol if found and found.fraction == 1 else 0.0
         )
         priced, floor = weights @ np.abs(model.joint.excess(values)) / size, self.noise / size
         if floor > 1e-3 * tol:  # Slopes can't be made small, and the check won't ask for that.
-            return float(max(gain - constants.LAST_GAIN * floor, priced - 10 * floor, 0.0))
-        return float(max(gain, left, priced))
+            has_vanished = abs(values[0] + meaning.constant) < constants.VANISHED * whole
+            gain *= (
+                not has_vanished or gain * size > constants.LAST_GAIN * constants.VANISHED * whole
+            )
+            last = min(constants.LAST_GAIN * floor, max(2 * floor, constants.MOST_LAST_GAIN))
+            return float(max(gain - last, (priced - 10 * floor) * (not has_vanished), 0.0))
+        return float(max(gain / (min(radius, 1.0) if is_held else 1.0), left, priced))
 
     def expected(self, step: Vector) -> float:
         """The gain in the objective."""

@@ -77,8 +77,8 @@ class JointRounds(Rounds):
     def standing(self) -> Standing:
         state, joint, excesses = self.state, self.state.joint, self._excesses()
         jacobian = joint.jacobian([history[-1] for history in state.histories])
-        noise = NOISES * joint.noise([history[-1] for history in state.histories])
-        offsets = np.maximum(np.abs(excesses) - noise, 0.0) / joint_sizes(
+        noise = joint.noise([history[-1] for history in state.histories])
+        offsets = np.maximum(np.abs(excesses) - noise / 2, 0.0) / joint_sizes(
             joint, jacobian, self._joint_sizes(), excesses
         )
         worst, culprit = int(offsets.argmax()), COORDINATOR
@@ -92,7 +92,7 @@ class JointRounds(Rounds):
             culprit=(culprit, worst - rows.start),
             magnitude=largest(join(self._points()) / self._first_sizes),
             gap=largest(offsets) / 3,  # Its sizes are current, so it is held to those as well.
-            noise=noise[joint.links],
+            noise=NOISES * noise[joint.links],
         )
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
