@@ -203,7 +203,8 @@ class Code:
             pending = (best < 0.1 * self._steps) | (is_lost & (best > 3 * self._steps))
             if not pending.any():
                 break
-            grown = np.minimum(10 * self._steps, self._longest(site.x))
+            factor = np.where(signal[self._watched].any(axis=0), 10.0, 1e3)
+            grown = np.minimum(factor * self._steps, self._longest(site.x))
             self._steps = np.where(pending, np.where(is_lost, grown, best), self._steps)
         self._steps = self._bent[1] if self._bent else self._steps
         return _Anchor(site.x, slopes, curvatures)

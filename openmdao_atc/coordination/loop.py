@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -56,7 +56,6 @@ class Loop:
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
-        self._plan.begin(self._settings.budgets)
         with self._model.in_place(), _naming_elements(self._plan):
             self._given = self._model.snapshot()
             self._watcher.opened()
@@ -108,6 +107,7 @@ class Loop:
             with watcher.during(run.state.round + 1):
                 summary = run.summarize(standing := run.advance())
                 verdict = termination.after_round(summary, standing)
+                summary = replace(summary, runs=run.runs())  # With those of the check.
                 watcher.round_ended(run, summary, verdict)
         for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
             subproblem.rest_at(x)

@@ -8,7 +8,8 @@ import numpy as np
 
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.protocol.element import Assessment, Question
 from openmdao_atc.scaling.influence import worth
 from openmdao_atc.verification.check import (
@@ -19,6 +20,10 @@ from openmdao_atc.verification.check import (
     listing,
     unanswered,
 )
+from openmdao_atc.verification.doubt import MOST_DOUBT
+
+# Beside a noisy element, the others may gain this many times what it leaves in doubt.
+_RESOLVED = 3.0
 
 
 def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
@@ -36,17 +41,10 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     stake = worth(objective, swing, max(swing, fall, state.meaning.level), fall, tol)
     # The elements share half of the gain that may remain, and the links have the rest.
     share = 0.5 / len(plan.names)
+    points = _points(run, solved.outputs)
     questions = {
-        e: (
-            Question(
-                own.functions.scaled(solved.outputs[own.functions.analysis.variables]),
-                prices[at],
-                weights[at],
-                share * stake,
-                tol,
-            ),
-        )
-        for e, (own, at) in enumerate(zip(plan.subproblems, network.slots))
+        e: (Question(points[e], prices[at], weights[at], share * stake, tol),)
+        for e, at in enumerate(network.slots)
     }
     replies = run.executor.send("check", questions)
     plan.model.restore(solved)
@@ -59,11 +57,16 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         nearest = network.penalty(network.free, values, 0 * multipliers, np.ones(network.rows))
         values[network.free] = np.clip(nearest.minimizer(), network.lower, network.upper)
     gaps = network.matrix @ values
-    offsets = np.abs(gaps) / sizes[network.responses]
-    imbalance = (abs(multipliers @ gaps) + _unbalanced(run, values, prices, sizes)) / stake
+    noise = join(np.broadcast_to(own.noise, own.responses.size) for own in found)
+    noise = NOISES * (abs(network.matrix) @ np.r_[noise, 0 * state.free])
+    offsets = np.maximum(np.abs(gaps) - noise, 0.0) / sizes[network.responses]
+    in_noise = np.abs(multipliers) @ np.minimum(np.abs(gaps), noise)
+    imbalance = max(abs(multipliers @ gaps) - in_noise, 0.0)
+    imbalance = (imbalance + _unbalanced(run, values, prices, sizes)) / stake
+    doubt = in_noise / stake + share * sum(own.doubt for own in found)
     violation = max(largest(offsets), *(own.violation for own in found))
     optimality = imbalance + share * sum(own.optimality for own in found)
-    limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol
+    limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol + _RESOLVED * min(doubt, MOST_DOUBT)
     message = (
         f"Checked by parts: violation {violation:.0e} (limit {limits[0]:.0e}), optimality "
         f"{optimality:.0e} (limit {limits[1]:.0e}). {_who_checked(run, found)}"
@@ -76,8 +79,30 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     elif optimality > limits[1]:
         names = [name for name, own in zip(plan.names, found) if own.optimality > limits[1]]
         message += f" {listing(names)} could still gain." if names else " The multipliers are off."
-    success = bool(violation <= limits[0] and optimality <= limits[1])
-    return Finding(Verification(success, violation, optimality, message))
+    is_at_floor = bool(violation <= limits[0] and optimality <= limits[1])
+    if is_at_floor and doubt:
+        optimality += doubt
+        noisiest = plan.names[int(np.argmax([own.doubt for own in found]))]
+        message += (
+            f" The noise of '{noisiest}' limits the objective's accuracy to {optimality:.0e} "
+            f"(limit {MOST_DOUBT:.0e})."
+        )
+    success = is_at_floor and not (doubt and optimality > MOST_DOUBT)
+    return Finding(Verification(success, violation, optimality, message), is_at_floor=is_at_floor)
+
+
+def _points(run: Run, solved: Vector) -> list[Vector]:
+    """Each element's in the solved model. A copy stays put if only noise tells it from its output."""
+    network, values, points = run.state.network, run.state.values, []
+    noise = np.broadcast_to(run.rounds.standing().noise, network.rows)
+    noise = peaks(network.subjects, noise, network.rows)[network.value_subjects]
+    for subproblem, at in zip(run.plan.subproblems, network.slots):
+        own = subproblem.functions
+        x, held = own.scaled(solved[own.analysis.variables]), own.domain.slot_variables
+        stays = (held >= 0) & (np.abs(np.r_[x, 0.0][held] - values[at]) < noise[at])
+        x[held[stays]] = values[at][stays]
+        points.append(x)
+    return points
 
 
 def _unbalanced(run: Run, values: Vector, prices: Vector, sizes: Vector) -> float:

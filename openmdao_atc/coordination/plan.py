@@ -1,5 +1,6 @@
 """A model split into subproblems, ready to run."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.problems import has_recorders
 from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.graphs import strongly_connected
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.network import Network
 from openmdao_atc.scaling.scales import Scales
@@ -112,6 +114,9 @@ class Plan:
                 if element.name in budgets and not element.is_private:
                     own = budgets[element.name], element.name
                     limits[path] = min(own, limits.get(path, own))
+        for name, element in zip(self.names, self.elements):
+            if isinstance(element, RemoteElement):
+                element.limit(budgets.get(name))
         self.model.codes.begin((e.sequence.members for e in self.layout.elements), limits)
 
     def dismiss_teams(self) -> None:
@@ -144,6 +149,37 @@ class Plan:
     def homes(self) -> dict[int, frozenset[int]]:
         """The elements that must stay on the ranks where OpenMDAO has put their systems."""
         return {e: own.holders for e, own in enumerate(self.analyses) if own.holders}
+
+    def ties(self) -> list[frozenset[int]]:
+        """Sets of elements that one process must run, or they would race on a code's files."""
+        structure, parts = self.model.structure, self.model.inventory.parts
+        holders: dict[str, set[int]] = defaultdict(set)
+        for e, element in enumerate(self.layout.elements):
+            for k in element.sequence.members:
+                component = structure.components[k]
+                for part in (parts[path] for path in component.paths):
+                    is_counted = part.path in self.model.codes.ledger.limits
+                    keys = [part.command, *part.files_read, *part.files_written]
+                    keys += [part.path] * bool(component.is_code or is_counted or part.always_runs)
+                    # The check differences the whole Group in one process.
+                    keys += ["approx_totals"] * bool(is_counted and structure.is_differenced[k])
+                    for key in filter(None, keys):
+                        holders[key].add(e)
+        edges = {(e, min(own)) for own in holders.values() for e in own}
+        edges |= {(b, a) for a, b in edges}
+        return [frozenset(own) for own in strongly_connected(edges, len(self.names)) if own[1:]]
+
+    def runs(self) -> Vector:
+        """Per element, the most that this process has run any one of its codes."""
+        structure, codes = self.model.structure, self.model.codes
+        return np.array(
+            [
+                own.runs
+                if isinstance(own, RemoteElement)
+                else codes.most_runs(structure.paths_of(element.sequence.members))
+                for own, element in zip(self.elements, self.layout.elements)
+            ]
+        )
 
     def expected_costs(self) -> Vector:
         return np.array([own.computed.size + own.variables.size for own in self.analyses], float)

@@ -122,11 +122,17 @@ class Run:
             values=state.values * self.units.of_values(self.plan.linkage) + origins,
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
+            runs=np.zeros(len(efforts), int),
             products=np.array([effort.products for effort in efforts]),
             linear_solves=np.array([effort.linear_solves for effort in efforts]),
             solves=np.array([effort.solves for effort in efforts]),
             element_seconds=np.array([effort.seconds for effort in efforts]),
         )
+
+    def runs(self) -> Vector:
+        """Per element, since the first round of all."""
+        own = np.max(self.executor.ranks.exchange("runs", self.plan.runs()), axis=0)
+        return own + [effort.earlier_runs for effort in self.executor.efforts]
 
     def describe(self, e: int, row: int) -> str:
         """A row of the network, or a constraint of an element, in the user's words."""

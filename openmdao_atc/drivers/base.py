@@ -142,6 +142,7 @@ class CoordinationDriver(InPlaceDriver):
         stored = earlier.checkpoints if earlier else []
         resume = Resume(stored, migrate_checkpoint) if stored else None
         rounds = earlier.rounds if earlier and resume else []
+        plan.begin(settings.budgets)
         executor = RankExecutor(plan, ranks)
         for subproblem, analysis in zip(plan.subproblems, plan.analyses):
             if subproblem.built and ranks.rank != min(analysis.holders, default=0):

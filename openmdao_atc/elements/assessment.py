@@ -1,6 +1,7 @@
 """An element's check of itself: is it optimal at the multipliers that it is given?"""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
+from openmdao_atc.verification.doubt import MOST_DOUBT_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
 from openmdao_atc.verification.evidence import Evidence, Extent
 from openmdao_atc.verification.flat import probe_flat_variables
 from openmdao_atc.verification.inquiry import Budget, Inquiry
+from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
 # The penalty's curvature would excuse a slope, so slopes are judged with this share of its weights.
 _SLACKENED = 0.03
@@ -30,6 +33,8 @@ class _Relaxed:
     def __init__(self, functions: Functions, penalty: Penalty, sizes: Vector) -> None:
         self._functions, self.penalty, self._sizes = functions, penalty, sizes
         self.is_differenced = False
+        self.noise: Any = 0.0
+        self.slot_noise: Any = 0.0
 
     def evaluate(self, x: Vector) -> Vector:
         self._x, sample = x, self._functions.sample(x)
@@ -39,7 +44,12 @@ class _Relaxed:
         if self.is_differenced:
             return self._differences(self._x)
         sample = self._functions.sample(self._x, True)
-        slope = sample.relaxed_gradient(self.penalty.gradient(sample.slots))
+        slope = sample.relaxed_gradient(prices := self.penalty.gradient(sample.slots))
+        if sample.noise is not None:
+            self.noise, self.slot_noise = np.split(
+                sample.noise.copy(), [1 + sample.constraint_count]
+            )
+            self.noise[0] = np.linalg.norm(np.r_[self.noise[0], prices * self.slot_noise])
         rows, count = np.arange(sample.values.size), sample.constraint_count
         constraints = sample.jacobian.with_rows((rows > 0) & (rows <= count))
         parts = [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)]
@@ -65,19 +75,32 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
     relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), sizes)
     rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
     limits = Limits(domain.lower, domain.upper, *rows, sizes, np.full(x.size, np.inf))
+    is_suspected = False
     while True:
-        base = Point(x, relaxed.evaluate(x), relaxed.linearize())
+        base = Point(x, relaxed.evaluate(x), relaxed.linearize(), relaxed.noise)
         extent = Extent.measured(relaxed, limits, base, approach)
         evidence = Evidence(limits, base, extent, GAIN_ALLOWED * question.tol, [], question.worth)
         outside = largest((x - np.clip(x, domain.lower, domain.upper)) / sizes)
         violation = max(largest(evidence.violations), outside)
         inquiry = Inquiry(relaxed, evidence, sizes)
         if violation > VIOLATION_ALLOWED * question.tol or not x.size:
-            return Assessment(responses, violation, inquiry.optimality)
+            return Assessment(responses, violation, inquiry.optimality, noise=relaxed.slot_noise)
+        if is_noisy(inquiry):
+            relaxed.penalty = penalty
+            found = judge_noisy(relaxed, evidence, sizes)
+            is_sure = largest(found.doubts) <= MOST_DOUBT_OF_LIMIT
+            doubt = found.optimality if is_sure else np.inf
+            gain = 0.0 if found.is_at_floor else max(found.optimality, 1.0)
+            return Assessment(responses, violation, gain, True, doubt, relaxed.slot_noise)
         inquiry.run(Budget(_PROBES))
         if relaxed.is_differenced or not inquiry.doubts_slopes:
             break
-        relaxed.is_differenced = True
+        # Noise is suspected first, and then the partials.
+        if functions.analysis.model.codes.suspect() and not is_suspected:
+            functions.analysis.forget_slopes()
+            is_suspected = True
+        else:
+            relaxed.is_differenced = True
     if inquiry.optimality <= evidence.allowed:
         # Alone, an element may well be concave in its links.
         relaxed.penalty = penalty

@@ -197,7 +197,11 @@ class LocalElement:
     def _reply(self) -> Reply:
         sample = self._sample
         excesses = np.r_[0.0, self.functions.domain.violation(sample.constraints), 0 * sample.slots]
-        offsets = np.abs(excesses)
+        offsets, noise = np.abs(excesses), self._history[-1].noise if self._history else None
+        if noise is not None:
+            offsets = np.maximum(offsets - noise / 2, 0.0)
+            own, of_slots = np.split(noise, [1 + sample.constraint_count])
+            noise = np.r_[np.linalg.norm(np.r_[1.0, self.subproblem.multipliers] * own), of_slots]
         if offsets.any():
             offsets /= function_sizes(self._history[-1].jacobian, self.sizes(), excesses)
         return Reply(
@@ -208,6 +212,7 @@ class LocalElement:
             worst=max(int(offsets.argmax()) - 1, 0),
             moved=self._moved,
             magnitude=largest(sample.x / self._sizes),
+            noise=noise,
         )
 
 

@@ -41,6 +41,8 @@ class _Answer:
     objective: float
     violation: float = 0.0
     moved: float = 0.0
+    #: Of the objective, and then of the values.
+    noise: Vector | None = None
 
 
 class RemoteElement:
@@ -134,6 +136,7 @@ class RemoteElement:
             infeasibility=answer.violation,
             moved=answer.moved,
             magnitude=largest(x / self._sizes),
+            noise=self._scaled_noise(answer),
         )
 
     def post(self, verb: str, *arguments: Any) -> None:
@@ -177,9 +180,15 @@ class RemoteElement:
 
         def read(reply: Message) -> Assessment:
             factor, shift, _ = self._units
-            responses = (self._read("", reply).values[self._slots] - shift) / factor
+            answer = self._read("", reply)
+            responses, noise = (
+                (answer.values[self._slots] - shift) / factor,
+                self._scaled_noise(answer),
+            )
             figures = (abs(reply.number(key, np.inf)) for key in ("violation", "optimality"))
-            return Assessment(responses, next(figures), next(figures))
+            doubt = abs(reply.number("doubt", 0.0))
+            of_slots = 0.0 if noise is None else noise[1:]
+            return Assessment(responses, next(figures), next(figures), True, doubt, of_slots)
 
         self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
         return self._ask("check", read, **self._to_check(question))
@@ -210,6 +219,14 @@ class RemoteElement:
         )
         self._trail = Trail((self._point(self._answer), self._answer))
         return self.report()
+
+    def limit(self, most: int | None) -> None:
+        """Begin to count the team's runs."""
+        self._session.limit(self._name, most)
+
+    @property
+    def runs(self) -> int:
+        return self._session.runs
 
     def close(self) -> None:
         self._session.close()
@@ -283,11 +300,18 @@ class RemoteElement:
         values = np.r_[
             reply.numbers("inputs", count), reply.numbers("outputs", self._entries.size - count)
         ]
-        figures = (abs(reply.number(key, 0.0)) for key in ("violation", "moved"))
-        answer = _Answer(design, values, reply.number("objective", 0.0), *figures)
+        violation, moved = (abs(reply.number(key, 0.0)) for key in ("violation", "moved"))
+        noise = np.abs(reply.numbers("noise", 1 + values.size)) if reply.has("noise") else None
+        answer = _Answer(design, values, reply.number("objective", 0.0), violation, moved, noise)
         self._effort.evaluations += reply.count("evaluations")
         self._effort.gradients += reply.count("gradients")
         return answer
+
+    def _scaled_noise(self, answer: _Answer) -> Vector | None:
+        if answer.noise is None:
+            return None
+        factor, _, objective = self._units
+        return np.abs(answer.noise[np.r_[0, 1 + self._slots]] / np.r_[objective, factor])
 
     def _raw(self, answer: _Answer) -> Vector:
         """As the model's entries have them, and last the objective."""

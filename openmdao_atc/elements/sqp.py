@@ -15,6 +15,8 @@ from openmdao_atc.protocol.request import Request
 # A full solve ends with a step this much shorter than the way it has come, or than a size.
 _SETTLED, _MOTIONLESS = 1e-4, 1e-11
 _ENOUGH, _BACKTRACKS = 0.01, 15
+# Steps that may promise less than the noise. They settle on a code's model, or else wander.
+_IN_NOISE = 3
 _ROUNDING = 10 * np.finfo(float).eps
 
 
@@ -28,6 +30,7 @@ class SQP:
         #: The points that were linearized, and the best one so far.
         self.visited = [sample(request.start, True)]
         self.best = self.visited[0]
+        self._steps_in_noise = 0
 
     def solve(self, multipliers: Vector) -> tuple[bool, Vector]:
         """From a guess at the constraints' multipliers. Returns whether it converged, and them."""
@@ -93,8 +96,14 @@ class SQP:
         promised -= model.level * quadratic.change(step)
         if request.negligible and promised <= request.negligible:
             return 0.0
-        now, share = merit(start), 1.0
+        now, share, in_noise = merit(start), 1.0, 0.0
+        if start.noise is not None:
+            in_noise = float(np.linalg.norm(request.weights(prices, start.slots) * start.noise))
+            self._steps_in_noise += promised <= in_noise
+            if self._steps_in_noise > _IN_NOISE:
+                return 0.0
         noise = _ROUNDING * (abs(now) + abs(start.objective) + prices @ np.abs(start.constraints))
+        noise += in_noise
         for _ in range(3 if request.negligible else _BACKTRACKS):
             trial = attempt(share * step)
             if trial and share == 1 and now - merit(trial) < 0.5 * promised - noise:

@@ -35,6 +35,8 @@ class Roster(Protocol):
 
     def homes(self) -> dict[int, frozenset[int]]: ...
 
+    def ties(self) -> list[frozenset[int]]: ...
+
     def expected_costs(self) -> Vector: ...
 
     def hand_to(self, ranks: Ranks, holders: list[frozenset[int]]) -> None: ...
@@ -110,7 +112,11 @@ class RankExecutor:
 
     def assign(self) -> None:
         """Share out, by size, the elements that may run anywhere."""
-        self._pinned = {e: frozenset([0]) for e in self._recorded} | self._roster.homes()
+        self._pinned = {e: frozenset([0]) for e in self._recorded}
+        for k, tied in enumerate(self._roster.ties() if self.ranks.size > 1 else ()):
+            rank = k % self.ranks.size if tied.isdisjoint(self._recorded) else 0
+            self._pinned |= dict.fromkeys(tied, frozenset([rank]))
+        self._pinned |= self._roster.homes()
         self._hand_to(share_out(self._roster.expected_costs(), self.ranks.size, self._pinned))
 
     def rebalance(self, round_number: int) -> None:
@@ -130,7 +136,7 @@ class RankExecutor:
         for e, effort in enumerate(self.efforts):
             for count in ("evaluations", "gradients", "solves", "products", "linear_solves"):
                 setattr(effort, count, last[count][e])
-            effort.seconds = last["element_seconds"][e]
+            effort.seconds, effort.earlier_runs = last["element_seconds"][e], last["runs"][e]
 
     def end_round(self) -> None:
         """Raise if an element failed at every point that it tried in this round."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.errors import AnalysisFailure, OutOfRuns, SetupError
 from openmdao_atc.protocol.wire import Channel, Interface, Message, WireError, decode, encode
 
 Result = TypeVar("Result")
@@ -23,6 +23,11 @@ class Session:
         self._opening = b""
         self._is_greeted = self._is_started = False
         self._pending, self._lost = b"", ""
+        self.limit("", None)
+
+    def limit(self, name: str, most: int | None) -> None:
+        """From now on, the element of that name may run its codes so often."""
+        self._name, self._most, self.runs = name, most, 0
 
     def describe(self, name: str) -> Interface:
         """Raises `SetupError` if the element doesn't start."""
@@ -40,12 +45,12 @@ class Session:
     def post(self, verb: str, **fields: Any) -> None:
         """Send a request without waiting. `ask` then takes its reply."""
         if self._is_greeted and self._is_started and not self._pending:
-            self._pending = encode(ask=verb, **fields)
+            self._pending = self._encode(verb, fields)
             self.channel.post(self._pending)
 
     def ask(self, verb: str, read: Callable[[Message], Result], **fields: Any) -> Result:
         """Raises `AnalysisFailure` where the element has no answer."""
-        line = encode(ask=verb, **fields)
+        line = self._encode(verb, fields)
         if verb == "start":
             self._opening = line
         if self._pending not in (b"", line):  # An interrupt has left it at other work.
@@ -66,7 +71,12 @@ class Session:
     def close(self) -> None:
         self._is_greeted = self._is_started = False
         self._pending, self._lost = b"", ""
+        self._most = None
         self.channel.close()
+
+    def _encode(self, verb: str, fields: dict[str, Any]) -> bytes:
+        budget = {} if self._most is None else {"runs_left": max(self._most - self.runs, 0)}
+        return encode(ask=verb, **fields, **budget)
 
     def _catch_up(self, needs_start: bool) -> None:
         if not self._is_greeted:
@@ -87,6 +97,9 @@ class Session:
             self._pending = line
             self.channel.post(line)
         reply, self._pending = decode(self.channel.receive()), b""
+        self.runs += reply.count("runs")
+        if reply.flag("out_of_runs") and self._most is not None:
+            raise OutOfRuns(self._name)
         if reply.has("error"):
             raise Lost(f"it says: {reply.text('error')}")
         if reply.flag("failed"):

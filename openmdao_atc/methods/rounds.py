@@ -10,6 +10,7 @@ from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.schedules import waves
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.protocol.element import Reply, Task
 from openmdao_atc.protocol.network import COORDINATOR
 
@@ -76,7 +77,9 @@ class LinkRounds(Rounds):
 
     def standing(self) -> Standing:
         state, replies = self.state, self.replies
-        offsets = np.abs(state.inconsistency) / self.value_sizes()[state.network.responses]
+        noise = NOISES * (abs(state.network.matrix) @ self._noises()[1])
+        offsets = np.maximum(np.abs(state.inconsistency) - noise, 0.0)
+        offsets /= self.value_sizes()[state.network.responses]
         worst = max(range(len(replies)), key=lambda e: replies[e].violation)
         violation = replies[worst].violation
         is_own = violation >= largest(offsets)
@@ -88,7 +91,21 @@ class LinkRounds(Rounds):
             if is_own
             else (COORDINATOR, int(offsets.argmax())),
             magnitude=max(reply.magnitude for reply in replies),
+            noise=noise,
         )
+
+    def noise(self) -> float:
+        """In the Lagrangian."""
+        own, of_values = self._noises()
+        return float(np.linalg.norm(np.r_[own, self.prices * of_values]))
+
+    def _noises(self) -> tuple[Vector, Vector]:
+        """Per element's objective, and per position in the values."""
+        own, of_values = np.zeros(len(self.replies)), np.zeros(self.state.values.size)
+        for e, (reply, slots) in enumerate(zip(self.replies, self.state.network.slots)):
+            if reply.noise is not None:
+                own[e], of_values[slots] = reply.noise[0], reply.noise[1:]
+        return own, of_values
 
     def value_sizes(self) -> Vector:
         return np.maximum(self.setting.sizes, np.abs(self.state.values))
@@ -131,7 +148,7 @@ class LinkRounds(Rounds):
             squares += sum(reply.moved**2 for reply in self.replies)
         flatness = _FLATNESS * max(1.0, largest(prices) / worth)
         priced = abs(state.multipliers @ state.inconsistency) / worth
-        return bool(squares / (2 * flatness) + priced <= _MARGIN * allowed)
+        return bool(squares / (2 * flatness) + priced <= _MARGIN * allowed + self.noise() / worth)
 
     def worth(self) -> float:
         """What gains in the objective are measured against."""

@@ -11,6 +11,8 @@ class Effort:
     products: int = 0
     linear_solves: int = 0
     solves: int = 0
+    #: Of its codes, before a restart.
+    earlier_runs: int = 0
     seconds: float = 0.0
     #: Of those, what the user's model took for values and for derivatives.
     evaluating: float = 0.0

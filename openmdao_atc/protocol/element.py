@@ -65,6 +65,8 @@ class Reply:
     moved: float = 0.0
     magnitude: float = 0.0
     sensitivity: Sensitivity | None = None
+    #: How far the objective, with its constraints at their multipliers, and each slot may be off.
+    noise: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,10 @@ class Assessment:
     optimality: float
     #: False where an element makes no check, so that only its last answer speaks for it.
     is_checked: bool = True
+    #: Where noise hides the rest: what it leaves in doubt, relative as `optimality` is, and per
+    #: slot, how far its value may be off.
+    doubt: float = 0.0
+    noise: Vector | float = 0.0
 
 
 @dataclass(frozen=True)

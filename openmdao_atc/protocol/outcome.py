@@ -41,6 +41,7 @@ class Round:
     #: Per element, since the run began.
     evaluations: Vector
     gradients: Vector
+    runs: Vector
     products: Vector
     linear_solves: Vector
     solves: Vector

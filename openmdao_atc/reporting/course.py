@@ -84,6 +84,8 @@ class ElementHistory(_Record):
     linear_solves, products : ndarray
         Likewise, what those linearizations took where the element is matrix-free or solves its own
         linear systems: solves, and calls of `compute_jacvec_product` and `apply_linear`.
+    runs : ndarray
+        Likewise, the most runs of any one of its codes, with those for differences and the check.
     """
 
     name: str
@@ -97,6 +99,7 @@ class ElementHistory(_Record):
     seconds: Vector = field(repr=False)
     linear_solves: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
     products: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
+    runs: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
 
 
 @dataclass(frozen=True, eq=False)

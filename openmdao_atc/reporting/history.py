@@ -61,7 +61,7 @@ def assemble(
         columns |= {key: values[:, rows] for key, values in of_rows.items()}
         return LinkHistory(name=name, **outline["links"][name], **columns)
 
-    counts = "evaluations", "gradients", "solves", "products", "linear_solves"
+    counts = "evaluations", "gradients", "solves", "products", "linear_solves", "runs"
     costs = {key: over_rounds(key, element_count) for key in counts}
     costs["seconds"] = over_rounds("element_seconds", element_count)
     elements = {

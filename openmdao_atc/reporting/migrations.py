@@ -14,9 +14,9 @@ from openmdao_atc.numerics.triplets import Triplets
 
 
 def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 counts no products and no linear solves."""
+    """Format 1 counts no products and no linear solves, and format 2 no runs of codes."""
     none = np.zeros(len(summary["evaluations"]), int)
-    return {"products": none, "linear_solves": none} | summary
+    return {"products": none, "linear_solves": none, "runs": none} | summary
 
 
 def migrate_checkpoint(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:

@@ -58,13 +58,16 @@ def heading(driver: str, plan: Plan, method: str) -> str:
     return f"{driver}: {elements}, {links}, method {method}"
 
 
-COLUMNS = "  round      objective   inconsistency   violation   gradients     time"
+def columns(counts_runs: bool) -> str:
+    cost = "runs" if counts_runs else "gradients"
+    return f"  round      objective   inconsistency   violation  {cost:>10}     time"
 
 
-def round_line(summary: Round) -> str:
+def round_line(summary: Round, counts_runs: bool) -> str:
+    cost = (summary.runs if counts_runs else summary.gradients).sum()
     return (
         f"  {summary.number:5}  {summary.objective:13.8g}  {summary.inconsistency:14.1e}"
-        f"  {summary.violation:10.1e}  {summary.gradients.sum():10}  {summary.seconds:6.1f}s"
+        f"  {summary.violation:10.1e}  {cost:10}  {summary.seconds:6.1f}s"
     )
 
 

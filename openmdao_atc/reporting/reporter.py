@@ -56,7 +56,8 @@ class Reporter:
     def began(self, run: Run) -> None:
         if self._earlier:
             self._print(f"  restarting after round {len(self._earlier)}")
-        self._print(progress.COLUMNS)
+        self._counts_runs = bool(run.runs().any())
+        self._print(progress.columns(self._counts_runs))
 
     def during(self, round_number: int) -> AbstractContextManager[None]:
         return self._driver._iteration(round_number - 1)
@@ -75,7 +76,7 @@ class Reporter:
         self.rounds.append(summary)
         if self._coordination:
             self._coordination.record(summary)
-        self._print(progress.round_line(summary))
+        self._print(progress.round_line(summary, self._counts_runs))
         if verdict:
             self._conclude(verdict)
 

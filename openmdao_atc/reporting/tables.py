@@ -25,7 +25,11 @@ def elements_table(history: History) -> str:
     rows = []
     extra = {
         label: key
-        for label, key in (("Linear solves", "linear_solves"), ("Products", "products"))
+        for label, key in (
+            ("Runs of codes", "runs"),
+            ("Linear solves", "linear_solves"),
+            ("Products", "products"),
+        )
         if any(total(getattr(e, key)) for e in history.elements.values())
     }
     for e in by_time(history):

@@ -16,7 +16,7 @@ from openmdao_atc.coordination.start import find_start
 from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.links import link, through_master
 from openmdao_atc.decomposition.partition import partition
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError, OutOfRuns
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.problems import lend_driver
@@ -54,20 +54,37 @@ class Team:
         return self._folder / "atc_team.log"
 
     def answer(self, line: bytes) -> bytes:
+        before = self._runs
+        return encode(**self._answer(line), runs=self._runs - before)
+
+    @property
+    def _runs(self) -> int:
+        return max(self._model.codes.ledger.counts.values(), default=0)
+
+    def _answer(self, line: bytes) -> Fields:
         try:
             request = decode(line)
             if (verb := request.text("ask")) not in self._verbs:
                 raise WireError(f"the field 'ask' must be one of {', '.join(self._verbs)}")
+            self._limit(request)
             with np.errstate(all="ignore"):
-                return encode(**self._verbs[verb](request))
+                return self._verbs[verb](request)
         except (WireError, LinkError) as error:
-            return encode(error=str(error))
+            return {"error": str(error)}
+        except OutOfRuns:
+            return {"out_of_runs": True}
         except Exception as error:
             with suppress(OSError), self.log.open("a") as log:
                 traceback.print_exc(file=log)
             if isinstance(error, AnalysisFailure | ElementFailure):
-                return encode(failed=True)
-            return encode(error="the team's model raised an error, which its atc_team.log shows.")
+                return {"failed": True}
+            return {"error": "the team's model raised an error, which its atc_team.log shows."}
+
+    def _limit(self, request: Message) -> None:
+        ledger, structure = self._model.codes.ledger, self._model.structure
+        most = self._runs + request.count("runs_left")
+        paths = structure.paths_of(structure.active) if request.has("runs_left") else []
+        ledger.limits, ledger.reserve = dict.fromkeys(paths, (most, "")), 0
 
     def _describe(self, request: Message) -> Fields:
         structure = self._model.structure
@@ -94,6 +111,10 @@ class Team:
         links, count = self._links, self._links.input_size
         bounds = request.numbers("lower", count, -np.inf), request.numbers("upper", count, np.inf)
         self._plan, model = None, links.model(*bounds)
+        # The run that gave the first outputs is known, and counts.
+        old, new = self._model.codes.ledger, model.codes.ledger
+        new.counts, new.limits, new.reserve = old.counts, old.limits, 0
+        new.memories = old.memories if request.token("design") == "" else {}
         self._model, structure, entries = model, model.structure, links.entries(model)
         self._is_linked = request.numbers("linked", entries.size, 1.0) != 0
         exposed = entries[self._is_linked & structure.moves[entries]]
@@ -166,7 +187,9 @@ class Team:
                 x, penalty.multipliers, penalty.weights, worth, request.positive("tol")
             )
             found = element.check(question)
-            fields = self._fields(Reply(found.responses, element.sample(x, False).objective), x)
+            noise = np.r_[0.0, found.noise] if np.any(found.noise) else None
+            reply = Reply(found.responses, element.sample(x, False).objective, noise=noise)
+            fields = self._fields(reply, x) | {"doubt": min(found.doubt, 1e30)}
         figures = {"violation": found.violation, "optimality": found.optimality}
         return fields | {
             key: value if np.isfinite(value) else None for key, value in figures.items()
@@ -222,7 +245,12 @@ class Team:
         constant = self._begun.natural.terms.constants[0]
         before, effort = self._counts, analysis.effort
         self._counts = effort.evaluations, effort.gradients
-        return {
+        noisy = {}
+        if reply.noise is not None:
+            noisy["noise"] = np.zeros(1 + self._entries.size)
+            scales = np.r_[element.functions.objective_scale, element.functions.slot_sizes]
+            noisy["noise"][np.r_[0, 1 + self._slots]] = reply.noise * scales
+        return noisy | {
             "inputs": values[self._entries[:count]],
             "outputs": values[self._entries[count:]],
             "objective": reply.objective * element.functions.objective_scale + constant,

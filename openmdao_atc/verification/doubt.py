@@ -66,7 +66,7 @@ class Doubt:
         swing, fall = float(yardsticks[0]), evidence.extent.fall
         least = max(_OF_SWING * min(swing, fall), _OF_FALL * fall)
         #: What gains are relative to, and the gain that is worth going on for.
-        self.worth = evidence.given_worth or max(abs(base.values[0]), least)
+        self.worth: float = evidence.given_worth or max(float(abs(base.values[0])), least)
         vanished = (
             0.3 * MOST_DOUBT * (self.worth - abs(base.values[0])) * (not evidence.given_worth)
         )

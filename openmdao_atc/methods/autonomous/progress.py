@@ -51,11 +51,11 @@ class Progress:
     def rho(self) -> Vector:
         return STIFFNESS * self.level / self.sizes**2
 
-    def reduction_ratio(self, merit: float) -> float:
+    def reduction_ratio(self, merit: float, noise: float) -> float:
         """The share of its promise that the last step has kept."""
         if self.merit == np.inf:
             return 0.3
-        noise = 1e-13 * max(abs(merit), self.level)
+        noise += 1e-13 * max(abs(merit), self.level)
         return (self.merit - merit + noise) / (abs(self.merit - self.promised) + noise)
 
     def follow(self, ratio: float) -> None:

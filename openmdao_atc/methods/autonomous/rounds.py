@@ -27,6 +27,8 @@ _SHRINK, _LAST_STRETCH = 0.7, 0.05
 _SMALLEST = 0.1
 # Leads from the check that are followed without the objective falling.
 _LEADS = 3
+# A gain of no more than this many times the noise is not sought. The steps then close the gaps.
+_LAST_GAIN = 10.0
 
 
 class AutonomousRounds(LinkRounds):
@@ -91,7 +93,8 @@ class AutonomousRounds(LinkRounds):
         # An objective that still falls a hundredfold a round has not shown its size yet.
         sizes = [abs(objective) for objective, _ in self._trend.rounds][-2:]
         is_collapsing = sizes[-1] < 0.01 * sizes[0]
-        return self._gain <= allowed * worth and not (self.progress.rejections or is_collapsing)
+        enough = allowed * worth + _LAST_GAIN * self.noise()
+        return self._gain <= enough and not (self.progress.rejections or is_collapsing)
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
@@ -99,6 +102,7 @@ class AutonomousRounds(LinkRounds):
         is_link = ~np.isin(network.value_subjects, network.subjects[network.spans])
         progress.targets = np.where(is_link, values, progress.targets)
         progress.radius, progress.merit = max(progress.radius, FIRST_RADIUS), np.inf
+        self._gain = np.inf
         self._leads.append(self.state.objective)
         if len(self._leads) >= _LEADS:
             gain = self._leads[-_LEADS] - self._leads[-1]
@@ -139,7 +143,9 @@ class AutonomousRounds(LinkRounds):
 
     def _accepts_answers(self) -> bool:
         state, progress, network = self.state, self.progress, self.state.network
-        ratio = progress.reduction_ratio(self._merit(state.objective, state.inconsistency))
+        ratio = progress.reduction_ratio(
+            self._merit(state.objective, state.inconsistency), self.noise()
+        )
         progress.follow(ratio)
         if network.free.size:  # They go where the links are closest.
             even = 0 * state.multipliers, np.ones(network.rows)
@@ -191,6 +197,8 @@ class AutonomousRounds(LinkRounds):
         progress, master = self.progress, self._master()
         # A step must be free to close the gaps.
         least = 0.0 if progress.rejections else min(largest(master.gaps), FIRST_RADIUS)
+        if self._gain <= _LAST_GAIN * self.noise():
+            progress.radius = min(progress.radius, progress.length / 10)
         radius = progress.radius = max(progress.radius, least, 1e-9)
         step = master.newton_step(
             radius,
@@ -210,6 +218,7 @@ class AutonomousRounds(LinkRounds):
         gain = abs(step.change + step.multipliers @ (step.gaps - gaps))
         progress.damping = _DAMPING * gain / max(moves.sum(), 1e-300) / max(radius, FIRST_RADIUS)
         held = min(radius, 1.0) if progress.length > 0.99 * radius else 1.0
+        held = 1.0 if level * gain <= self.noise() else held
         self._gain = level * (gain / held + np.abs(step.multipliers) @ np.abs(gaps))
 
         spanned = np.maximum(np.abs(progress.values), np.abs(progress.targets))

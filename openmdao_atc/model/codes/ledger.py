@@ -51,7 +51,7 @@ class Ledger:
             if name in ("compute", "solve_nonlinear", "apply_nonlinear"):
                 if path in self.limits:
                     most, element = self.limits[path]
-                    if self.counts[path] >= max(most - self.reserve, 1):
+                    if self.counts[path] >= most - self.reserve * (most > 1):
                         raise OutOfRuns(element)
                 self.counts[path] += 1
             return call(name, *args, **kwargs)

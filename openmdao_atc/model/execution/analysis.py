@@ -96,6 +96,9 @@ class Analysis:
         #: The point that the components' inputs and private state belong to.
         self._at: bytes | None = None
 
+    def forget_slopes(self) -> None:
+        self._jacobians.clear()
+
     def guess_states(self) -> None:
         with self._running():
             self._guesser.guess(self._crew)
