@@ -92,7 +92,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
 
 
 def _points(run: Run, solved: Vector) -> list[Vector]:
-    """Each element's in the solved model. A copy stays put if only noise tells it from its output."""
+    """Each element's in the solved model. A copy stays put if it is off by mere noise."""
     network, values, points = run.state.network, run.state.values, []
     noise = np.broadcast_to(run.rounds.standing().noise, network.rows)
     noise = peaks(network.subjects, noise, network.rows)[network.value_subjects]

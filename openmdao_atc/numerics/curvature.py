@@ -5,6 +5,7 @@ however large the element is (Griewank and Toint, 1982). Functions with the same
 are fitted together. Whole Jacobians are kept, so old steps count at today's prices.
 """
 
+from openmdao_atc.numerics.bfgs import along_path
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -20,6 +21,9 @@ from openmdao_atc.numerics.triplets import Triplets
 _WIDTHS = (4, NARROW, WIDE)
 # The most groups in a batch. A fit needs many times the memory of its secants.
 _GROUPS = 500
+# BFGS is tried after so many linearizations, in up to so many variables, where the fit has missed
+# the last change of the gradient by this share.
+_LONG, _DENSE, _MISLED = 8, 300, 0.3
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,31 @@ class Curvature:
 def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) -> list[Curvature]:
     """Per element, of `weights @ functions`, in variables divided by their sizes.
 
-    `crossing` marks, per entry, the secants that say nothing of curvature.
+    `crossing` marks, per entry, the secants that say nothing of curvature. Along a winding valley,
+    old secants mislead the fit. BFGS forgets them, and serves where it foretold the last far better.
     """
+    found, width = _fitted(secants, weights, crossing), secants.width
+    if crossing is not None or secants.points.shape[1] < _LONG or not NARROW // 3 < width <= _DENSE:
+        return found
+    gradients = np.zeros(secants.points.shape)
+    np.add.at(gradients, secants.columns, weights[secants.rows, None] * secants.slopes)
+    sizes, earlier = secants.sizes[:, None], None
+    steps, changes = (
+        np.split(both, secants.count)
+        for both in (np.diff(secants.points) / sizes, np.diff(gradients) * sizes)
+    )
+    for e, (step, change) in enumerate(zip(steps, changes)):
+        earlier = earlier or _fitted(secants.before(), weights, None)
+        missed = np.linalg.norm(earlier[e] @ step[:, -1] - change[:, -1])
+        if missed > _MISLED * np.linalg.norm(change[:, -1]):
+            rival, whole = along_path(step[:, :-1], change[:, :-1]), along_path(step, change)
+            if rival is not None and whole is not None:
+                if np.linalg.norm(rival @ step[:, -1] - change[:, -1]) < missed:
+                    found[e] = Curvature.of(Triplets.of(whole))
+    return found
+
+
+def _fitted(secants: Secants, weights: Vector, crossing: Mask | None) -> list[Curvature]:
     rows, columns, slopes = secants.rows, secants.columns, secants.slopes
     sizes, size, width = secants.sizes, secants.sizes.size, secants.width
     if crossing is not None:

@@ -52,8 +52,8 @@ class Doubt:
         self._inquiry, evidence = inquiry, inquiry.evidence
         base, limits = evidence.base, evidence.limits
         # The strictest lengths would keep the probes within the noise.
-        least = np.minimum(limits.nominal, inquiry.bound.reaches) * (limits.lower <= 0)
-        own = np.maximum(np.abs(base.x), least)
+        at_zero = np.minimum(limits.nominal, inquiry.bound.reaches) * (limits.lower <= 0)
+        own = np.maximum(np.abs(base.x), at_zero)
         travel = np.maximum(evidence.extent.travel, limits.nominal)
         far = np.minimum(np.clip(inquiry.bound.reaches, travel, 100 * travel), limits.width)
         self.scales = np.maximum(evidence.magnitudes, np.minimum(far, own))

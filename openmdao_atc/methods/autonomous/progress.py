@@ -14,7 +14,7 @@ FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 4.0
 # The penalty stays this many times above the most concave element's curvature.
 _OVER_CONCAVE = 4.0
 # In one round, the level falls and rises by no more than these factors.
-_FALL, _RISE = 3.0, 10.0
+_FALL, _RISE, _FORGETTING = 3.0, 10.0, 0.8
 
 
 @dataclass
@@ -46,6 +46,8 @@ class Progress:
     #: How often running the answers have been rejected.
     rejections: int = 0
     is_first: bool = True
+    #: A weaker penalty has let the elements tear the links apart. It is forgotten slowly.
+    least_level: float = 0.0
 
     @property
     def rho(self) -> Vector:
@@ -71,9 +73,11 @@ class Progress:
         concavity = 1 - 1 / max(1.0, *(largest(np.linalg.eigvalsh(b)) for b in self.blocks))
         wanted = max(
             largest(self.prices * sizes[: self.prices.size]),
-            self.level * max(_OVER_CONCAVE * concavity, 2.0 * (self.rejections > 0)),
+            self.level * _OVER_CONCAVE * concavity,
+            self.least_level,
             least,
         )
+        self.least_level *= _FORGETTING
         level = float(np.clip(wanted, self.level / _FALL, self.level * _RISE))
         self.damping, self.level = self.damping * self.level / level, level
         ratios = self.rho / before

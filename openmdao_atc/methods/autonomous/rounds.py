@@ -20,7 +20,7 @@ _DUAL_RADIUS, _DEAREST = 2.0, 1e12
 # The share of the last step's slope that holds back the next, where no curvature is known.
 _DAMPING = 0.03
 # Answers that are worse, and this many sizes apart, are given up, but only so often running.
-_TORN, _REJECTIONS = 0.05, 4
+_TORN, _REJECTIONS, _RUNAWAY = 0.05, 4, 3.0
 # Analyses are often singular at zero, so an output or a thickness loses at most this share a step.
 _SHRINK, _LAST_STRETCH = 0.7, 0.05
 # A link's size follows its value down by halves, and to this share of its first size.
@@ -139,6 +139,7 @@ class AutonomousRounds(LinkRounds):
 
     def _reject(self) -> None:
         self.progress.rejections += 1
+        self.progress.least_level = 2 * self.progress.level
         self.progress.radius = 0.4 * self.progress.length
 
     def _accepts_answers(self) -> bool:
@@ -153,7 +154,9 @@ class AutonomousRounds(LinkRounds):
             state.values[network.free] = np.clip(best, network.lower, network.upper)
         of_rows = progress.sizes[network.responses]
         gap, before = (largest(self._matrix @ v / of_rows) for v in (state.values, progress.values))
-        if ratio < 0 and gap > max(before, _TORN) and progress.rejections < _REJECTIONS:
+        # An element that runs away from its targets does far better than was promised.
+        is_torn = gap > max(before, _TORN) and (ratio < 0 or (ratio > _RUNAWAY and gap > 1))
+        if is_torn and progress.rejections < _REJECTIONS:
             self._reject()
             return False
         progress.rejections = 0
