@@ -14,7 +14,7 @@ from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
 
 # Solves of the whole model for the probes of first order, between two saddles.
-_SOLVES = 10
+_SOLVES, _ROUNDS_PER_SOLVE = 10, 2
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
@@ -34,6 +34,11 @@ class Checks:
     @property
     def are_spent(self) -> bool:
         return self._left < _LEAST
+
+    def note_round(self) -> None:
+        """A long run has paid for more probes."""
+        rounds = self._run.state.round - self._first_round
+        self._left += rounds > _SOLVES and rounds % _ROUNDS_PER_SOLVE == 0 and self._left < _SOLVES
 
     def run(
         self,

@@ -59,6 +59,7 @@ class Termination:
         worst = max(apart, summary.violation / VIOLATION_ALLOWED, standing.gap)
         agreed = worst <= state.tol
         self._rank(standing)
+        self._checks.note_round()
         if worst <= _ROUGHLY and self._falls_without_end():
             self._checks.leave_at(state.round)
             cause = "The objective falls without end, while the constraints hold."

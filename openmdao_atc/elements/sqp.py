@@ -14,7 +14,7 @@ from openmdao_atc.protocol.request import Request
 
 # A full solve ends with a step this much shorter than the way it has come, or than a size.
 _SETTLED, _MOTIONLESS = 1e-4, 1e-11
-_ENOUGH, _BACKTRACKS = 0.01, 15
+_ENOUGH, _BACKTRACKS, _FAILURES = 0.01, 15, 2
 # Steps that may promise less than the noise. They settle on a code's model, or else wander.
 _IN_NOISE = 3
 _ROUNDING = 10 * np.finfo(float).eps
@@ -36,8 +36,9 @@ class SQP:
         """From a guess at the constraints' multipliers. Returns whether it converged, and them."""
         request, radius, length = self._request, 1.0, self._request.reach
         history = request.history_to(self.best)[:-1]
-        for iteration in range(request.iterations):
-            if iteration:
+        failures = 0
+        for _ in range(request.iterations):
+            if not self.best.is_linearized:
                 try:
                     self.visited.append(self._sample(self.best.x, True))
                 except AnalysisFailure:
@@ -49,7 +50,7 @@ class SQP:
             guess = float(np.clip(length, 1e-4, 1.0))
             if not (solution := quadratic.program.solve(guess) or quadratic.program.solve(1.0)):
                 break
-            if not request.negligible:
+            if not (request.negligible or failures):
                 solution = quadratic.refine(solution)[0]
             multipliers, length = (
                 model.multipliers(solution.multipliers),
@@ -58,12 +59,15 @@ class SQP:
             if length <= _MOTIONLESS:
                 return True, multipliers
             if (share := self._search(model, quadratic, solution)) is None:
-                return length < 1e-6, multipliers
+                if length < 1e-6 or (failures := failures + 1) > _FAILURES:
+                    return length < 1e-6, multipliers
+                radius = length / 10  # The curvature has misled it. The next step is convex.
+                continue
             if not share or length <= _SETTLED * largest(
                 (self.best.x - request.start) / model.sizes
             ):
                 return True, multipliers
-            length *= share
+            length, failures = length * share, 0
             radius = max(2 * length, 0.25 * radius) if share < 1 else max(radius, 2 * length)
         else:
             return False, multipliers

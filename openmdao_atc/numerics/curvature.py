@@ -5,7 +5,6 @@ however large the element is (Griewank and Toint, 1982). Functions with the same
 are fitted together. Whole Jacobians are kept, so old steps count at today's prices.
 """
 
-from openmdao_atc.numerics.bfgs import along_path
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
+from openmdao_atc.numerics.bfgs import along_path
 from openmdao_atc.numerics.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
@@ -68,7 +68,7 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
     """Per element, of `weights @ functions`, in variables divided by their sizes.
 
     `crossing` marks, per entry, the secants that say nothing of curvature. Along a winding valley,
-    old secants mislead the fit. BFGS forgets them, and serves where it foretold the last far better.
+    old secants mislead the fit. BFGS forgets them, and serves where it foretold the last better.
     """
     found, width = _fitted(secants, weights, crossing), secants.width
     if crossing is not None or secants.points.shape[1] < _LONG or not NARROW // 3 < width <= _DENSE:
@@ -85,9 +85,10 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
         missed = np.linalg.norm(earlier[e] @ step[:, -1] - change[:, -1])
         if missed > _MISLED * np.linalg.norm(change[:, -1]):
             rival, whole = along_path(step[:, :-1], change[:, :-1]), along_path(step, change)
-            if rival is not None and whole is not None:
-                if np.linalg.norm(rival @ step[:, -1] - change[:, -1]) < missed:
-                    found[e] = Curvature.of(Triplets.of(whole))
+            if rival is None or whole is None:
+                continue
+            if np.linalg.norm(rival @ step[:, -1] - change[:, -1]) < missed:
+                found[e] = Curvature.of(Triplets.of(whole))
     return found
 
 

@@ -1,8 +1,8 @@
 """Elements' past linearizations, laid side by side."""
 
-from copy import copy
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 

@@ -117,7 +117,9 @@ class Sizing:
         # What its bounds keep positive, like a thickness, acts through its ratio to itself.
         most = np.where(self._is_positive, np.minimum(most, np.maximum(2.0 * own, least)), most)
         settled = np.minimum(np.maximum(sizes, least), most)
-        settled = np.clip(settled, _SHRINK * sizes, _GROW * sizes)
+        # One that rests at its own stationary point has no slope, and would grow without end.
+        has_moved = (own > _NOISE * sizes) | (own == 0) | self._follows
+        settled = np.clip(settled, _SHRINK * sizes, np.where(has_moved, _GROW, 1.0) * sizes)
         return np.minimum(np.maximum(settled, own), self._span)[self._kin]
 
     def _context(self, sizes: Vector, without_objective: bool = False) -> Vector:

@@ -122,7 +122,8 @@ class Doubt:
         limits, random = evidence.limits, np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
         inward = np.where(limits.upper - base.x >= base.x - limits.lower, 1.0, -1.0)
         step = 0.2 * self._length * random * inward * (limits.width > 0)
-        change = tangents.evaluate(step) - base.values
+        share, values = self._try(step)
+        step, change = share * step, values - base.values
         missed = np.abs(change - base.jacobian @ (step * tangents.scales)) - evidence.rounding
         terms = abs(base.jacobian) @ np.abs(step * tangents.scales)
         weights = np.abs(self._weights)
@@ -145,7 +146,7 @@ class Doubt:
         step = tangents.working_set.step(0 * base.x, shift / tangents.norms)[0]
         if not (weights @ shift > NOISES * self.noise and step.any()):
             return 1.0
-        values = tangents.evaluate(np.clip(step, program.least, program.most))
+        values = self._try(np.clip(step, program.least, program.most))[1]
         priced = weights[1:] @ (values - base.values)[1:]
         return max(1.0, float((base.values[0] - values[0]) / max(priced, self.noise)))
 
@@ -233,18 +234,18 @@ class Doubt:
         return _Parabola(at_a / a - curvature * a / 2, curvature, length), a
 
     def _rise(self, step: Vector) -> tuple[float, float]:
-        """The share of the step at which the model has an answer, and the Lagrangian's rise."""
-        base, tangents = self._inquiry.evidence.base, self._tangents
-        for share in (1.0, 0.97, 0.9, 0.3):
-            try:
-                values = tangents.evaluate(share * step)
-            except AnalysisFailure as failure:
-                self._inquiry.failure = str(failure)
-                continue
-            rise = float(self._weights @ (values - base.values))
-            self._lowest = min(self._lowest, (rise, share * step), key=lambda pair: pair[0])
-            return share, rise
-        raise AnalysisFailure(self._inquiry.failure)
+        """The share of the step that was taken, and the Lagrangian's rise."""
+        share, values = self._try(step)
+        rise = float(self._weights @ (values - self._inquiry.evidence.base.values))
+        self._lowest = min(self._lowest, (rise, share * step), key=lambda pair: pair[0])
+        return share, rise
+
+    def _try(self, step: Vector) -> tuple[float, Vector]:
+        """The share of the step at which the model has an answer, and that answer."""
+        for share in (1.0, 0.97, 0.94, 0.9, 0.85, 0.8, 0.3):
+            with suppress(AnalysisFailure):
+                return share, self._tangents.evaluate(share * step)
+        return 0.1, self._tangents.evaluate(0.1 * step)
 
     def _newton(self, axes: Matrix, parabolas: list[_Parabola]) -> float:
         """What the fit could gain within the limits. If that is much, a step shows whether so."""

@@ -55,6 +55,11 @@ ASTRAY, SWEEPS = 1e-5, 3
 # No row is worth more than this to the shortest step, which a singular one would send far away.
 DEAREST = 1e8
 
+# Codes.
+# A step that leaves every code's inputs alone is taken if it promises this share of the gain, and
+# if the last step left that share of its gain to this one.
+WITHOUT_CODES, SLOW = 0.3, 0.05
+
 # Multipliers and phases.
 
 # The share of the last step's slope that holds back the next, where no curvature is known yet.
@@ -87,7 +92,7 @@ RESTARTS = len(RESTART_DISTANCES) - 1
 # subproblems run away.
 STIFFNESS, OVER_CURVATURE = 30.0, 3.0
 # An inner solve stops at this share of the last step's gain: the next targets will differ anyway.
-NEGLIGIBLE, INNER_ITERATIONS = 0.05, 0
+NEGLIGIBLE = 0.05
 # The joint step closes the links by their linear models, so the solutions may open them by no more
 # than this share of the last step.
 OPENING = 0.1

@@ -174,8 +174,28 @@ class Coordinator:
                 break  # Otherwise the curvature was weighed by prices that no longer hold.
         return descent
 
+    def _descend_without_codes(self, full: Descent) -> Found | None:
+        """While the cheap elements have much to gain by themselves, no code runs."""
+        state, progress = self._state, self.progress
+        is_slow = full.gain > constants.SLOW * progress.gain and state.round > 1
+        if not (is_slow and 0 < len(state.dear) < len(state.samples)):
+            return None
+        held = full.within(full.model.with_codes_held())
+        if not held.solve_qp(progress.radius, full.damping, progress.guess) or held.is_unmet:
+            return None
+        if held.expected(held.step) < constants.WITHOUT_CODES * max(
+            full.gain, full.noise / full.level
+        ):
+            return None
+        if found := LineSearch(held, progress.filter).run(held.step, constants.BACKTRACKS // 3):
+            progress.gain = full.gain
+            progress.slope = held.gain / max(np.abs(held.step).sum(), 1e-300)
+        return found
+
     def _descend(self, model: JointModel, is_tentative: bool) -> Found | None:
         progress, descent = self.progress, self._solve_qp(model)
+        if descent and (found := self._descend_without_codes(descent)):
+            return found
         for _ in range(constants.FENCES):
             if not (descent and model.fence(descent.step)):
                 break

@@ -1,5 +1,6 @@
 """The joint step: one QP over all the elements' variables."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -32,9 +33,16 @@ class Descent:
         self.gauge = Gauge(model.row_sizes, self.level)
         self.violation = float(self.gauge.violation(model.excesses))
 
+    def within(self, model: JointModel) -> "Descent":
+        """For the same model with other limits on the step."""
+        other = copy(self)
+        other.model = model
+        return other
+
     def solve_qp(self, radius: float, damping: float, length: float) -> bool:
         """Find the step, within `radius`. `length` is a guess at it. False if the QP fails."""
         model, bends = self.model, self._bends.plus(self.model.damping(damping))
+        self.damping = damping
         ceiling = np.minimum(
             10 * np.abs(self._weights) * model.row_sizes / self.level
             + constants.ELASTIC_PENALTY * model.joint.urgency,

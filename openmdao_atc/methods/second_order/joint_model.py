@@ -1,6 +1,7 @@
 """The elements' quadratic models, joined by the links and measured in this round's sizes."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,6 +99,13 @@ class JointModel:
             np.clip(self._least / self.sizes, -down, 0.0),
             np.clip(self._most / self.sizes, 0.0, reach),
         )
+
+    def with_codes_held(self) -> "JointModel":
+        """The same, where the elements that run a code stay put."""
+        held, moves = copy(self), ~self.state.is_dear
+        held._least, held._most = (np.where(moves, b, 0.0) for b in (self._least, self._most))
+        held._last = None
+        return held
 
     def fence(self, step: Vector) -> bool:
         """If elements fail after this step, keep them from going so far that way. Others may."""

@@ -45,7 +45,7 @@ class Targets:
             reach=progress.guess,
             move_limit=np.where(~domain.is_design | (domain.lower > 0), wary, limit),
             negligible=max(constants.NEGLIGIBLE * gain, 1e-300),
-            iterations=constants.INNER_ITERATIONS,
+            iterations=0,  # The joint step does all that the built-in driver's would.
         )
 
     def are_met_well(self, before: Vector, after: Vector) -> bool:
