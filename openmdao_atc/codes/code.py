@@ -120,7 +120,10 @@ class Code:
             return known[point.tobytes()]
 
         there, y = found
-        bounds = np.minimum(inputs.lower, there), np.maximum(inputs.upper, there)
+        # An input without bounds may still be a thickness, so no step changes its sign.
+        lower = np.where(np.isinf(inputs.lower) & (there >= 0), 0.0, inputs.lower)
+        upper = np.where(np.isinf(inputs.upper) & (there < 0), 0.0, inputs.upper)
+        bounds = np.minimum(lower, there), np.maximum(upper, there)
         site = Site(once, there, y, *bounds)
         is_grown = self._diagnosis and (np.abs(y) > _GROWN * self._magnitudes)[self._watched].any()
         if not self._diagnosis or self.is_suspect or (is_grown and not self._chooses):

@@ -36,8 +36,8 @@ class Watcher(Protocol):
     def began(self, run: Run) -> None:
         """The scales are set, and no round has started."""
 
-    def during(self, round_number: int) -> AbstractContextManager[None]:
-        """Wraps all the work of a round."""
+    def during_next(self) -> AbstractContextManager[None]:
+        """Wraps work that belongs to the next case that is recorded."""
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         """With a verdict, this was the last round and the model holds the final design."""
@@ -71,7 +71,7 @@ class Loop:
         try:
             # Overflow is routine far from an optimum, and every result is tested for it.
             with self._executor.ranks.together(), np.errstate(all="ignore"):
-                self._iterate(self._begin(resume), is_resumed=resume is not None)
+                self._iterate(resume)
         except ElementFailure as failure:
             self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
         except OutOfRuns as spent:
@@ -95,16 +95,18 @@ class Loop:
             resume.apply(run, settings.method)
         return run
 
-    def _iterate(self, run: Run, is_resumed: bool) -> None:
+    def _iterate(self, resume: Resume | None) -> None:
         method, watcher = self._settings.method, self._watcher
-        termination = self._termination = Termination(run, method, self._settings.maxiter)
-        watcher.began(run)
-        if verdict := termination.before_rounds():
+        with watcher.during_next():
+            run = self._begin(resume)
+            termination = self._termination = Termination(run, method, self._settings.maxiter)
+            watcher.began(run)
+            if not (verdict := termination.before_rounds()) and not resume:
+                run.rounds.start()
+        if verdict:
             return self._stop(verdict)
-        if not is_resumed:
-            run.rounds.start()
         while verdict is None:
-            with watcher.during(run.state.round + 1):
+            with watcher.during_next():
                 summary = run.summarize(standing := run.advance())
                 verdict = termination.after_round(summary, standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
@@ -115,7 +117,8 @@ class Loop:
     def _stop(self, verdict: Verdict) -> None:
         self._model.restore(self._given)
         if self._termination:
-            with suppress(KeyboardInterrupt, OutOfRuns), self._executor.ranks.together():
+            together = self._executor.ranks.together()
+            with suppress(KeyboardInterrupt, OutOfRuns), self._watcher.during_next(), together:
                 self._termination.leave_at_best()
         self._watcher.stopped(verdict)
 
@@ -132,6 +135,6 @@ def _naming_elements(plan: Plan) -> Iterator[None]:
         homes = [
             e.name for e in plan.layout.elements if node and node.components & e.sequence.members
         ]
-        if homes:
+        if homes and len(plan.names) > 1:
             name_element(error, homes[0])
         raise

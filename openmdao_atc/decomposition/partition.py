@@ -9,6 +9,8 @@ from openmdao_atc.numerics.arrays import without
 from openmdao_atc.numerics.graphs import reachable
 
 REMAINDER = "system"
+# Links are wide if they have this many times the entries of all that moves them.
+_WIDE = 5
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def partition(
     # Each element that reads a file also writes it.
     writers = [set(component.file_sources) for component in structure.components]
     members = {name: reachable(own, writers, structure.active) for name, own in members.items()}
+    members = {name: _narrowed(structure, own) for name, own in members.items()}
     discrete_links = {
         variable: (source, k)
         for components in members.values()
@@ -80,6 +83,15 @@ def partition(
     }
     frozen = {name: frozenset(components) for name, components in members.items()}
     return Partition(frozen, frozenset(sums), remainder, relaxes_coupling, discrete_links)
+
+
+def _narrowed(structure: Structure, own: set[int]) -> set[int]:
+    """`approx_totals` takes a run per input. So an element computes a wide link for itself."""
+    if all(own.isdisjoint(codes) for codes in structure.differenced_together):
+        return own
+    differenced = set(np.flatnonzero(structure.is_differenced).tolist()) - set(structure.private)
+    longer = reachable(own, structure.sources, structure.active & differenced)
+    return longer if structure.reads_of(own).size > _WIDE * structure.reads_of(longer).size else own
 
 
 def _has_terms_of_teams(structure: Structure, sums: set[int]) -> bool:

@@ -57,6 +57,8 @@ class CoordinationDriver(InPlaceDriver):
     #: Functions of several elements are relaxed, instead of given an element of their own.
     _relaxes_coupling: ClassVar[bool] = False
 
+    _uncopied = ("_model", "_plan", "_coordination", "_restart")
+
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         for feature in _SUPPORTED:
@@ -120,6 +122,9 @@ class CoordinationDriver(InPlaceDriver):
             if plan.model.is_spread or not ranks.rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
+            if not (settings.budgets or plan.private):  # It would run their codes.
+                with tolerated("the colouring"):
+                    self._save_colouring()
             self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 

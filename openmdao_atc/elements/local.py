@@ -151,6 +151,7 @@ class LocalElement:
             self._sizes,
             self.takes_gradients,
             self.analysis.runs_code,
+            self.analysis.iterates,
         )
 
     def sample(self, x: Vector, linearized: bool) -> Sample:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.derivatives.undeclared import Undeclared
@@ -31,9 +32,11 @@ def first_answer(analysis: Analysis, given: Vector, takes_gradients: bool) -> Ve
             analysis.audit()
             return point
         except Undeclared as missing:
-            if takes_gradients:
+            if takes_gradients and not missing.has_no_partials:
                 raise
-            return Revision(differenced=missing.components)  # Only the check needs them.
+            if takes_gradients:
+                om.issue_warning(missing.remedy, category=om.DerivativesWarning)
+            return Revision(differenced=missing.components)
         except AnalysisFailure as failure:
             singular += isinstance(failure, Singular)
             if isinstance(failure, Singular) and failure.components and singular == 3:

@@ -81,14 +81,13 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
         for both in (np.diff(secants.points) / sizes, np.diff(gradients) * sizes)
     )
     for e, (step, change) in enumerate(zip(steps, changes)):
+        rival, last = along_path(step[:, :-1], change[:, :-1]), np.linalg.norm(change[:, -1])
+        if rival is None or (rivals := np.linalg.norm(rival @ step[:, -1] - change[:, -1])) > last:
+            continue
         earlier = earlier or _fitted(secants.before(), weights, None)
         missed = np.linalg.norm(earlier[e] @ step[:, -1] - change[:, -1])
-        if missed > _MISLED * np.linalg.norm(change[:, -1]):
-            rival, whole = along_path(step[:, :-1], change[:, :-1]), along_path(step, change)
-            if rival is None or whole is None:
-                continue
-            if np.linalg.norm(rival @ step[:, -1] - change[:, -1]) < missed:
-                found[e] = Curvature.of(Triplets.of(whole))
+        if missed > max(_MISLED * last, rivals) and (whole := along_path(step, change)) is not None:
+            found[e] = Curvature.of(Triplets.of(whole))
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from openmdao_atc.numerics.arrays import Sparse
+from openmdao_atc.numerics.arrays import Indices, Sparse
 
 
 def adjacency(edges: set[tuple[int, int]], size: int) -> Sparse:
@@ -41,3 +41,14 @@ def strongly_connected(edges: set[tuple[int, int]], size: int) -> list[list[int]
     for node, label in enumerate(labels):
         groups[label].append(node)
     return [groups[label] for label in order.static_order()]
+
+
+def depths(edges: set[tuple[int, int]], size: int) -> Indices:
+    """Per node, the longest path that leads to it. A loop counts as one node."""
+    sources: list[list[int]] = [[] for _ in range(size)]
+    for source, target in edges:
+        sources[target].append(source)
+    found = np.full(size, -1)
+    for group in strongly_connected(edges, size):
+        found[group] = 1 + max((found[s] for node in group for s in sources[node]), default=-1)
+    return found

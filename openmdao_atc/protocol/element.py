@@ -141,6 +141,8 @@ class Inside:
     takes_gradients: bool
     #: Its runs are the cost, so they are to be spared.
     runs_code: bool
+    #: A run costs about as much as its derivatives.
+    iterates: bool
 
 
 class OpenElement(Element, Protocol):

@@ -56,11 +56,14 @@ class Reporter:
     def began(self, run: Run) -> None:
         if self._earlier:
             self._print(f"  restarting after round {len(self._earlier)}")
+        if self._prints_design:
+            self._plan.model.publish()
+            self._driver._print_design()
         self._counts_runs = bool(run.runs().any())
         self._print(progress.columns(self._counts_runs))
 
-    def during(self, round_number: int) -> AbstractContextManager[None]:
-        return self._driver._iteration(round_number - 1)
+    def during_next(self) -> AbstractContextManager[None]:
+        return self._driver._iteration(len(self._earlier) + len(self.rounds))
 
     def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         if self._is_watched:
@@ -83,7 +86,7 @@ class Reporter:
     def stopped(self, verdict: Verdict) -> None:
         self._plan.model.publish()
         if self._driver._has_recorders:
-            with self._driver._iteration(len(self._earlier) + len(self.rounds)):
+            with self.during_next():
                 inherited = {} if self.rounds else {"earlier_checkpoints": self._inherited}
                 self._record(verdict, **inherited)
         self._conclude(verdict)

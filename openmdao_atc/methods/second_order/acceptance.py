@@ -21,7 +21,7 @@ class LineSearch:
         for _ in range(backtracks):
             trial = model.trial_point(share * step + share**2 * bend)
             ratio = self._judge(trial, share * step)
-            if trial and (share == 1 or ratio is None):
+            if trial and (ratio is None or (share == 1 and not model.state.iterates)):
                 better, ratio = self._correct(trial, ratio, share * step)
                 if better is not trial:
                     trial, bend = better, (better.step - share * step) / share**2

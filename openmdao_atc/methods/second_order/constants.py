@@ -52,6 +52,8 @@ MOTIONLESS = 1e-13
 # Copies follow their responses until they are this near. Some, like a stiffness matrix, are fit to
 # be read only as a design gave them.
 ASTRAY, SWEEPS = 1e-5, 3
+# A longer chain of elements runs side by side, as a loop does, unless it has a code.
+DEEPEST = 8
 # No row is worth more than this to the shortest step, which a singular one would send far away.
 DEAREST = 1e8
 

@@ -217,6 +217,8 @@ class Coordinator:
             step, 2 if is_tentative else constants.BACKTRACKS
         )
         progress.forecast = descent.forecast(found, progress.radius, progress.start)
+        if self._state.dear and (not found or found.fraction < constants.ENOUGH):
+            progress.forecast = 0.0  # Only the check can tell whether noise is the cause.
         if not found:
             progress.shrink_to(min(progress.radius, model.length(step)) / 10)
             return None

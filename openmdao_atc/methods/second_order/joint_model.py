@@ -1,20 +1,16 @@
 """The elements' quadratic models, joined by the links and measured in this round's sizes."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.second_order import constants
+from openmdao_atc.methods.second_order.following import Following
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.factors import factorize
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
 from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.sample import Sample
@@ -48,6 +44,7 @@ class JointModel:
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
         self._last: tuple[Vector, Trial | None] | None = None
         self._failed: list[int] = []
+        self._following = Following(state, row_sizes)
         #: The limits on `matrix @ step`.
         self.lower = (self.joint.row_lower - self.values) / row_sizes
         self.upper = (self.joint.row_upper - self.values) / row_sizes
@@ -139,65 +136,13 @@ class JointModel:
         joint = self.joint
         for span in joint.spans:
             step[span] *= largest(step[span]) > constants.MOTIONLESS
-        point, found = self._follow(self.point + step * self.sizes)
+        point, found = self._following.evaluate(self.point + step * self.sizes)
         samples = [sample for sample in found if sample]
         if len(samples) < len(found):
             self._failed = [element for element, sample in enumerate(found) if not sample]
             return None
         free = point[joint.free]
         return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
-
-    def _follow(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
-        """Hand each response to its copies a few times, unless that only widens the gaps."""
-        state, joint, noticed = self.state, self.joint, self.row_sizes[self.joint.copy_links]
-        copies, tried = joint.unknowns[joint.copies], []
-        if (is_dear := state.is_dear[copies]).any():
-            point = self._ahead_of_codes(point)
-        for _ in range(1 + constants.SWEEPS):
-            point = np.clip(point, joint.lower, joint.upper)
-            found = state.evaluate([point[span] for span in joint.spans])
-            slots = (s.slots if s else np.nan * old.slots for s, old in zip(found, state.samples))
-            responses = join(slots)[joint.sources]
-            gaps = np.nan_to_num(responses - point[copies])
-            tried.append((None in found, largest(gaps / noticed), point, found))
-            allowed = constants.ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
-            if (np.abs(gaps) <= allowed).all():
-                if len(failed := [e for e, sample in enumerate(found) if not sample]) == 1:
-                    state.executor.send("insist", {failed[0]: (point[joint.spans[failed[0]]],)})
-                break
-            point = point.copy()  # The samples hold views of it.
-            moves = self._closing(gaps) if self._closing else gaps
-            point[copies] += moves * ~(is_dear & (np.abs(moves) <= allowed))
-        return min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
-
-    def _ahead_of_codes(self, point: Vector) -> Vector:
-        """The copies follow the cheap elements first, with a linear model in each code's place."""
-        state, joint = self.state, self.joint
-        cheap = {e: span for e, span in enumerate(joint.spans) if e not in state.dear}
-        for _ in range(constants.SWEEPS if cheap else 0):
-            point = np.clip(point, joint.lower, joint.upper)
-            found = state.executor.send("sample", {e: (point[s], False) for e, s in cheap.items()})
-            slots = (
-                (found[e].slots if found[e] else np.nan * old.slots)
-                if e in cheap
-                else old.slots + old.slot_jacobian @ (point[span] - old.x)
-                for e, (span, old) in enumerate(zip(joint.spans, (h[-1] for h in state.histories)))
-            )
-            gaps = np.nan_to_num(join(slots)[joint.sources] - point[joint.unknowns[joint.copies]])
-            point = point.copy()  # The samples hold views of it.
-            point[joint.unknowns[joint.copies]] += self._closing(gaps) if self._closing else gaps
-            if largest(gaps / self.row_sizes[joint.copy_links]) <= constants.ASTRAY:
-                break
-        return point
-
-    @cached_property
-    def _closing(self) -> Callable[[Vector], Vector] | None:
-        """The copies' move that closes these gaps, with what it does to responses downstream."""
-        feedback = self.joint.feedback([history[-1] for history in self.state.histories])
-        try:
-            return factorize(sp.eye(feedback.shape[0]) - feedback).solve if feedback.nnz else None
-        except AnalysisFailure:
-            return None
 
 
 @dataclass(frozen=True)

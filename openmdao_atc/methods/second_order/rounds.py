@@ -49,6 +49,7 @@ class JointRounds(Rounds):
             histories=[[sample] for sample in samples],
             sizes=np.r_[self._first_sizes, np.maximum(1.0, np.abs(setting.free))],
             dear=frozenset(e for e, inside in enumerate(insides) if inside.runs_code),
+            iterates=any(inside.iterates for inside in insides),
         )
         self.free_copies()
         self._trail, self._trend = Trail(self._points()), Trend(setting.tol)

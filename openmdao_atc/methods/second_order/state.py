@@ -5,12 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
+from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics.arrays import Mask, Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector
+from openmdao_atc.numerics.graphs import depths
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.protocol.memory import remember
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Elements that run together, with their copies of earlier waves' outputs and of their own."""
+
+    elements: list[int]
+    fed: Indices
+    inner: Indices
 
 
 @dataclass(kw_only=True)
@@ -24,6 +35,8 @@ class JointState(State):
     sizes: Vector
     #: The elements that run a code.
     dear: frozenset[int]
+    #: Some element has solvers, so a trial point costs about as much as a round.
+    iterates: bool
 
     @cached_property
     def joint(self) -> Joint:
@@ -36,6 +49,24 @@ class JointState(State):
         for element in self.dear:
             mask[self.joint.spans[element]] = True
         return mask
+
+    @cached_property
+    def waves(self) -> list[Wave]:
+        joint, ends = self.joint, np.cumsum([sample.slots.size for sample in self.samples])
+        writers, readers = (
+            np.searchsorted(ends, at, "right") for at in (joint.sources, joint.copies)
+        )
+        level = depths(set(zip(writers.tolist(), readers.tolist())), ends.size + 1)
+        if level[:-1].max() >= constants.DEEPEST and not self.dear:
+            level[:-1] = 0
+        level[-1] = level[:-1].max()  # The coordinator's own copies.
+        waves = []
+        for depth in range(level[-1] + 1):
+            is_own, is_fed = level[readers] == depth, level[writers] < depth
+            parts = level[:-1] == depth, is_own & is_fed, is_own & ~is_fed
+            elements, fed, inner = map(np.flatnonzero, parts)
+            waves.append(Wave(elements.tolist(), fed, inner))
+        return waves
 
     def evaluate(self, points: list[Vector], linearized: bool = False) -> list[Sample | None]:
         messages = {e: (x, linearized) for e, x in enumerate(points)}

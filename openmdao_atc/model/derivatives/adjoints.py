@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.model.derivatives.partials import BlackBox, Leaf, Partials
+from openmdao_atc.model.derivatives.preconditioned import solve_exactly
 from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.structure.description import Node
@@ -116,8 +117,11 @@ class AdjointBlock(BlackBox):
                 if runner.parent:
                     runner.parent._transfer("linear", "rev", system.name)
                 system._doutputs.set_val(own - system._doutputs.asarray())
-                system._solve_linear("rev", frozenset(), edge.scopes[system.pathname])
-                if system._iter_call_apply_linear():
+                if is_doubted := system.pathname in self._doubted:
+                    solve_exactly(system, "rev", self._total)
+                else:
+                    system._solve_linear("rev", frozenset(), edge.scopes[system.pathname])
+                if is_doubted or system._iter_call_apply_linear():
                     system._apply_linear("rev", frozenset(), edge.scopes[system.pathname])
         of_inputs = inputs[edge.inputs] * edge.factors * edge.input_counts
         of_own = residuals[edge.own_spots] * edge.own_factors * edge.own_counts
@@ -135,11 +139,31 @@ class AdjointBlock(BlackBox):
                     runner.parent._transfer("linear", "fwd", system.name)
                 inputs[edge.inputs] = edge.factors * seed[edge.input_columns]
                 system._dresiduals.set_val(0.0)
-                if system._iter_call_apply_linear():
+                is_doubted = system.pathname in self._doubted
+                if is_doubted or system._iter_call_apply_linear():
                     system._apply_linear("fwd", frozenset(), edge.scopes[system.pathname])
                 system._dresiduals.set_val(own - system._dresiduals.asarray())
-                system._solve_linear("fwd", frozenset(), edge.scopes[system.pathname])
+                if is_doubted:
+                    solve_exactly(system, "fwd", self._total)
+                else:
+                    system._solve_linear("fwd", frozenset(), edge.scopes[system.pathname])
         return np.bincount(edge.rows, outputs[edge.row_spots] * edge.row_counts, self._rows.size)
+
+    @cached_property
+    def _doubted(self) -> set[str]:
+        """The systems whose linear solve OpenMDAO uses at most as a preconditioner."""
+        inventory = self.model.inventory
+
+        def may_be_inexact(path: str) -> bool:
+            parts = inventory.below(path)
+            iterates = (p.has_solve_linear or (p.solves_linear and not p.assembles) for p in parts)
+            return not parts[0].assembles and any(iterates)
+
+        paths = self._runner.paths
+        return {p for p in paths if inventory.is_solved_above(p) and may_be_inexact(p)}
+
+    def _total(self, share: float) -> float:
+        return float(sum(self.model.crew(self.holders).exchange("sum", share)))
 
     def _clear(self) -> list[Vector]:
         """Zero the block's share of the root's linear vectors, and return those."""

@@ -20,6 +20,7 @@ from openmdao_atc.numerics.arrays import (
     Vector,
     distinct,
     join,
+    largest,
     locate,
     without,
 )
@@ -160,6 +161,39 @@ class Single(Leaf):
         self.wiring.outputs[self.outputs] = before
         return self.wiring.residuals_of(self.outputs)
 
+    def _with_states(self, partials: Partials) -> Partials:
+        """Where `solve_linear` stands in for the states' partials, those are its inverse."""
+        inventory, modes = self.model.inventory, self.model.modes
+        if not self._part.has_solve_linear or inventory.is_solved_above(self.path):
+            return partials
+        mode, outputs = inventory.mode, self.outputs
+        if "states" not in modes.setdefault(self.path, {}):
+            given = np.random.default_rng(0).uniform(0.5, 1.0, outputs.size)
+            square = partials.block(outputs, outputs)
+            square, found = square if mode == "fwd" else square.T, self._solve_linear(given)
+            terms = largest(abs(square) @ np.abs(found)) + 1.0
+            modes[self.path]["states"] = not largest(square @ found - given) > 1e-3 * terms
+        if modes[self.path]["states"]:
+            return partials
+        try:
+            square = np.linalg.inv([self._solve_linear(unit) for unit in np.eye(outputs.size)])
+        except np.linalg.LinAlgError:
+            return partials
+        i, j = np.nonzero(square := square.T if mode == "fwd" else square)
+        of_inputs = partials.only(~np.isin(partials.columns, outputs))
+        return Partials.merge([of_inputs, Partials(outputs[i], outputs[j], square[i, j])])
+
+    def _solve_linear(self, given: Vector) -> Vector:
+        system, mode = self.system, self.model.inventory.mode
+        found, seed = (system._doutputs, system._dresiduals)[:: 1 if mode == "fwd" else -1]
+        found.set_val(0.0)
+        seed.set_val(given)
+        system.run_solve_linear(mode)
+        solution = found.asarray(copy=True)
+        found.set_val(0.0)
+        seed.set_val(0.0)
+        return solution
+
     def results(self) -> Iterator[tuple[str, Indices]]:
         for path in self._part.outputs:
             entries = self.wiring.output_entries[path]
@@ -202,7 +236,7 @@ class Declared(Single):
                 entries, factor = self._columns[wrt]
                 of_entries = self.wiring.output_entries[of][rows]
                 parts.append(Partials(of_entries, entries[columns], values.real * factor[columns]))
-        return Partials.merge(parts)
+        return self._with_states(Partials.merge(parts))
 
 
 def _nonzeros(declared: dict[str, Any]) -> tuple[Indices, Indices, Vector]:
@@ -252,4 +286,4 @@ class MatrixFree(Single):
                 product("fwd", *((inputs, k) if k < inputs.size else (outputs, k - inputs.size)))
                 parts.append(self.column(columns[k], residuals * factor[k]))
         inputs[:] = outputs[:] = residuals[:] = 0.0
-        return Partials.merge(parts)
+        return self._with_states(Partials.merge(parts))

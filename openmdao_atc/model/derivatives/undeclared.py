@@ -18,12 +18,25 @@ _UNMOVED = 1e-10
 
 
 class Undeclared(SetupError):
-    def __init__(self, message: str, components: frozenset[int] = frozenset()) -> None:
+    def __init__(
+        self, message: str, components: frozenset[int] = frozenset(), bare: tuple[str, ...] = ()
+    ) -> None:
+        """`bare` are the paths of those components that declare no partial at all."""
         super().__init__(message)
-        self.components = components
+        self.components, self._bare = components, bare
 
-    def __reduce__(self) -> tuple[type, tuple[str, frozenset[int]]]:
-        return type(self), (str(self), self.components)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (str(self), self.components, self._bare)
+
+    @property
+    def has_no_partials(self) -> bool:
+        return len(self._bare) == len(self.components)
+
+    @property
+    def remedy(self) -> str:
+        return (
+            f"No partials are declared in {', '.join(map(repr, self._bare))}, so differences serve."
+        )
 
 
 def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
@@ -40,12 +53,14 @@ def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
 
     holders = {k: node.ranks or crew.members for k, node in nodes.items()}
     found = {k: pairs[0] for k, pairs in crew.each("audit", holders, missing).items() if pairs}
-    for output, source in found.values():
+    bare = [k for k in found if not model.inventory.parts[nodes[k].path].declares_partials]
+    for _, (output, source) in sorted(found.items(), key=lambda item: item[0] in bare):
         raise Undeclared(
             f"the input '{source}' moves '{output}', but no partial is declared for that pair, so "
             "the optimum would be wrong. Declare it with declare_partials (method='fd' needs no "
             "formula), or call approx_totals on a Group above it.",
             frozenset(found),
+            tuple(nodes[k].path for k in bare),
         )
 
 

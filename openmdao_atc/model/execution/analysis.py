@@ -4,7 +4,7 @@ A set-up Group can't be copied or set up again on its own, so the components run
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Set
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import groupby
 from time import perf_counter
@@ -24,6 +24,7 @@ from openmdao_atc.model.derivatives.totals import TooDense, Totals
 from openmdao_atc.model.derivatives.undeclared import audit
 from openmdao_atc.model.execution.discrete import Frozen
 from openmdao_atc.model.execution.guesses import Guesser
+from openmdao_atc.model.execution.predictor import Predictor
 from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.stages import StageRunner, asker_of, leaves
 from openmdao_atc.model.execution.view import Model, as_failure, name_element
@@ -77,7 +78,12 @@ class Analysis:
         self._iterated = [s for s in self.stages if s.iterate and own.issuperset(s.leaves)]
         self._remembering = [r for stage in self.stages for r in stage.runners if r.remembers]
         self._paths = [structure.components[k].path for k in members]
+        self._is_all = members >= structure.active
         self.runs_code = any(structure.components[k].is_code for k in members)
+        runners = [runner for stage in self.stages for runner in stage.runners]
+        #: It has solvers, so a run costs about as much as its derivatives.
+        self.iterates = any(s.iterate or any(r.solvers for r in s.runners) for s in self.stages)
+        self.iterates &= not (self.runs_code or any(runner.block for runner in runners))
         self._with_partials = members - differenced
         self._inputs = join((leaf.inputs for leaf in self.leaves), int)
         self._totals = Totals(variables, self.computed, results, self.states, _MOST_DERIVATIVES)
@@ -91,6 +97,9 @@ class Analysis:
         #: With each, the noise's effects.
         self._jacobians: dict[bytes, tuple[Sparse, Matrix]] = {}
         self._warm_start = self.model.values[self.computed]
+        #: The point that those values belong to, and how they would follow it.
+        self._warm_point = self.model.values[self.variables]
+        self._predictor: Predictor | None = None
         self._last_good = [runner.state() for runner in self._remembering]
         self._frozen.reset()
         #: The point that the components' inputs and private state belong to.
@@ -145,6 +154,8 @@ class Analysis:
             partials = linearize(self.leaves, self.results, partial(ask, self._crew))
             for stage in self._iterated:
                 stage.newton.offer(partials)
+            if self.iterates and not self.holders:
+                self._predictor = Predictor(partials, self.variables, self.computed)
             noise = noise_effects(partials, self.computed, self.results, self.states)
             _store(self._jacobians, x.tobytes(), (self._totals(partials), noise))
             self.effort.linearizing += perf_counter() - began
@@ -159,10 +170,12 @@ class Analysis:
         """What a copy of this analysis on another rank needs to go on exactly as this one would."""
         names = (leaf.name for leaf in self.leaves if isinstance(leaf, Differenced))
         codes = self.model.codes.export(self._paths, names)
-        return self._values, self._jacobians, self._warm_start, codes
+        warm = self._warm_start, self._warm_point, self._predictor
+        return self._values, self._jacobians, warm, codes
 
     def take_over(self, memory: tuple[Any, ...]) -> None:
-        (self._values, self._jacobians, self._warm_start, codes), self._at = memory, None
+        (self._values, self._jacobians, warm, codes), self._at = memory, None
+        self._warm_start, self._warm_point, self._predictor = warm
         self.model.codes.take_over(codes)
 
     def fields(self, x: Vector) -> list[list[Vector]]:
@@ -212,7 +225,7 @@ class Analysis:
     def _return_to(self, x: Vector) -> None:
         if self._at != x.tobytes() or self._at not in self._values:
             if x.tobytes() in self._values:
-                self._warm_start = self._values[x.tobytes()][1]
+                self._warm_start, self._warm_point = self._values[x.tobytes()][1], x.copy()
             self._run(x)
             return
         self.model.values[self.variables] = x
@@ -231,7 +244,19 @@ class Analysis:
         self.effort.evaluations += 1
         self._at, began = None, perf_counter()
         self.model.last_user.update(dict.fromkeys(self._paths, self))
-        self.model.values[self.computed] = self._warm_start
+        if self._predictor and (x != self._warm_point).any():
+            start = self._predictor.after(self._warm_start, x - self._warm_point)
+            lower, upper = (bound[self.computed] for bound in self.model.structure.bounds)
+            start = np.where((lower < start) & (start < upper), start, self._warm_start)
+            with suppress(AnalysisFailure), as_failure():
+                self._run_from(start, x)
+        if self._at is None:
+            self._run_from(self._warm_start, x)
+        self.effort.successes += 1
+        self.effort.evaluating += perf_counter() - began
+
+    def _run_from(self, start: Vector, x: Vector) -> None:
+        self.model.values[self.computed] = start
         self.model.values[self.variables] = x
         try:
             self._relay.run(self._crew)
@@ -241,8 +266,6 @@ class Analysis:
             for runner, state in zip(self._remembering, self._last_good):
                 runner.restore(state)
             raise
-        self.effort.successes += 1
-        self.effort.evaluating += perf_counter() - began
 
     def _residuals(self) -> list[Vector]:
         return ask(self._crew, self._handed, lambda leaf: leaf.residuals()) if self._handed else []
@@ -260,6 +283,7 @@ class Analysis:
             raise AnalysisFailure(f"'{label}' is {results[k]}")
         self._frozen.check()
         self._warm_start, self._at = model.values[self.computed], x.tobytes()
+        self._warm_point = x.copy()
         self._last_good = [runner.state() for runner in self._remembering]
         model.last_user.update(dict.fromkeys(self._paths, self))
         _store(self._values, self._at, (results, self._warm_start))
@@ -296,7 +320,8 @@ class Analysis:
             raise
         except Exception as error:
             if self.is_strict or not (self._reads_copies and self._values):
-                name_element(error, self.name)
+                if not self._is_all:
+                    name_element(error, self.name)
                 raise
             # A copy may take a value that the model never would, and trip any guard.
             tripped = AnalysisFailure(f"{type(error).__name__}: {error}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -87,23 +88,30 @@ class Runner:
     def gave_up(self) -> list[System]:
         """The systems whose solver may have stopped short in its last run."""
 
-        def stopped_short(solver: om.NewtonSolver) -> bool:
-            may_stall = "stall_limit" in solver.options and solver.options["stall_limit"] > 0
-            return bool(may_stall or solver._iter_count >= solver.options["maxiter"])
+        def stopped_short(system: System) -> bool:
+            solver, options = system._nonlinear_solver, system._nonlinear_solver.options
+            if "stall_limit" in options and options["stall_limit"] > 0:
+                # Any rank's share may be the one that is off, and then all hear of it.
+                norm = np.linalg.norm(_scaled(system, system._residuals))
+                return not (norm <= options["atol"] or norm <= options["rtol"] * solver._norm0)
+            return bool(solver._iter_count >= options["maxiter"])
 
-        return [system for system in self.solvers if stopped_short(system._nonlinear_solver)]
+        return [system for system in self.solvers if stopped_short(system)]
 
     def require_convergence(self) -> None:
         """A solver often runs out of iterations only because its tolerance is out of reach."""
         inventory = self._wiring.inventory
-        for system in self.gave_up():
+        given_up = self.gave_up()
+        for system in self.solvers:
+            crew = inventory.ranks.among(inventory.parts[system.pathname].ranks)
+            if not any(crew.exchange("gave up", system in given_up)):
+                continue
             system.run_apply_nonlinear()
-            residuals, outputs = system._residuals.asarray(), system._outputs.asarray()
+            residuals, outputs = (_scaled(system, v) for v in (system._residuals, system._outputs))
             is_met = all(
                 largest(residuals[a:b]) <= 1e-6 * max(1.0, largest(outputs[a:b]))
                 for _, a, b in system._outputs.ranges()
             )
-            crew = inventory.ranks.among(inventory.parts[system.pathname].ranks)
             if not all(crew.exchange("converged", is_met)):
                 raise AnalysisFailure(f"the solver of {system.msginfo} does not converge")
 
@@ -125,3 +133,9 @@ class Runner:
         finally:
             self.restore(state)
             wiring.inputs[self.every_input], wiring.outputs[self.outputs] = inputs, outputs
+
+
+def _scaled(system: System, vector: Any) -> Vector:
+    """As its solver sees it."""
+    with system._scaled_context_all():
+        return vector.asarray(copy=True)

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from copy import deepcopy
+from typing import Any, ClassVar
 
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
+
+# The most entries of a total Jacobian that is coloured for later runs.
+_MOST_COLOURED = 100_000
 
 
 class InPlaceDriver(Driver):
@@ -14,6 +18,19 @@ class InPlaceDriver(Driver):
 
     iter_count: int
     _case_message = ""
+
+    #: Attributes that belong to one problem, and that a copy starts without.
+    _uncopied: ClassVar[tuple[str, ...]] = ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """OpenMDAO's options would drop those that can't be recorded."""
+        other: Any = object.__new__(type(self))
+        memo[id(self)] = other
+        for name, value in vars(self).items():
+            vars(other)[name] = None if name in self._uncopied else deepcopy(value, memo)
+        for name, option in self.options._dict.items():
+            other.options._dict.setdefault(name, dict(option))
+        return other
 
     @property
     def _set_up_problem(self) -> om.Problem | None:
@@ -115,10 +132,29 @@ class InPlaceDriver(Driver):
 
     def _record_totals(self, number: int) -> None:
         """Add the whole model's derivatives to that iteration's case, if the user wants them."""
-        if self._has_recorders and self.recording_options["record_derivatives"]:
+        is_recorded = self._has_recorders and self.recording_options["record_derivatives"]
+        if is_recorded or "totals" in self.options["debug_print"]:
             count, self.iter_count = self.iter_count, number
             self._compute_totals()
             self.iter_count = count
+
+    def _save_colouring(self) -> None:
+        """The rounds need none, but a script may load it later. A large one would cost a run."""
+        designs, responses = (
+            sum(meta["global_size"] for meta in declared.values())
+            for declared in (self._designvars, self._cons | self._objs)
+        )
+        if self._coloring_info.dynamic and designs * responses <= _MOST_COLOURED:
+            self._own_problem.get_total_coloring(self._coloring_info, run_model=False)
+
+    def _get_static_coloring(self) -> Any:
+        try:
+            return super()._get_static_coloring()
+        except FileNotFoundError as error:
+            advice = f"The colouring {error.filename} is missing. This driver goes on without it."
+            om.issue_warning(advice, category=om.DerivativesWarning)
+            self._coloring_info.static = None
+            return None
 
     def _record_note(self, key: str, text: str) -> None:
         for recorder in self._rec_mgr._recorders:

@@ -12,7 +12,6 @@ from openmdao.core.system import System
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.opaque import Opaque, local_name
 from openmdao_atc.model.structure.description import Exposure, Solves
-from openmdao_atc.model.structure.portable import is_portable
 
 #: The methods by which OpenMDAO runs and differentiates a system.
 STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
@@ -33,6 +32,8 @@ class Part:
     #: What its nonlinear solver converges, and what its linear one does.
     solves: Solves
     solves_linear: Solves
+    #: That solver is the user's own code.
+    has_users_solver: bool
     #: Its linear solver factorizes the partials of all that is below it.
     assembles: bool
     approximates: bool
@@ -53,6 +54,7 @@ class Part:
     has_solve_linear: bool = False
     #: Only its `solve_linear` knows how its residuals depend on its states.
     hides_states: bool = False
+    declares_partials: bool = True
     has_differences: bool = False
     #: Unlike OpenMDAO's own formulas and tables, it may keep data in files.
     runs_users_code: bool = False
@@ -124,6 +126,15 @@ class Inventory:
         part = self.parts[path]
         return [part, *(inner for child in part.children or () for inner in self.below(child))]
 
+    def above(self, path: str) -> list[Part]:
+        """The Groups that hold that system, from the root down."""
+        ends = [k for k, letter in enumerate(path) if letter == "."]
+        return [self.parts[path[:k]] for k in [0, *ends]] if path else []
+
+    def is_solved_above(self, path: str) -> bool:
+        """Whether a Group's linear solver needs no exact solve of this system's own."""
+        return any(part.solves_linear is Solves.EVERYTHING for part in self.above(path))
+
     def _shares(self, path: str, io: str) -> Any:
         return self.root._var_sizes[io][:, self.root._var_allprocs_abs2idx[path]]
 
@@ -163,11 +174,12 @@ def _describe(system: System, ranks: Ranks) -> Part:
         path=system.pathname,
         kind=type(system).__name__,
         ranks=frozenset([ranks.rank]),
-        is_portable=ranks.size == 1 or (not is_group and is_portable(system)),
+        is_portable=ranks.size == 1 or (not is_group and _is_portable(system)),
         children=_children(system) if is_group else None,
         is_parallel=isinstance(system, om.ParallelGroup),
         solves=solves,
         solves_linear=solves_linear,
+        has_users_solver=isinstance(linear, om.LinearUserDefined),
         assembles=isinstance(linear, om.DirectSolver),
         approximates=is_group and (system._owns_approx_jac or not system._use_derivatives),
         observed=bool(system._rec_mgr._recorders or (is_group and nonlinear._rec_mgr._recorders)),
@@ -184,6 +196,24 @@ def _children(group: om.Group) -> tuple[str, ...]:
         names = sorted(group._subsystems_allprocs)
         names = added if sorted(added) == names else names
     return tuple(f"{group.pathname}.{name}".lstrip(".") for name in names)
+
+
+def _runs_users_code(system: Component) -> bool:
+    """OpenMDAO's own formulas, sums and tables are known to use no file and no other rank."""
+    kind = type(system)
+    is_stock = kind.__module__.startswith(("openmdao.core", "openmdao.components"))
+    if not is_stock and isinstance(system, om.ExecComp | om.IndepVarComp):
+        is_stock = kind.compute.__module__.startswith("openmdao.co")
+    wrappers = ("External", "Func", "Jax", "Submodel")
+    return not is_stock or any(word in kind.__name__ for word in wrappers)
+
+
+def _is_portable(system: Component) -> bool:
+    """Whether one rank can run it alone. Any code of the user's may wait for the other ranks."""
+    colours = system._coloring_info.dynamic and not isinstance(system, om.ExecComp)
+    if colours or system._run_root_only() or system._num_par_fd > 1:
+        return False
+    return not (system._rec_mgr._recorders or system._has_distrib_vars or _runs_users_code(system))
 
 
 def _of_external_code(system: Component) -> dict[str, Any]:
@@ -205,17 +235,21 @@ def _of_component(system: Component) -> dict[str, Any]:
     outputs, inputs = system._var_abs2meta["output"], system._var_abs2meta["input"]
     implicit = isinstance(system, om.ImplicitComponent)
     declared = [key for key in system._subjacs_info if key[0] in outputs]
-    solves_itself = implicit and type(system).solve_linear is not om.ImplicitComponent.solve_linear
+    solves_itself = implicit and (
+        type(system).solve_linear is not om.ImplicitComponent.solve_linear
+        or isinstance(system._linear_solver, om.LinearUserDefined)
+    )
     # With solve_linear, OpenMDAO needs no partials of the residuals with respect to the states.
     is_opaque = solves_itself and not outputs.keys() <= {wrt for _, wrt in declared}
-    if system.matrix_free or is_opaque or all(of == wrt for of, wrt in declared):
+    has_none = all(of == wrt for of, wrt in declared)
+    if system.matrix_free or is_opaque or has_none:
         declared = [(o, w) for o in outputs for w in [*inputs, *(outputs if implicit else [o])]]
     is_external = isinstance(system, om.ExternalCodeComp | om.ExternalCodeImplicitComp)
-    runner = type(system).apply_nonlinear if implicit else type(system).compute
     methods = {meta.get("method") for meta in system._subjacs_info.values()}
     return (_of_external_code(system) if is_external else {}) | {
         "has_differences": "fd" in methods and system._num_par_fd == 1,
-        "runs_users_code": is_external or not runner.__module__.startswith("openmdao.co"),
+        "runs_users_code": _runs_users_code(system),
+        "declares_partials": bool(system.matrix_free) or not has_none,
         "always_runs": system.options["always_opt"],
         "is_independent": isinstance(system, om.IndepVarComp),
         "is_private": isinstance(system, Opaque),

@@ -28,7 +28,7 @@ def is_costly(inventory: Inventory) -> bool:
     """Whether anything might be sealed."""
     parts = inventory.parts.values()
     return inventory.is_spread or any(
-        p.is_matrix_free or p.has_solve_linear or p.wraps for p in parts
+        p.is_matrix_free or p.has_solve_linear or p.has_users_solver or p.wraps for p in parts
     )
 
 
@@ -96,6 +96,8 @@ class Sealing:
             return True
         if any(group.approximates for group in above):
             return False
+        if part.is_implicit and any(group.has_users_solver for group in above[:-1]):
+            return True
         size = sum(inventory.sizes[path] for path in part.outputs)
         if part.is_matrix_free:
             if inventory.mode == "fwd":

@@ -213,8 +213,7 @@ class _Tree:
 
 
 def _is_code(inventory: Inventory, part: Part) -> bool:
-    above = (part.path[:k] for k, letter in enumerate(f".{part.path}") if letter == ".")
-    if any(inventory.parts[path.rstrip(".")].approximates for path in above):
+    if any(group.approximates for group in inventory.above(part.path)):
         return part.runs_users_code
     return part.is_external or part.has_differences
 
