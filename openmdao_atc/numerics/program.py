@@ -1,6 +1,6 @@
 """A convex quadratic program whose rows give way at a price, solved by piqp."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,10 @@ from openmdao_atc.numerics.triplets import Triplets
 _FAR = 1e7
 # Up to this many unknowns and rows, dense factors are quicker to set up.
 _DENSE = 100
+# They are also quicker where this share of the entries is there.
+_FULL = 0.1
+# Iterations of the solver.
+_HASTY, _PATIENT = 30, 80
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,19 @@ class Program:
 
     def solve(self, length: float = 1.0) -> Solution | None:
         """`length` is the expected size of the step. None if the solver fails."""
+        if self._is_full and self.gradient.size > _DENSE:
+            # Dense factors pay for every elastic variable, and usually none is needed.
+            firm = replace(self, ceiling=np.full(self.ceiling.size, np.inf))._solve(length, _HASTY)
+            if firm and (np.abs(firm.multipliers) <= 0.99 * self.ceiling).all():
+                return firm
+        return self._solve(length, _PATIENT)
+
+    @property
+    def _is_full(self) -> bool:
+        size, entries = self.gradient.size, self.matrix.values.size + self.hessian.values.size
+        return entries > _FULL * size * max(size, self.lower.size)
+
+    def _solve(self, length: float, iterations: int) -> Solution | None:
         far = _FAR * length
         extent = np.minimum(np.maximum(np.abs(self.least), np.abs(self.most)), far)
         within = abs(self.matrix) @ extent
@@ -64,6 +81,8 @@ class Program:
         matrix = Triplets.placed([(0, 0, self.matrix), (0, size, give)], (lower.size, width))
         hessian = Triplets.placed([(0, 0, self.hessian.scaled(length))], (width, width))
         result = _run(
+            self._is_full or width + np.count_nonzero(equal | unequal) <= _DENSE,
+            iterations,
             hessian,
             np.r_[self.gradient, self.ceiling[elastic]],
             matrix.with_rows(equal),
@@ -92,12 +111,15 @@ class Program:
         return Solution(step, multipliers * active, unmet, active, pinned)
 
 
-def _run(*parts: Any) -> tuple[Vector, Vector, Vector, Vector] | None:
+def _run(
+    is_dense: bool, iterations: int, *parts: Any
+) -> tuple[Vector, Vector, Vector, Vector] | None:
     """piqp's arguments in. Out: the solution, and the multipliers of each kind of limit."""
-    is_dense = parts[0].shape[0] + parts[2].shape[0] + parts[4].shape[0] <= _DENSE
-    for solver in [piqp.DenseSolver(), piqp.SparseSolver()][not is_dense :]:
+    for solver in [piqp.DenseSolver(), piqp.SparseSolver()][
+        not is_dense : 1 + (iterations > _HASTY)
+    ]:
         settings = solver.settings
-        settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-9, 1e-11, 80
+        settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-9, 1e-11, iterations
         settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = 1e-10
         form = _fortran if isinstance(solver, piqp.DenseSolver) else Triplets.tocsc
         solver.setup(*(form(part) if isinstance(part, Triplets) else part for part in parts))

@@ -249,10 +249,12 @@ def _nonzeros(declared: dict[str, Any]) -> tuple[Indices, Indices, Vector]:
     elif declared.get("rows") is not None:
         rows, columns = declared["rows"], declared["cols"]
     else:
-        value = np.broadcast_to(value, declared["shape"])
+        if np.shape(value) != declared["shape"]:
+            value = np.broadcast_to(value, declared["shape"])
         rows, columns = np.nonzero(value)
         return rows, columns, value[rows, columns]
-    return rows, columns, np.broadcast_to(np.ravel(value), len(rows))
+    value = np.ravel(value)
+    return rows, columns, value if value.size == len(rows) else np.broadcast_to(value, len(rows))
 
 
 class MatrixFree(Single):

@@ -1,6 +1,8 @@
 """The undecomposed model, as a differentiable function of its design."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,17 @@ from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.derivatives.adjoints import AdjointBlock, Unsettled, linearize
 from openmdao_atc.model.derivatives.differences import Differenced, joined_by_files
 from openmdao_atc.model.derivatives.noise import noise_effects
-from openmdao_atc.model.derivatives.partials import NOISE, Leaf, Partials
+from openmdao_atc.model.derivatives.partials import NOISE, Declared, Leaf, Partials
 from openmdao_atc.model.derivatives.sensitivities import Sensitivities
 from openmdao_atc.model.derivatives.totals import Totals
 from openmdao_atc.model.execution.stages import leaves
 from openmdao_atc.model.execution.view import Model, Snapshot, as_failure
 from openmdao_atc.model.structure.description import Solves
-from openmdao_atc.numerics.arrays import Sparse, Vector, common, join, locate
+from openmdao_atc.numerics.arrays import Sparse, Vector, common, join, largest, locate
 from openmdao_atc.numerics.triplets import Triplets
+
+# Relative size of a probe's last Newton step, and the most that each may be of the one before.
+_CONVERGED, _CONTRACTS = 1e-9, 0.2
 
 
 class Whole:
@@ -42,6 +47,13 @@ class Whole:
         self._inputs = join((leaf.inputs for leaf in here), int)
         self._has_states = any(leaf.implicit for leaf in self.leaves) or any(
             structure.loops[k] for k in structure.active
+        )
+        codes = (structure.components[k].is_code for k in structure.active)
+        self._has_plain_loops = (
+            any(structure.loops[k] for k in structure.active)
+            and all(type(leaf) is Declared for leaf in self.leaves)
+            and not any(structure.components[k].hidden_sources for k in structure.active)
+            and not any(codes)
         )
         count = structure.constraints.entries.size
         self._picker = sp.csr_matrix(
@@ -95,8 +107,37 @@ class Whole:
             step[self.variables] = x - self.design
             values += self.sensitivities.change(step)
         values[self.variables] = x
+        if self._has_plain_loops:
+            predicted = self.model.snapshot()
+            with suppress(AnalysisFailure), as_failure():
+                if (correction := self._chord()) is not None:
+                    return self.values() + self.effect(correction)
+            self.model.restore(predicted)
         self.model.run(is_probe=True)
         return self.values() + self.effect(self._correction(self._residuals()))
+
+    def _chord(self) -> Vector | None:
+        """Newton's steps with the anchor's Jacobian. Returns the last, which is left untaken.
+
+        Unlike a Gauss-Seidel solver, they let all components run side by side.
+        """
+        values, last = self.model.values, np.inf
+        sizes = self.structure.peaks(np.fmax(np.abs(values), self.sensitivities.terms(values)))
+        while True:
+            correction = self._correction(self._all_residuals())
+            length = largest(correction / np.where(sizes > 0, sizes, 1.0))
+            if length <= _CONVERGED:
+                return correction
+            if not length < _CONTRACTS * last:
+                return None
+            values += correction
+            last = length
+
+    def _all_residuals(self) -> Vector:
+        residuals = np.zeros(self.model.values.size)
+        for leaf, found in zip(self.leaves, self.ask(self.leaves, methodcaller("residuals"))):
+            residuals[leaf.outputs] = found
+        return residuals
 
     def keep(self) -> None:
         self.kept = self.model.values.copy()
