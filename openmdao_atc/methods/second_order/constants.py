@@ -18,6 +18,8 @@ MENDED = 0.8
 ENOUGH = 0.01
 # No step may leave a function further off than this many of its sizes, unless it was already.
 FURTHEST = 0.5
+# One that opens the functions by this much has gone further than their linear models hold.
+OPENED = 0.05
 # Nor may it lose this many times what it set out to gain.
 WILD = 5.0
 CORRECTIONS = 3
