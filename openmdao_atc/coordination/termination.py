@@ -1,5 +1,8 @@
 """Decide when a run ends, with what verdict, and at which design."""
 
+import re
+from collections import defaultdict
+
 import numpy as np
 import openmdao.api as om
 
@@ -148,6 +151,8 @@ class Termination:
                 f"The design variables {finding.idle} move neither the objective nor a constraint.",
                 category=om.DerivativesWarning,
             )
+        if finding.unmoved:
+            _warn_of_unmoved(self.run.plan.model.structure.constraints.names, finding.unmoved)
         return self._end(Status.SUCCESS, finding.verification.message + remark)
 
     def _end(self, status: Status, message: str) -> Verdict:
@@ -191,4 +196,18 @@ def _advice_on(conflict: str) -> str:
     return (
         f"No design near this one meets {conflict}. Relax one of them, or start elsewhere if you "
         "know of a feasible design."
+    )
+
+
+def _warn_of_unmoved(names: list[str], rows: tuple[int, ...]) -> None:
+    """In OpenMDAO's words, so that a user's filter for its warning holds for this one."""
+    indices = defaultdict(list)
+    for row in rows:
+        name, index = re.fullmatch(r"(?s)(.*?)(?:\[(\d+)\])?", names[row]).groups("0")  # type: ignore[union-attr]
+        indices[name].append(int(index))
+    om.issue_warning(
+        "The following constraints or objectives cannot be impacted by the design variables of the "
+        "problem at the current design point:\n"
+        + "".join(f"  {name}, inds={own}\n" for name, own in indices.items()),
+        category=om.DerivativesWarning,
     )

@@ -67,8 +67,9 @@ class Finding:
     blames_partials: bool = False
     #: The constraints and bounds that no design nearby can meet together.
     conflict: str = ""
-    #: The design variables that move no response.
+    #: The design variables that move no response, and the constraints' rows that none moves.
     idle: str = ""
+    unmoved: tuple[int, ...] = ()
     #: The design is stationary, and only a wide step showed the better one.
     is_saddle: bool = False
     #: Noise hides whatever could still be gained.
@@ -131,10 +132,11 @@ class Check:
         return replace(evidence, base=base, probes=[])
 
     def _judge(self, inquiry: Inquiry) -> Finding:
-        """Where values contradict slopes, noise is suspected first, and then the partials."""
+        """Where values contradict slopes, differences are suspected first, and then partials."""
         finding, evidence, blame = self._weigh(inquiry), inquiry.evidence, ""
         try:
-            if self._doubts_slopes and self._suspect_noise():
+            is_refuted = not finding.verification and self._is_feasible(evidence)
+            if (self._doubts_slopes or is_refuted) and self._suspect_noise():
                 evidence = self._anew(evidence)
                 if np.any(evidence.base.noise) or not finding.verification:
                     finding = self._weigh_again(evidence)
@@ -211,7 +213,11 @@ class Check:
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
         idle = listing(names[flat.idle].tolist())
-        return replace(self._describe(inquiry), idle=idle, is_saddle=inquiry.better is not None)
+        unmoved = tuple(
+            np.flatnonzero(inquiry.evidence.base.jacobian.row_peaks()[1:] == 0).tolist()
+        )
+        is_saddle = inquiry.better is not None
+        return replace(self._describe(inquiry), idle=idle, unmoved=unmoved, is_saddle=is_saddle)
 
     def _inquire(self, evidence: Evidence) -> Inquiry:
         return self._probed(Inquiry(self._whole, evidence, self._sizes))

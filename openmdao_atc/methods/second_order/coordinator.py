@@ -116,7 +116,9 @@ class Coordinator:
             state.move_to(found.trial.samples, found.trial.free)
             progress.took(found)
             off = largest(self._joint.excess(found.trial.values) / model.row_sizes)
-            if found.length > 1 and off > max(constants.OPENED, 2 * largest(model.excesses / model.row_sizes)):
+            if found.length > 1 and off > max(
+                constants.OPENED, 2 * largest(model.excesses / model.row_sizes)
+            ):
                 progress.shrink_to(found.length / 2)
         return found is not None
 
