@@ -93,7 +93,7 @@ def test_only_the_model_package_touches_openmdaos_private_names():
     hooks = {*dir(om.ScipyOptimizeDriver), *dir(om.ExplicitComponent), *dir(om.Group)}
     for path in (path for path in FILES if layer(path) != "model"):
         used = set(private_names(path, defined=False))
-        assert used <= ours | {"_declare_options"}, path
+        assert used <= ours | {"_declare_options", "_exit"}, path
         if re.search(r"^class \w+\((om\.|\w*Driver|Part|Opaque)", path.read_text(), re.M):
             assert (used | set(private_names(path, True))) & hooks <= {"_declare_options"}, path
 

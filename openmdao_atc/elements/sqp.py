@@ -70,7 +70,7 @@ class SQP:
             length, failures = length * share, 0
             radius = max(2 * length, 0.25 * radius) if share < 1 else max(radius, 2 * length)
         else:
-            return False, multipliers
+            return not request.iterations, multipliers
         self.best = self.visited[-1]
         return False, multipliers
 

@@ -96,6 +96,29 @@ class Quadratic:
             solution, step=step, multipliers=multipliers, active=active, pinned=working_set.pinned
         ), working_set
 
+    def least_multipliers(self, solution: Solution, working_set: WorkingSet) -> Vector:
+        """Where rows repeat each other, piqp gives them large multipliers that only cancel."""
+        program, found, held = self.program, solution.multipliers, working_set
+        slope = program.gradient + self.curvature @ solution.step
+        is_signed = np.r_[program.lower < program.upper, program.least < program.most]
+        for _ in range(_BLOCKERS):
+            own = found * held.active
+            change = held.step(-(own @ program.matrix))[1] - own
+            lost = largest((change @ program.matrix) * ~held.pinned)
+            if largest(change) < 1 or lost > _ACCURACY * largest(slope):
+                break  # Rows that are merely close to parallel need their large multipliers.
+            # Those of the bounds change too, and none may change its sign.
+            now = np.r_[found, (slope + found @ program.matrix) * held.pinned]
+            rate = np.r_[change, (change @ program.matrix) * held.pinned]
+            blocks = is_signed & (now * rate < 0) & (np.abs(rate) > np.maximum(np.abs(now), 1.0))
+            if not blocks.any():
+                return found + change
+            shares = np.where(blocks, -now / np.where(blocks, rate, 1.0), np.inf)
+            found, released = found + shares.min() * change, shares <= 1.001 * shares.min()
+            rows, unknowns = np.split(~released, [found.size])
+            held = WorkingSet(program, held.active & rows, held.pinned & unknowns)
+        return found
+
     def _descend(
         self, working_set: WorkingSet, gradient: Vector, step: Vector, unmet: Mask
     ) -> tuple[Vector, tuple[Mask, Mask] | None]:

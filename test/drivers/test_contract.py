@@ -62,6 +62,8 @@ def test_a_guard_that_only_a_copy_can_trip_backs_off(error):
 
     prob = model({"a": "y = 0.2 + x**2", "b": Plain("f", "y", guarded)}, {"x": (3, -5, 5)})
     assert_optimal(prob, run(prob, subsystems=CUT), 0.25)
+    assert not tripped  # Outside a loop, a copy has its response's value.
+    assert_optimal(prob, run(prob, subsystems=CUT, method="alternating_directions"), 0.25, 1e-4)
     assert tripped
 
 
@@ -74,9 +76,9 @@ def test_a_constant_objective_solves_the_constraints():
     assert [prob.get_val("x").item(), prob.get_val("y").item()] == pytest.approx([2, 3], rel=1e-5)
 
 
-def test_debug_print_shows_every_round_and_the_result_has_times(capsys):
+def test_debug_print_shows_the_start_and_every_round_and_the_result_has_times(capsys):
     result = run(tug_of_war(), subsystems=CUT, debug_print=["desvars", "objs"])
-    assert capsys.readouterr().out.count("Design Vars") == result.iter_count
+    assert capsys.readouterr().out.count("Design Vars") == 1 + result.iter_count
     assert result.model_time > 0
     assert result.deriv_time > 0
 

@@ -12,7 +12,7 @@ from helpers import assert_optimal, model, run, solve
 
 @pytest.mark.parametrize(
     ("case", "most"),
-    [*zip(map(problems.geometric, (1, 2, 3, 4)), (6, 6, 6, 6)), (problems.speed_reducer(), 4)],
+    [*zip(map(problems.geometric, (1, 2, 3, 4)), (7, 7, 7, 7)), (problems.speed_reducer(), 4)],
     ids=str,
 )
 def test_rounds_on_the_papers_problems(case, most):

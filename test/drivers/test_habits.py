@@ -211,13 +211,13 @@ def test_a_restart_keeps_the_recorded_cut_where_the_driver_would_pick_another():
     assert_optimal(prob, result, case.optimum)
 
 
-def test_a_poor_step_of_approx_totals_is_named():
+def test_a_poor_step_of_approx_totals_is_replaced():
     # Here a forward step of 1 sees no slope.
     prob = model({"a": "y = 2 * x", "b": "f = 1 + (y - 2)**2"}, {"x": (0.5, -9, 9)})
     prob.model.approx_totals(step=1.0)
     found = verify(prob.setup())
     assert not found.success
-    assert "approx_totals, which needs another step" in found.message
+    assert "moving 'x' lowers the scaled objective by 1 " in found.message
 
 
 def test_a_slope_that_is_tiny_at_the_start_survives_a_components_colouring():

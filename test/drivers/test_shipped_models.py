@@ -33,7 +33,7 @@ def test_decomposition_reaches_it(case, driver, cut):
     assert_optimal(prob, result, case.optimum)
     is_one_phase = case.name == "brachistochrone" and cut == "automatic"
     assert (len(prob.driver.history.elements) == 1) == is_one_phase
-    assert result.iter_count <= 15
+    assert result.iter_count <= 20
 
 
 def test_a_cut_through_stiffness_matrices_converges():

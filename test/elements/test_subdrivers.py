@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 
 import problems
 from helpers import DRIVERS, assert_optimal, model, run, solve
-from openmdao_atc import NTCDriver
 
 WITH_GRADIENTS = [
     "SLSQP",
@@ -91,7 +90,7 @@ def test_cobyla_on_a_model_with_no_partials(driver):
         2.0,
         1e-4,
     )
-    assert prob.driver.history.method == ("consensus" if driver is NTCDriver else "autonomous")
+    assert prob.driver.history.method == "autonomous"
 
 
 def test_cobyla_with_equalities():

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from helpers import DRIVERS, assert_optimal, model, run
 from openmdao_atc import ATCDriver
+from problems import objective
 
 SIZE = 4
 BANDED = np.diag([1.0, 0.8, 1.2, 0.6]) + np.diag([0.3, -0.4, 0.2], 1)
@@ -266,10 +267,14 @@ def test_setup_without_derivatives(make_map):
     assert_solves(chain(make_map), derivatives=False)
 
 
-def test_a_component_without_partials_is_refused_by_its_input():
+def test_a_component_without_partials_is_differenced_with_a_warning():
     prob = chain(lambda name: Map() if name == "b" else AnalyticMap("dense"))
-    with pytest.raises(ValueError, match=r"b\.map\.x"):
-        run(prob, subsystems=CUT, maxiter=60)
+    with pytest.warns(om.DerivativesWarning, match=r"No partials are declared in 'b\.map'"):
+        result = run(prob, subsystems=CUT, maxiter=60)
+    reference = chain(lambda name: AnalyticMap("dense"))
+    reference.driver = om.ScipyOptimizeDriver(tol=1e-10, disp=False)
+    reference.setup().run_driver()
+    assert_optimal(prob, result, objective(reference))
 
 
 class MissingPair(om.ExplicitComponent):

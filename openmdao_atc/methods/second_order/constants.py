@@ -16,6 +16,8 @@ ELASTIC_PENALTY = 1e3
 MENDED = 0.8
 # The share of its promise that a step must keep.
 ENOUGH = 0.01
+# A short step that is cut back, and then gains all that the slopes promise, has met a kink.
+KINK_LENGTH, KINK_RATIO = 0.05, 0.9
 # No step may leave a function further off than this many of its sizes, unless it was already.
 FURTHEST = 0.5
 # One that opens the functions by this much has gone further than their linear models hold.
@@ -68,6 +70,8 @@ WITHOUT_CODES, SLOW = 0.3, 0.05
 
 # The share of the last step's slope that holds back the next, where no curvature is known yet.
 DAMPING = 0.3
+# Prices above this may come from rows that repeat each other.
+DEAR = 30.0
 # A price may reach `GROWTH * previous + JUMP` levels. Unbounded, one bad linearization throws it
 # so far that the next subproblems and Hessians are useless.
 GROWTH, JUMP = 3.0, 10.0

@@ -227,10 +227,22 @@ class Coordinator:
         if not found:
             progress.shrink_to(min(progress.radius, model.length(step)) / 10)
             return None
+        if found.fraction < 1 and found.ratio > constants.KINK_RATIO:
+            self._look_beyond(model, step)
         if not descent.descends(found.fraction * step):
             progress.filter = progress.filter.adding(model.values[0], model.excesses)
         progress.slope = progress.gain / max(np.abs(step[: self._joint.free.start]).sum(), 1e-300)
         return found
+
+    def _look_beyond(self, model: JointModel, step: Vector) -> None:
+        """Backtracking stays short of a kink, and only the slopes beyond it can show it."""
+        state, point = self._state, model.point + step * model.sizes
+        if model.length(step) < constants.KINK_LENGTH and not state.dear:
+            point = np.clip(point, self._joint.lower, self._joint.upper)
+            found = state.evaluate([point[span] for span in self._joint.spans], linearized=True)
+            for history, sample in zip(state.histories, found):
+                if sample and not np.array_equal(sample.x, history[-1].x):
+                    history.insert(-1, sample)
 
     def _restore(self, model: JointModel) -> Found | None:
         progress, joint, tol = self.progress, self._joint, self._state.tol

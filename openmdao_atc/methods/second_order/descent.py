@@ -77,6 +77,9 @@ class Descent:
         self._working_set: WorkingSet | None
         self._solution, self._working_set = self._quadratic.refine(solution)
         prices = self._solution.multipliers
+        if largest(prices * (self._solution.unmet == 0)) > constants.DEAR:
+            self._working_set = self._working_set or self._quadratic.working_set(self._solution)
+            prices = self._quadratic.least_multipliers(self._solution, self._working_set)
         self.step, self.prices = self._solution.step[:size], prices[:count]
         self.holding = (self._solution.active & (self._solution.unmet == 0))[:count]
         return True
