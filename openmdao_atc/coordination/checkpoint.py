@@ -55,7 +55,8 @@ class Resume:
             values[scaled_entries(plan)] = stored[key]
         return Scales(**stored | of_variables)
 
-    def apply(self, run: Run, method: Method) -> None:
+    def apply(self, run: Run, method: Method) -> dict[str, Any]:
+        """Returns the last checkpoint, unless the model has changed since."""
         checkpoints = [self.migrate(checkpoint, run.plan) for checkpoint in self.checkpoints]
         state, rounds, last = run.state, run.rounds, checkpoints[-1]
         state.values[:] = last["values"]
@@ -77,6 +78,7 @@ class Resume:
         else:
             rounds.start()
         state.round = last["round"]
+        return last if unchanged else {}
 
 
 def _whole(parts: tuple[dict[str, Any], ...]) -> dict[str, Any]:

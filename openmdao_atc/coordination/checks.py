@@ -8,6 +8,7 @@ from openmdao_atc.coordination.partwise import check_by_parts
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.memory import RECENT
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check, Finding
@@ -91,7 +92,10 @@ class Checks:
 
     def leave_at(self, round_number: int) -> None:
         """Leave the model at that round's design, and solved if it can be."""
-        design = self._run.design(points := self._run.points(round_number))
+        self.leave_at_points(self._run.points(round_number))
+
+    def leave_at_points(self, points: list[Vector]) -> None:
+        design = self._run.design(points)
         try:
             self._run.place(points)
             self.solve_once_more()

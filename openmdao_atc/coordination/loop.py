@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from openmdao_atc.coordination.checkpoint import Resume
+from openmdao_atc.coordination.choosing import Choosing
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
@@ -39,8 +40,10 @@ class Watcher(Protocol):
     def during_next(self) -> AbstractContextManager[None]:
         """Wraps work that belongs to the next case that is recorded."""
 
-    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
-        """With a verdict, this was the last round and the model holds the final design."""
+    def round_ended(
+        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
+    ) -> None:
+        """With a verdict, the model holds the final design. A restart needs what is `kept` too."""
 
     def stopped(self, verdict: Verdict) -> None:
         """The run ends between or in the middle of rounds."""
@@ -52,7 +55,7 @@ class Loop:
     ) -> None:
         self._plan, self._executor, self._model = plan, executor, plan.model
         self._settings, self._watcher = settings, watcher
-        self._termination: Termination | None = None
+        self._termination: Termination | Choosing | None = None
 
     def run(self, resume: Resume | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
@@ -85,32 +88,31 @@ class Loop:
             self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
             raise
 
-    def _begin(self, resume: Resume | None) -> Run:
+    def _begin(self, resume: Resume | None) -> Termination | Choosing:
         plan, executor, settings, model = self._plan, self._executor, self._settings, self._model
         if resume:
             model.values[model.structure.design.entries] = resume.design
         start = find_start(plan, executor, resume.scales if resume else None)
         run = Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
-        if resume:
-            resume.apply(run, settings.method)
-        return run
+        kept = resume.apply(run, settings.method) if resume else {}
+        if model.structure.choices or plan.choosing_teams:
+            return Choosing(run, settings.method, settings.maxiter, kept.get("search", {}))
+        return Termination(run, settings.method, settings.maxiter)
 
     def _iterate(self, resume: Resume | None) -> None:
-        method, watcher = self._settings.method, self._watcher
+        watcher = self._watcher
         with watcher.during_next():
-            run = self._begin(resume)
-            termination = self._termination = Termination(run, method, self._settings.maxiter)
-            watcher.began(run)
-            if not (verdict := termination.before_rounds()) and not resume:
-                run.rounds.start()
+            termination = self._termination = self._begin(resume)
+            watcher.began(run := termination.run)
+            verdict = termination.start(is_resumed=resume is not None)
         if verdict:
             return self._stop(verdict)
         while verdict is None:
             with watcher.during_next():
-                summary = run.summarize(standing := run.advance())
+                summary = run.summarize(standing := termination.advance())
                 verdict = termination.after_round(summary, standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
-                watcher.round_ended(run, summary, verdict)
+                watcher.round_ended(run, summary, verdict, termination.checkpoint())
         for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
             subproblem.rest_at(x)
 

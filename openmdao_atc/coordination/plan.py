@@ -106,6 +106,15 @@ class Plan:
     def private(self) -> list[str]:
         return [element.name for element in self.layout.elements if element.is_private]
 
+    @property
+    def choice_names(self) -> list[str]:
+        return [choice.name for choice in self.model.structure.choices]
+
+    @property
+    def choosing_teams(self) -> list[int]:
+        teams = (isinstance(own, RemoteElement) and own.has_choices for own in self.elements)
+        return [e for e, has_choices in enumerate(teams) if has_choices]
+
     def begin(self, budgets: Mapping[str, int]) -> None:
         """A run with at most so many runs of each component of these elements."""
         structure, limits = self.model.structure, dict[str, tuple[int, str]]()

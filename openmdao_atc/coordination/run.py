@@ -1,5 +1,6 @@
 """One run's state, and what it means in the user's units."""
 
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -32,8 +33,10 @@ class Run:
         self._functions = [subproblem.functions for subproblem in plan.subproblems]
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
         self._unread = plan.model.values[plan.model.structure.design.entries]
-        scales = (natural.scales.entries[analysis.variables] for analysis in plan.analyses)
-        executor.tell("begin", dict(enumerate(zip(start.points, scales))))
+        self._sizes = [natural.scales.entries[analysis.variables] for analysis in plan.analyses]
+        executor.tell("begin", dict(enumerate(zip(start.points, self._sizes))))
+        #: Those of the present trial, by name. None is a choice that is relaxed.
+        self.choices: dict[str, float | str | None] = {}
         setting = Setting(
             executor=executor,
             network=network,
@@ -44,6 +47,22 @@ class Run:
         )
         self.rounds = method._coordinate(setting)
         self.state = self.rounds.state
+
+    def begin_again(
+        self, method: Method, points: list[Vector], values: Vector, multipliers: Vector
+    ) -> None:
+        """Start the method anew, from these scaled numbers. The count of rounds goes on."""
+        unscaled = (own.unscaled(x) for own, x in zip(self._functions, points))
+        self.executor.tell("begin", dict(enumerate(zip(unscaled, self._sizes))))
+        rounds = method._coordinate(
+            replace(self.rounds.setting, free=values[self.state.network.free])
+        )
+        if not method._opens_elements:
+            rounds.state.values[:] = values
+        rounds.state.multipliers = multipliers.copy()
+        rounds.start()
+        rounds.state.round = self.state.round
+        self.rounds, self.state = rounds, rounds.state
 
     def advance(self) -> Standing:
         self.state.round += 1
@@ -64,7 +83,15 @@ class Run:
         totals = np.bincount(self._variables, x, size)[design.entries]
         counts = np.bincount(self._variables, minlength=size)[design.entries]
         means = np.where(counts > 0, totals / np.maximum(counts, 1), self._unread)
-        return np.clip(means, design.lower, design.upper)
+        values = np.zeros(size)
+        values[design.entries] = np.clip(means, design.lower, design.upper)
+        for choice in self.plan.model.structure.choices:
+            own, nearest = values[choice.entry], choice.nearest(values[choice.entry])
+            is_relaxed = self.choices.get(choice.name, "") is None and abs(
+                own - nearest
+            ) > 1e-9 * abs(own)
+            values[choice.entry] = own if is_relaxed else nearest
+        return values[design.entries]
 
     def design_sizes(self) -> Vector:
         """Per entry of the model that an element moves, a large but plausible change."""
@@ -126,6 +153,7 @@ class Run:
             products=np.array([effort.products for effort in efforts]),
             linear_solves=np.array([effort.linear_solves for effort in efforts]),
             solves=np.array([effort.solves for effort in efforts]),
+            choices=list(map(self.choices.get, self.plan.choice_names)),
             element_seconds=np.array([effort.seconds for effort in efforts]),
         )
 

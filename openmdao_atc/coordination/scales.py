@@ -98,6 +98,7 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     is_entry = unknowns >= 0
     of_entries[unknowns[is_entry]], of_constraints = origins[is_entry], 0 * constraints
     entries[unknowns[is_entry]] = power_of_two(sizes[is_entry])
+    entries[structure.is_discrete], of_entries[structure.is_discrete] = 1.0, 0.0
     of_rows = joint_sizes(joint, jacobian, sizes, joint.excess(values))
     for element, analysis, span in zip(plan.layout.elements, plan.analyses, joint.constraints):
         local, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])

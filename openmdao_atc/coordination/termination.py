@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -41,7 +42,18 @@ class Termination:
         self._start_sizes = run.design_sizes()[run.plan.model.structure.design.entries]
         self._start, self._first_objective = self._design(), run.state.objective
 
-    def before_rounds(self) -> Verdict | None:
+    def start(self, is_resumed: bool) -> Verdict | None:
+        if not (verdict := self.fixed_violation()) and not is_resumed:
+            self.run.rounds.start()
+        return verdict
+
+    def advance(self) -> Standing:
+        return self.run.advance()
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {}
+
+    def fixed_violation(self) -> Verdict | None:
         """A constraint that nothing moves can be judged at once."""
         rows, terms = self.run.plan.model.structure.constraints, self.run.units.terms
         fixed, values = np.diff(terms.matrix.indptr)[1:] == 0, terms.constants[1:]
@@ -58,8 +70,7 @@ class Termination:
     def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
         """With a verdict, the model is left at the final design."""
         state, rounds, caution = self.run.state, self.run.rounds, self._caution
-        apart = np.max(np.abs(summary.scaled_inconsistencies) - standing.noise, initial=0.0)
-        worst = max(apart, summary.violation / VIOLATION_ALLOWED, standing.gap)
+        worst = worst_offset(summary, standing)
         agreed = worst <= state.tol
         self._rank(standing)
         self._checks.note_round()
@@ -190,6 +201,12 @@ class Termination:
             return ""
         k = int(growth.argmax())
         return f" {design.names[k]!r} has grown to {now[k]:.0e}: it may need a bound."
+
+
+def worst_offset(summary: Round, standing: Standing) -> float:
+    """Of all that must come within `tol`."""
+    apart = np.max(np.abs(summary.scaled_inconsistencies) - standing.noise, initial=0.0)
+    return float(max(apart, summary.violation / VIOLATION_ALLOWED, standing.gap))
 
 
 def _advice_on(conflict: str) -> str:

@@ -70,8 +70,12 @@ def partition(
         while remainder in members:
             remainder += "_"
         members[remainder] = rest
-    # Each element that reads a file also writes it.
-    writers = [set(component.file_sources) for component in structure.components]
+    # Each element that reads a file, or a discrete output that follows a choice, also writes it.
+    readers = (
+        k for k, c in enumerate(structure.components) if np.isin(c.reads, structure.chosen).any()
+    )
+    chosen = reachable(readers, structure.consumers) if structure.choices else set()
+    writers = [{*c.file_sources, *c.hidden_sources & chosen} for c in structure.components]
     members = {name: reachable(own, writers, structure.active) for name, own in members.items()}
     members = {name: _narrowed(structure, own) for name, own in members.items()}
     discrete_links = {

@@ -118,7 +118,8 @@ class CoordinationDriver(InPlaceDriver):
             earlier, self._restart = self._restart.recording if self._restart else None, None
             with self._processes(plan) as ranks:
                 reporter = self._coordinate(plan, settings, ranks, earlier)
-        if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED:
+        has_totals = not plan.model.structure.is_discrete.any()
+        if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED and has_totals:
             if plan.model.is_spread or not ranks.rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
@@ -252,10 +253,12 @@ class CoordinationDriver(InPlaceDriver):
         wishes: Wishes | None = None if given is None else partial(select, subsystems=given)
         if self._restart:
             wishes = self._restart.wishes
-        is_known = model is not None and model.is_current(problem)
+        lists = self.options["choices"] or {}
+        is_known = model is not None and model.is_current(problem, lists)
         if not (model and is_known) or (model.depends_on_cut and repr(given) != self._sealed_for):
-            model, self._sealed_for = Model(problem, wishes), repr(given)
+            model, self._sealed_for = Model(problem, wishes, lists=lists), repr(given)
         self._model = model
+        self.supports["integer_design_vars"] = bool(model.structure.choices)
         return model
 
     def _current_plan(self, problem: om.Problem | None = None) -> Plan:

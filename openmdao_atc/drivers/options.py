@@ -1,6 +1,6 @@
 """The options that all three drivers have."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any
@@ -43,6 +43,14 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         check_valid=_check_budget,
         desc="The most runs of any one component, with those for differences and for the check. A "
         "number, or a dict of element name to number.",
+    )
+    options.declare(
+        "choices",
+        None,
+        check_valid=_check_choices,
+        recordable=False,
+        desc="A dict of design variable to its allowed values, which hold for each entry of an "
+        "array. An integer discrete variable with both bounds needs no entry.",
     )
     options.declare(
         "subdriver",
@@ -103,6 +111,20 @@ def _check_budget(name: str, value: Any) -> None:
             isinstance(most, bool) or not isinstance(most, Integral) or most < 1
         ):
             raise ValueError(f"Option '{name}' holds {most!r}, but needs a positive whole number.")
+
+
+def _check_choices(name: str, value: Any) -> None:
+    if not (value is None or isinstance(value, Mapping)):
+        raise TypeError(f"Option '{name}' must be a dict like {{'plies': range(4, 33)}}.")
+    for variable, options in (value or {}).items():
+        is_list = isinstance(options, Collection) and not isinstance(options, str | bytes | Mapping)
+        if not (isinstance(variable, str) and is_list and getattr(options, "ndim", 1) == 1):
+            raise TypeError(
+                f"Option '{name}' gives {variable!r} the value {options!r}, but needs a design "
+                "variable's name and a flat list."
+            )
+        if not len(options):
+            raise ValueError(f"Option '{name}' gives '{variable}' an empty list. Add a value.")
 
 
 def _check_method(name: str, value: Any) -> None:

@@ -85,6 +85,21 @@ class Functions:
             constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
             constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
         )
+        #: Its variables that are choices, and the bounds that those have while they are relaxed.
+        self.chosen = (
+            np.flatnonzero(np.isin(variables, structure.chosen))
+            if structure.choices
+            else structure.chosen
+        )
+        self._relaxed = self.domain.lower[self.chosen], self.domain.upper[self.chosen]
+        at = variables[self.chosen]
+        self.hold(np.where(structure.is_discrete[at], analysis.model.values[at], np.nan))
+
+    def hold(self, values: Vector) -> None:
+        """Hold its choices at these unscaled values. NaN lets one move between its options."""
+        held = (values - self.origins[self.chosen]) / self.sizes[self.chosen]
+        for bound, relaxed in zip((self.domain.lower, self.domain.upper), self._relaxed):
+            bound[self.chosen] = np.where(np.isnan(held), relaxed, held)
 
     def scaled(self, point: Vector) -> Vector:
         return (point - self.origins) / self.sizes

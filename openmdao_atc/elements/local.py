@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.elements.assessment import assess
+from openmdao_atc.elements.choices import try_options
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.sensitivity import sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
@@ -13,6 +14,7 @@ from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.coupling import Coupling
 from openmdao_atc.protocol.element import Assessment, Description, Inside, Question, Reply, Task
 from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
@@ -162,6 +164,15 @@ class LocalElement:
             return [known]
         self.analysis.effort.solves += 1
         return self.subproblem.solve(request, round_number)
+
+    def hold(self, values: Vector) -> None:
+        self.functions.hold(values)
+
+    def try_options(self, options: Options) -> list[Sample | None]:
+        effort = self.analysis.effort
+        failures, found = effort.failures, try_options(self.functions, options, self._sizes)
+        effort.failures = failures  # An option that fails is only one to pass over.
+        return found
 
     def insist(self, x: Vector) -> None:
         analysis = self.analysis

@@ -13,6 +13,7 @@ from openmdao_atc.errors import AnalysisFailure, ElementFailure, SetupError
 from openmdao_atc.executors.session import Lost
 from openmdao_atc.numerics.arrays import Vector, largest, without
 from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.choices import Offer
 from openmdao_atc.protocol.element import (
     Assessment,
     Description,
@@ -62,6 +63,9 @@ class RemoteElement:
         self._factor = np.r_[wiring.factor[inputs], np.ones(outputs.size)]
         self._shift = np.r_[wiring.shift[inputs], np.zeros(outputs.size)]
         self._require_plain_links(element)
+        #: Per input and output, the choice that it is held at, or NaN.
+        self._held = np.full(self._entries.size, np.nan)
+        self._answer: _Answer
         # The objective comes last.
         place = {entry: k for k, entry in enumerate(self._entries.tolist())}
         self._slots, self._variables, self._results, self._computed = (
@@ -76,11 +80,39 @@ class RemoteElement:
     def functions(self) -> Functions:
         return self._subproblem.functions
 
+    @property
+    def has_choices(self) -> bool:
+        return "choose" in self._interface.offers
+
+    def hold(self, values: Vector) -> None:
+        at = self._variables[self.functions.chosen]
+        self._held[at] = self._factor[at] * values + self._shift[at]
+        bounds = (
+            bound[: self._interface.input_size] for bound in self._bounds(self._answer.values)
+        )
+        self._limits = dict(zip(("lower", "upper"), bounds))
+
+    def offer(
+        self, stored: dict[str, Any], penalty: Penalty, refused: list[str], worth: float
+    ) -> Offer | None:
+        design, objective = f"{self._run}-{10**9 + secrets.randbelow(10**9)}", self._units[2]
+
+        def read(reply: Message) -> Offer | None:
+            if reply.flag("has_none"):
+                return None
+            answer = asdict(self._read(design, reply))
+            change = reply.number("change", -np.inf) / objective
+            return Offer(design, {"answer": answer, "anchor": answer}, change)
+
+        fields = {"design": stored["answer"]["design"] or None, "as": design, "refused": refused}
+        fields |= self._spread(penalty) | self._limits
+        return self._ask("choose", read, **fields, worth=worth * objective)
+
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
         return np.zeros(0), self._model.values[self.functions.analysis.computed]
 
     def first_answer(self, given: Vector) -> Vector:
-        size, count = self._entries.size, self._interface.input_size
+        size, count, self._held[:] = self._entries.size, self._interface.input_size, np.nan
         values = self._factor * self._model.values[self._entries] + self._shift
         values = np.where(np.isfinite(values), values, self._interface.flat("value"))
         self._run, self._failures = secrets.token_hex(8), 0
@@ -249,7 +281,11 @@ class RemoteElement:
         )
         lower = np.maximum(lower, interface.flat("lower"))
         upper = np.minimum(upper, interface.flat("upper"))
-        is_fixed = ~structure.moves[entries]
+        is_held = ~np.isnan(self._held)
+        is_fixed, values = (
+            ~structure.moves[entries] | is_held,
+            np.where(is_held, self._held, values),
+        )
         return np.where(is_fixed, values, lower), np.where(is_fixed, values, upper)
 
     def _spread(self, penalty: Penalty) -> dict[str, Vector]:
@@ -282,6 +318,7 @@ class RemoteElement:
             "weights": fields["weights"],
             "worth": question.worth * self._units[2],
             "tol": question.tol,
+            **self._limits,
         }
 
     def _ask(self, verb: str, read: Any, **fields: Any) -> Any:

@@ -91,9 +91,13 @@ class Subproblem:
     def multipliers(self, estimate: Vector) -> None:
         self._default.multipliers = estimate
 
+    @property
+    def has_users_driver(self) -> bool:
+        return bool(self.built and self.built.driver is not self._default)
+
     def use_own_names(self, wanted: bool) -> None:
         """Whether a user's driver is to see the design variables and constraints as declared."""
-        wanted = wanted and bool(self.built and self.built.driver is not self._default)
+        wanted = wanted and self.has_users_driver
         if wanted != self._wants_names:
             self._wants_names = wanted
             self._rearrange(self._arrangement.soft)

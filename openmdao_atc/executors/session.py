@@ -57,7 +57,7 @@ class Session:
             self._abort()
         for _ in range(0 if self._lost else 1 + _RESTARTS):
             try:
-                self._catch_up(needs_start=verb in ("solve", "check"))
+                self._catch_up(needs_start=verb in ("solve", "check", "choose"))
                 found = read(self._exchange(line))
             except WireError as error:
                 fault = error

@@ -80,6 +80,10 @@ class Rounds(ABC):
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         """A round whose design may be as near to feasible as any can be."""
 
+    def finds_no_feasible_design(self) -> bool:
+        """A first sign of that, which is enough to give up a trial of choices."""
+        return self.suspected_conflict(0) is not None
+
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """A better design: each element's point, and the network's values."""
         raise NotImplementedError

@@ -1,7 +1,8 @@
 """What a run tells those who watch it, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from openmdao_atc.numerics.arrays import Vector
 
@@ -20,6 +21,8 @@ class Status(StrEnum):
 class Verdict:
     status: Status
     message: str
+    #: What the run has learned of the final design, as plain data.
+    findings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -46,3 +49,5 @@ class Round:
     linear_solves: Vector
     solves: Vector
     element_seconds: Vector
+    #: Per choice, its option, or None while it is relaxed.
+    choices: list[float | str | None]

@@ -99,6 +99,9 @@ class Message:
         """Names a design. It is safe in a file's name."""
         return self.text(key, r"([0-9a-f]{1,32}-[0-9]{1,12})?")
 
+    def tokens(self, key: str) -> list[str]:
+        return [Message({key: item}).token(key) for item in self.items(key, str)]
+
     def items(self, key: str, kind: type) -> list[Any]:
         given = self.fields[key] if self.has(key) else []
         if not isinstance(given, list) or any(type(item) is not kind for item in given):

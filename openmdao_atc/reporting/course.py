@@ -103,6 +103,29 @@ class ElementHistory(_Record):
 
 
 @dataclass(frozen=True, eq=False)
+class ChoiceHistory(_Record):
+    """One choice.
+
+    Attributes
+    ----------
+    values : list
+        Per round, its option as a number or as text. None while it was relaxed.
+    runner_up : float or str or None
+        After a success, the best of its neighbouring options.
+    runner_up_change : float or None
+        What that would change the objective by. None where it can't meet the constraints.
+    runner_up_is_solved : bool
+        Whether that was found by solving with it. Otherwise it is an estimate from linear models.
+    """
+
+    name: str
+    values: list[float | str | None] = field(repr=False)
+    runner_up: float | str | None = None
+    runner_up_change: float | None = None
+    runner_up_is_solved: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Course(_Record):
     """The fields of `History`, which describes them."""
 
@@ -120,3 +143,4 @@ class Course(_Record):
     seconds: Vector = field(repr=False)
     links: dict[str, LinkHistory] = field(repr=False)
     elements: dict[str, ElementHistory] = field(repr=False)
+    choices: dict[str, ChoiceHistory] = field(repr=False, default_factory=dict)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from openmdao_atc.reporting.course import Course, ElementHistory, LinkHistory
+from openmdao_atc.reporting.course import ChoiceHistory, Course, ElementHistory, LinkHistory
 from openmdao_atc.reporting.figures import figures
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ class History(Course):
         By the name of the variable or constraint.
     elements : dict of str to ElementHistory
         By name.
+    choices : dict of str to ChoiceHistory
+        By the name of the design variable, or of its entry.
     """
 
     def plot(self) -> dict[str, "Figure"]:
@@ -42,7 +44,11 @@ class History(Course):
 
 
 def assemble(
-    outline: dict[str, Any], rounds: list[dict[str, Any]], status: str, message: str
+    outline: dict[str, Any],
+    rounds: list[dict[str, Any]],
+    status: str,
+    message: str,
+    findings: dict[str, Any] | None = None,
 ) -> History:
     """From plain data: a run's outline, and the fields of each `Round`."""
 
@@ -78,4 +84,16 @@ def assemble(
         **{key: over_rounds(key) for key in ("objective", "inconsistency", "violation", "seconds")},
         links={name: link(name, rows) for name, rows in rows_of.items()},
         elements=elements,
+        choices={
+            name: ChoiceHistory(
+                name, [summary["choices"][k] for summary in rounds], **_runner_up(findings, name)
+            )
+            for k, name in enumerate(outline.get("choices", []))
+        },
     )
+
+
+def _runner_up(findings: dict[str, Any] | None, name: str) -> dict[str, Any]:
+    found = (findings or {}).get("runners_up", {}).get(name, {})
+    names = {"value": "runner_up", "change": "runner_up_change", "is_solved": "runner_up_is_solved"}
+    return {names[key]: value for key, value in found.items()}

@@ -14,9 +14,9 @@ from openmdao_atc.numerics.triplets import Triplets
 
 
 def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 counts no products and no linear solves, and format 2 no runs of codes."""
+    """Format 1 counts no products and no linear solves, and format 2 no runs and no choices."""
     none = np.zeros(len(summary["evaluations"]), int)
-    return {"products": none, "linear_solves": none, "runs": none} | summary
+    return {"products": none, "linear_solves": none, "runs": none, "choices": []} | summary
 
 
 def migrate_checkpoint(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:

@@ -41,6 +41,7 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
             }
             for e, element in enumerate(plan.layout.elements)
         ],
+        "choices": plan.choice_names,
         "links": {
             name: {
                 "units": variables[rows[0]].units,
@@ -69,6 +70,10 @@ def identity(plan: Plan, driver: str, normalize: bool) -> dict[str, list[str]]:
         "drivers": [driver],
         "options": [f"normalize={normalize}"],
         "design variables": structure.design.names,
+        "choices": [
+            f"{own.name} from {own.plain(0)} to {own.plain(len(own.options) - 1)} in {len(own.options)} options"
+            for own in structure.choices
+        ],
         "objectives": structure.objectives.names,
         "constraints": structure.constraints.names,
         "elements": names,

@@ -1,5 +1,7 @@
 """The lines printed during a run."""
 
+from typing import Any
+
 import numpy as np
 
 from openmdao_atc.coordination.plan import Plan
@@ -69,6 +71,17 @@ def round_line(summary: Round, counts_runs: bool) -> str:
         f"  {summary.number:5}  {summary.objective:13.8g}  {summary.inconsistency:14.1e}"
         f"  {summary.violation:10.1e}  {cost:10}  {summary.seconds:6.1f}s"
     )
+
+
+def choice_lines(names: list[str], before: list[Any] | None, now: list[Any]) -> list[str]:
+    """A line for the choices that have changed, if any have."""
+    changed = [k for k in range(len(now)) if before is None or before[k] != now[k]]
+    listed = [f"{names[k]} = {now[k]}" for k in changed if now[k] is not None]
+    more = f" and {len(listed) - _LISTED} more" if len(listed) > _LISTED else ""
+    relaxed = [f"{count(len(changed) - len(listed), 'choice')} relaxed"] * (
+        len(changed) > len(listed)
+    )
+    return [f"  trying {', '.join(relaxed + listed[:_LISTED])}{more}"] if changed else []
 
 
 def verdict_line(verdict: Verdict, rounds: int) -> str:

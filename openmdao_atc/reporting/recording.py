@@ -9,7 +9,7 @@ import json
 import sqlite3
 import zlib
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -45,10 +45,11 @@ class Recording:
     checkpoints: list[dict[str, Any]]
     status: str
     message: str
+    findings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def history(self) -> History:
-        return assemble(self.outline, self.rounds, self.status, self.message)
+        return assemble(self.outline, self.rounds, self.status, self.message, self.findings)
 
 
 def read_history(path: str | PathLike[str]) -> History:

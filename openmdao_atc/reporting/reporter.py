@@ -65,7 +65,9 @@ class Reporter:
     def during_next(self) -> AbstractContextManager[None]:
         return self._driver._iteration(len(self._earlier) + len(self.rounds))
 
-    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
+    def round_ended(
+        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
+    ) -> None:
         if self._is_watched:
             if verdict is None:
                 run.place(run.points(summary.number))  # All ranks take part in this.
@@ -73,9 +75,11 @@ class Reporter:
         if self._is_recorded:
             checkpoint = take_checkpoint(run, self._settings.method, is_first=not self.rounds)
             if self._driver._has_recorders:
-                self._record(verdict, round=vars(summary), checkpoint=checkpoint)
+                self._record(verdict, round=vars(summary), checkpoint=checkpoint | kept)
         if self._prints_design:
             self._driver._print_design()
+        before = self.rounds[-1].choices if self.rounds else None
+        self._print(*progress.choice_lines(self._plan.choice_names, before, summary.choices))
         self.rounds.append(summary)
         if self._coordination:
             self._coordination.record(summary)
@@ -114,9 +118,9 @@ class Reporter:
         self._print(progress.verdict_line(verdict, len(self._earlier) + len(self.rounds)))
 
     def _print(self, *lines: str) -> None:
-        if self._prints:
+        if self._prints and lines:
             print(*lines, sep="\n", flush=True)
 
 
-def _plain(verdict: Verdict) -> dict[str, str]:
-    return {"status": str(verdict.status), "message": verdict.message}
+def _plain(verdict: Verdict) -> dict[str, Any]:
+    return vars(verdict) | {"status": str(verdict.status)}

@@ -44,8 +44,13 @@ class Links:
 
     def model(self, lower: Vector, upper: Vector) -> Model:
         """In which the inputs may move within these bounds."""
+        exposure, options = (
+            Exposure(self.inputs, self.outputs, lower, upper),
+            self._problem.driver.options,
+        )
+        lists = dict(options.items()).get("choices")
         with without_driver(self._problem):
-            return Model(self._problem, None, Exposure(self.inputs, self.outputs, lower, upper))
+            return Model(self._problem, None, exposure, lists)
 
     def entries(self, model: Model) -> Indices:
         paths = (self.inputs | self.outputs).values()

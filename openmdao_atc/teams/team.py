@@ -24,6 +24,7 @@ from openmdao_atc.numerics.arrays import Vector, locate
 from openmdao_atc.protocol.element import Question, Reply, Task
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.wire import Message, WireError, decode, encode
+from openmdao_atc.teams.choosing import best_other
 from openmdao_atc.teams.designs import Designs
 from openmdao_atc.teams.links import Links
 
@@ -46,6 +47,7 @@ class Team:
             "start": self._start,
             "solve": self._solve,
             "check": self._check,
+            "choose": self._choose,
         }
 
     @property
@@ -90,7 +92,7 @@ class Team:
         structure = self._model.structure
         return self._links.describe(self._model, structure.design.entries[: self._own]) | {
             "has_objective": bool(structure.objectives.entries.size),
-            "offers": ["evaluate", "start", "check"],
+            "offers": ["evaluate", "start", "check"] + ["choose"] * bool(structure.choices),
         }
 
     def _evaluate(self, request: Message) -> Fields:
@@ -120,12 +122,17 @@ class Team:
         exposed = entries[self._is_linked & structure.moves[entries]]
         parts = partition(structure, {"team": set(structure.active)}, relaxes_coupling=False)
         cut = Cut(replace(parts, exposed=frozenset(exposed.tolist())), None, [])
-        driver = lend_driver(self._problem)
+        # One of our own drivers only lists the team's choices, and may name its optimizer.
+        options = self._problem.driver.options
+        driver = None if "choices" in options else lend_driver(self._problem)
+        own = options["subdriver"] if "choices" in options else driver and (lambda: driver)
         linking = partial(link, structure, pairing=through_master)
-        plan = Plan(self._problem, model, cut, linking, driver and (lambda: driver))
+        plan = Plan(self._problem, model, cut, linking, own)
         plan.use_own_names(True)
         with model.in_place():
             self._place(request)
+            for choice in structure.choices:
+                model.values[choice.entry] = choice.nearest(model.values[choice.entry])
             self._begun = find_start(plan, RankExecutor(plan, Ranks()))
             self._plan, self._entries, self._counts = plan, entries, (0, 0)
             #: Per slot of the element, its place among the inputs and outputs.
@@ -142,24 +149,21 @@ class Team:
         }
 
     def _solve(self, request: Message) -> Fields:
-        origin, token, level = (
-            request.token("design"),
-            request.token("as"),
-            request.positive("level", 1.0),
-        )
-        keys, number = ("targets", "multipliers", "weights"), request.count("round")
-        element = self._element
-        penalty = Penalty(*(request.numbers(k, self._entries.size)[self._slots] for k in keys))
+        origin, token, number = request.token("design"), request.token("as"), request.count("round")
+        element, level = self._element, request.positive("level", 1.0)
         with self._model.in_place():
             if not self._is_scaled:  # The elements of one run share the objective's scale.
                 self._scale(level)
                 element.report()
             is_retry = origin == self._anchor and origin != self._last
-            if not is_retry and origin != self._last:
-                element.restore({"point": self._point(origin)})
+            x = self._point(origin)
+            if self._confine(request, x) or (not is_retry and origin != self._last):
+                element.begin(element.functions.unscaled(x), self._sizes)
+                element.restore({"point": x})
+                is_retry = False
             functions = element.functions
             level /= functions.objective_scale
-            task = Task(number, self._scaled(penalty), None, frozenset(), level, True, is_retry)
+            task = Task(number, self._penalty(request), None, frozenset(), level, True, is_retry)
             self._anchor, self._last = origin, "none"
             reply = element.solve(task)
             [x], self._last = element.designs([number]), token
@@ -183,6 +187,7 @@ class Team:
         with self._model.in_place():
             self._place(request)
             x = element.functions.scaled(self._model.values[element.analysis.variables])
+            self._confine(request, x.copy())
             question = Question(
                 x, penalty.multipliers, penalty.weights, worth, request.positive("tol")
             )
@@ -195,18 +200,52 @@ class Team:
             key: value if np.isfinite(value) else None for key, value in figures.items()
         }
 
+    def _choose(self, request: Message) -> Fields:
+        element, token = self._element, request.token("as")
+        with self._model.in_place():
+            refused = [self._point(own) for own in request.tokens("refused")]
+            self._confine(request, x := self._point(request.token("design")))
+            scale, self._last, self._anchor = element.functions.objective_scale, "none", "none"
+            worth = request.positive("worth") / scale
+            if not (found := best_other(element, x, self._penalty(request), worth, refused)):
+                return {"has_none": True}
+            sample = element.sample(found[0], False)
+            fields = self._fields(Reply(sample.slots, sample.objective), sample.x)
+            self._designs.store(token, self._model.values[self._stored])
+        return fields | {"change": found[1] * scale if np.isfinite(found[1]) else None}
+
+    def _confine(self, request: Message, x: Vector) -> bool:
+        """Hold the choices as in `x`, and clip that to the inputs' bounds. True if any is new."""
+        functions, count = self._element.functions, self._links.input_size
+        domain, variables = functions.domain, functions.analysis.variables
+        before, at = np.r_[domain.lower, domain.upper], locate(self._entries[:count], variables)
+        for side, bounds, none in zip(
+            ("lower", "upper"), self._model.structure.bounds, (-np.inf, np.inf)
+        ):
+            given = request.numbers(side, count, none)
+            given = np.where(np.isfinite(given), given, bounds[self._entries[:count]])[at >= 0]
+            own = at[at >= 0]
+            vars(domain)[side][own] = (given - functions.origins[own]) / functions.sizes[own]
+        functions.hold(functions.unscaled(x)[functions.chosen])
+        x[:] = np.clip(x, domain.lower, domain.upper)
+        return not np.array_equal(before, np.r_[domain.lower, domain.upper])
+
+    def _penalty(self, request: Message) -> Penalty:
+        keys, size = ("targets", "multipliers", "weights"), self._entries.size
+        return self._scaled(Penalty(*(request.numbers(key, size)[self._slots] for key in keys)))
+
     @property
     def _element(self) -> Any:
         if self._plan is None:
-            raise WireError("'solve' and 'check' must follow a 'start'")
+            raise WireError("'solve', 'check' and 'choose' must follow a 'start'")
         return self._plan.elements[0]
 
     def _scale(self, objective: float) -> None:
         assert self._plan
         natural, self._is_scaled = self._begun.natural, True
         self._plan.rescale(Units(natural.terms, replace(natural.scales, objective=objective)))
-        sizes = natural.scales.entries[self._element.analysis.variables]
-        self._element.begin(self._begun.points[0], sizes)
+        self._sizes = natural.scales.entries[self._element.analysis.variables]
+        self._element.begin(self._begun.points[0], self._sizes)
 
     def _scaled(self, penalty: Penalty) -> Penalty:
         own = self._element.functions

@@ -115,6 +115,12 @@ class JointRounds(Rounds):
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         return self.state.round if self.state.coordinator.suspects_conflict else None
 
+    def finds_no_feasible_design(self) -> bool:
+        progress = self.state.coordinator.progress
+        return progress.is_restoring and bool(
+            progress.failures or progress.restarts or progress.stalls > 1
+        )
+
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         state = self.state
         found = state.evaluate(

@@ -86,11 +86,22 @@ class Differenced(Leaf):
         """What only later components read comes first, while the earlier ones' files still hold."""
         structure = self.model.structure
         entries = structure.reads_of(self.components)
+        entries = entries[~structure.is_discrete[entries]]
         entries = entries if self.black_box else distinct(entries, self.outputs)
         first_reader = np.zeros(structure.producer.size, int)
         for k in sorted(self.components, reverse=True):
             first_reader[structure.components[k].reads] = k
         return entries[np.argsort(-first_reader[entries], kind="stable")]
+
+    @cached_property
+    def _discrete(self) -> Indices:
+        """The discrete design variables that may reach it, also by way of discrete outputs."""
+        structure = self.model.structure
+        if not structure.choices:
+            return structure.chosen
+        sources = [set(own.discrete_sources.values()) for own in structure.components]
+        entries = structure.reads_of(reachable(self.components, sources))
+        return entries[structure.is_discrete[entries]]
 
     @cached_property
     def _watched(self) -> Mask:
@@ -102,7 +113,8 @@ class Differenced(Leaf):
 
     @property
     def _code(self) -> Code:
-        return self.model.codes.code(self.name, self._watched).at(self.model.context)
+        context = self.model.values[self._discrete].tobytes()
+        return self.model.codes.code(self.name, self._watched).at(context)
 
     def _run(self, x: Vector) -> Vector | None:
         with self.undone():

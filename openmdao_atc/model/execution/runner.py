@@ -43,13 +43,15 @@ class Runner:
         self.remembers = bool(self.solvers) or any(
             isinstance(s, om.ImplicitComponent) for s in below
         )
-        self._discrete = []
+        self._discrete, chosen = [], set[int]()
         for reader in (system for system in below if isinstance(system, Component)):
             for name in reader._discrete_inputs:
                 source = wiring.inventory.source_of[f"{reader.pathname}.{name}"]
                 owner, _, output = source.rpartition(".")
+                chosen.update(wiring.output_entries.get(source, ()))
                 if owner in wiring.systems:
                     self._discrete.append((reader, name, wiring.systems[owner], output))
+        self._pushed = np.r_[self._pushed, join([sorted(chosen)], int)]
 
     def feed(self) -> None:
         """Give the inputs their sources' values."""

@@ -18,6 +18,7 @@ from openmdao_atc.model.execution.outside import OutsideLoop
 from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.hooks.guards import Meter, guarded
+from openmdao_atc.model.structure.choices import Lists
 from openmdao_atc.model.structure.description import Exposure, Node
 from openmdao_atc.model.structure.formulation import read_rows
 from openmdao_atc.model.structure.inventory import Inventory
@@ -43,7 +44,11 @@ class Snapshot:
 
 class Model:
     def __init__(
-        self, problem: om.Problem, wishes: Wishes | None = None, exposure: Exposure | None = None
+        self,
+        problem: om.Problem,
+        wishes: Wishes | None = None,
+        exposure: Exposure | None = None,
+        lists: Lists | None = None,
     ) -> None:
         """No block is sealed across the cut that `wishes` gives."""
         self.root = problem.model
@@ -51,7 +56,10 @@ class Model:
         sealing = Sealing(inventory, wishes) if is_costly(inventory) else None
         self.depends_on_cut = sealing is not None
         self.wiring = Wiring(inventory, sealing.hidden() if sealing else set())
-        self.structure = survey(problem, self.wiring, sealing.blocks() if sealing else ())
+        self.structure = survey(
+            problem, self.wiring, sealing.blocks() if sealing else (), lists or {}
+        )
+        self.wiring.discrete.know(self.structure.choices)
         self.values = self.wiring.outputs
         #: The ranks that share the whole model's work, and per component those of its elements.
         self.ranks = inventory.ranks
@@ -66,8 +74,6 @@ class Model:
         self._runners: dict[str, Runner] = {}
         self.codes = Codes(self.structure, self.wiring)
         self.outside = OutsideLoop(self.structure, self.wiring)
-        #: Stands for the discrete design, which every code's outputs may depend on.
-        self.context = b""
         self._read()
 
     @property
@@ -75,14 +81,15 @@ class Model:
         """Whether OpenMDAO has spread the model over ranks."""
         return self.inventory.is_spread
 
-    def is_current(self, problem: om.Problem) -> bool:
-        """False once `setup` has run again, or a bound or a scaler has changed."""
+    def is_current(self, problem: om.Problem, lists: Lists) -> bool:
+        """False once `setup` has run again, or a bound, a scaler or a list has changed."""
         if problem.model._outputs is not self.wiring.vector:
             return False
         known = self.structure.design, self.structure.constraints, self.structure.objectives
-        return all(
+        *rows, choices = read_rows(problem, self.wiring, lists)
+        return choices == self.structure.choices and all(
             np.array_equal(value, vars(old)[key])
-            for old, new in zip(known, read_rows(problem, self.wiring))
+            for old, new in zip(known, rows)
             for key, value in vars(new).items()
         )
 
@@ -119,7 +126,7 @@ class Model:
 
     def publish(self) -> None:
         """Let the user and the recorders see `values`."""
-        self.wiring.push(self.wiring.held)
+        self.wiring.push(np.r_[self.wiring.held, self.structure.chosen])
 
     def feed_fields(self) -> None:
         """Do the transfers of hidden constants, which usually the first whole run has done."""
@@ -208,7 +215,8 @@ class Model:
         wiring = self.wiring
         if wiring.is_mirror:
             own = wiring.held, wiring.live[wiring.spot[wiring.held]]
-            wiring.take_in(self.inventory.ranks.exchange("read", own))
+            for values in (own, wiring.discrete.read()):
+                wiring.take_in(self.inventory.ranks.exchange("read", values))
 
 
 @contextmanager

@@ -28,7 +28,7 @@ _CONVERGED, _CONTRACTS = 1e-9, 0.2
 class Whole:
     """Its variables are the design entries, sorted. Its functions: the objective, the constraints.
 
-    It solves the model with the user's own solvers, and has no link and no copy.
+    It solves the model with the user's own solvers, and has no link and no copy. Choices stay put.
     """
 
     def __init__(self, model: Model, differenced: Iterable[int] = ()) -> None:
@@ -37,6 +37,8 @@ class Whole:
         self.variables, rows = np.unique(design.entries, return_index=True)
         self.names = [design.names[row] for row in rows]
         self.lower, self.upper = design.lower[rows], design.upper[rows]
+        is_chosen = np.isin(self.variables, structure.chosen)
+        self.lower, self.upper = np.where(is_chosen, self.design, [self.lower, self.upper])
         self.nominal, self.stated = 1 / np.abs(design.scaler[rows]), design.stated_range[rows]
         own = leaves(model, structure.root, structure.active, set(differenced))
         self.leaves = joined_by_files(model, own)

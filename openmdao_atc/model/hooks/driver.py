@@ -9,6 +9,8 @@ import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
 
+from openmdao_atc.model.hooks.replacing import replaced
+
 # The most entries of a total Jacobian that is coloured for later runs.
 _MOST_COLOURED = 100_000
 
@@ -58,7 +60,7 @@ class InPlaceDriver(Driver):
         return self.result
 
     def _setup_driver(self, problem: om.Problem) -> None:
-        # The refusal of a discrete design variable is ours, and waits until the driver is run.
+        # What is wrong with a discrete design variable is ours to say, when the driver is run.
         claim = self.supports._dict["integer_design_vars"]
         claimed, claim["val"] = claim["val"], True
         try:
@@ -89,7 +91,19 @@ class InPlaceDriver(Driver):
 
     def _check_start(self) -> None:
         """As `invalid_desvar_behavior` asks."""
-        self._check_for_invalid_desvar_values()
+        model = self._problem().model
+        continuous = {
+            name: meta
+            for name, meta in self._designvars.items()
+            if meta["source"] in model._var_allprocs_abs2meta["output"]
+        }
+        with replaced(self, "_designvars", continuous):
+            self._check_for_invalid_desvar_values()
+
+    def _get_voi_val(self, *args: Any, **kwargs: Any) -> Any:
+        """A discrete design variable may be more than an integer."""
+        with replaced(self, "_designvars_discrete", []):
+            return super()._get_voi_val(*args, **kwargs)
 
     def _find_feasible(self, *args: Any, **kwargs: Any) -> Any:
         self._forget_verdict()

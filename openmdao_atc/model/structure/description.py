@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, distinct, join, peaks, without
 from openmdao_atc.numerics.graphs import reachable, strongly_connected
 
@@ -174,6 +175,19 @@ class Structure:
     variable_names: frozenset[str] = field(repr=False)
     #: Every output of the model, also those without entries: its name, size and first entry or -1.
     catalogue: list[tuple[str, int, int]] = field(repr=False)
+    choices: tuple[Choice, ...] = ()
+
+    @cached_property
+    def chosen(self) -> Indices:
+        """The choices' entries."""
+        return np.array([choice.entry for choice in self.choices], int)
+
+    @cached_property
+    def is_discrete(self) -> Mask:
+        """Per entry: whether it stands for a discrete variable, and so has no derivatives."""
+        mask = np.zeros(self.producer.size, bool)
+        mask[[choice.entry for choice in self.choices if choice.is_discrete]] = True
+        return mask
 
     @cached_property
     def nodes(self) -> dict[str, Node]:

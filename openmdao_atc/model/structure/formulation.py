@@ -1,5 +1,6 @@
 """Design variables, constraints and objectives, the same on every OpenMDAO version."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from openmdao_atc.errors import SetupError
+from openmdao_atc.model.structure import choices
+from openmdao_atc.model.structure.choices import Choice, Lists
 from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.model.structure.ports import with_exposure, with_teams_inputs
 from openmdao_atc.model.structure.wiring import Wiring
@@ -16,28 +19,38 @@ from openmdao_atc.numerics.arrays import Indices, Vector, join
 _UNBOUNDED = 1e30
 
 
-def read_rows(problem: om.Problem, wiring: Wiring) -> tuple[Rows, Rows, Rows]:
-    """The problem's design variables, constraints and objectives."""
+def read_rows(
+    problem: om.Problem, wiring: Wiring, lists: Lists
+) -> tuple[Rows, Rows, Rows, tuple[Choice, ...]]:
+    """The problem's design variables, constraints, objectives and choices."""
     driver, outputs = problem.driver, problem.model._var_allprocs_abs2meta["output"]
     entries_of, exposure = wiring.output_entries, wiring.inventory.exposure
+
+    listed: list[Choice] = []
+    ranks = wiring.inventory.ranks
 
     def rows(kind: str, declared: dict[str, dict[str, Any]]) -> Rows:
         names: list[str] = []
         columns = []
         for name, meta in declared.items():
-            if meta["source"] not in entries_of:
-                raise SetupError(
-                    f"the {kind} '{name}' is discrete, and coordination needs continuous values. "
-                    "Make it continuous, or loop over its values outside the driver."
-                )
+            if meta["source"] not in outputs and declared is not driver._designvars:
+                raise SetupError(f"the {kind} '{name}' is discrete. Make it a continuous output.")
             entries = whole = entries_of[meta["source"]]
             if meta["indices"] is not None:
-                shape = outputs[meta["source"]]["global_shape"]
+                shape = outputs.get(meta["source"], {}).get("global_shape", ())
                 entries = _select(whole, shape, meta["indices"])
-            names += [name] if whole.size == 1 else [f"{name}[{k - whole[0]}]" for k in entries]
-            columns.append(
-                (entries, *_limits(meta, outputs[meta["source"]]["units"], entries.size))
-            )
+            own = [name] if whole.size == 1 else [f"{name}[{k - whole[0]}]" for k in entries]
+            units = outputs.get(meta["source"], {}).get("units")
+            columns.append((entries, *_limits(meta, units, entries.size)))
+            names += own
+            if declared is driver._designvars:
+                each = list(zip(own, entries.tolist(), *columns[-1][1:3]))
+                if meta["source"] in outputs:
+                    listed.extend(choices.of_continuous(lists, name, each, _units(meta, units)))
+                else:
+                    value = wiring.inventory.discrete_value(meta["source"])
+                    value = next(v for v in ranks.exchange("value", value) if v is not None)
+                    listed.extend(choices.of_discrete(lists, name, value, each))
         kinds = (int, float, float, float, float, bool)
         found = Rows(names, *(join((c[k] for c in columns), t) for k, t in enumerate(kinds)))
         for k in np.flatnonzero(~((found.lower < np.inf) & (found.upper > -np.inf))):
@@ -61,11 +74,32 @@ def read_rows(problem: om.Problem, wiring: Wiring) -> tuple[Rows, Rows, Rows]:
         raise SetupError("the model has no objective. Declare one with add_objective.")
     if not (driver._designvars or exposure or wiring.inventory.teams):
         raise SetupError("the model has no design variables. Declare them with add_design_var.")
-    design = with_teams_inputs(rows("design variable", driver._designvars), wiring)
+    design = rows("design variable", driver._designvars)
+    choices.require_known(lists, list(driver._designvars), design.names)
+    design = with_teams_inputs(_within_lists(design, listed), wiring)
     constraints = rows("constraint", driver._cons)
     if exposure:
         design, constraints = with_exposure(design, constraints, exposure, entries_of)
-    return design, constraints, rows("objective", driver._objs)
+    return design, constraints, rows("objective", driver._objs), tuple(listed)
+
+
+def _within_lists(design: Rows, listed: list[Choice]) -> Rows:
+    lower, upper, scaler, adder, scaled = (
+        vars(design)[key].copy() for key in ("lower", "upper", "scaler", "adder", "scaled")
+    )
+    row_of = dict(zip(design.entries.tolist(), range(lower.size)))
+    for choice in listed:
+        row = row_of[choice.entry]
+        lower[row], upper[row] = choice.values[[0, -1]]
+        if choice.is_discrete:
+            scaler[row], adder[row], scaled[row] = 1.0, 0.0, False
+    return replace(design, lower=lower, upper=upper, scaler=scaler, adder=adder, scaled=scaled)
+
+
+def _units(meta: dict[str, Any], native_units: str | None) -> Vector:
+    """The factor and the offset from the source's units to the declared ones."""
+    is_converted = meta.get("units") and native_units
+    return np.array(om.unit_conversion(native_units, meta["units"]) if is_converted else (1.0, 0.0))
 
 
 def _select(entries: Indices, shape: tuple[int, ...], indices: Any) -> Indices:
@@ -84,9 +118,7 @@ def _limits(meta: dict[str, Any], native_units: str | None, size: int) -> tuple[
     stored_scaled = not hasattr(Driver, "autoscaler")
     prefix = "" if stored_scaled else "total_"
     scaler, adder = full(prefix + "scaler", 1.0), full(prefix + "adder", 0.0)
-    factor, offset = 1.0, 0.0
-    if meta.get("units") and native_units:
-        factor, offset = om.unit_conversion(native_units, meta["units"])
+    factor, offset = _units(meta, native_units)
 
     def bound(key: str, infinity: float) -> Vector:
         stored = full("equals" if meta.get("equals") is not None else key, infinity)

@@ -87,6 +87,13 @@ class Inventory:
             {meta["source"] for meta in declared.values()} & self.sizes.keys()
             for declared in (driver._designvars, driver._cons | driver._objs)
         )
+        #: The size of each discrete design variable, by its source.
+        self.discrete_design: dict[str, int] = {}
+        for meta in driver._designvars.values():
+            if (source := meta["source"]) not in self.sizes:
+                value = self.discrete_value(source)
+                size = value.size if isinstance(value, np.ndarray) else 1
+                self.discrete_design[source] = max(ranks.exchange("discrete", size))
         if exposure:
             self.design |= set(exposure.inputs.values())
             self.responses |= set(exposure.outputs.values())
@@ -100,11 +107,21 @@ class Inventory:
             sum(meta["global_size"] or 0 for meta in declared.values())
             for declared in (driver._designvars, driver._cons | driver._objs)
         )
+        self.design_size += sum(self.discrete_design.values()) - sum(
+            meta["global_size"] or 0
+            for meta in driver._designvars.values()
+            if meta["source"] in self.discrete_design
+        )
         self.mode: str = root._problem_meta["mode"]
         self.parts = self._gather()
         for path, system in self.systems.items():
             if system.comm.size == len(self.parts[path].ranks) > 1:
                 ranks.among(self.parts[path].ranks, system.comm)
+
+    def discrete_value(self, path: str) -> Any:
+        """Of that discrete output, or None where it is on other ranks."""
+        owner, _, name = path.rpartition(".")
+        return self.systems[owner]._discrete_outputs[name] if owner in self.systems else None
 
     def is_distributed(self, path: str, io: str = "output") -> bool:
         return self.is_spread and bool(self.metadata[io][path]["distributed"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import openmdao.api as om
 
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure.affine import is_affine
+from openmdao_atc.model.structure.choices import Lists
 from openmdao_atc.model.structure.description import (
     Block,
     Component,
@@ -26,7 +28,7 @@ from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, distinct, join, without
 
 
-def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Structure:
+def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block], lists: Lists) -> Structure:
     inventory, entries = wiring.inventory, wiring.output_entries
     own = {
         path: distinct(wiring.source[wiring.inputs_of(system)])
@@ -34,13 +36,15 @@ def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Stru
         if inventory.parts[path].children is None
     }
     reads = inventory.ranks.exchange("reads", own)
+    design, constraints, objectives, choices = read_rows(problem, wiring, lists)
     structure = _assemble(
         inventory,
         blocks,
         entries,
-        read_rows(problem, wiring),
+        (design, constraints, objectives),
         lambda part: join((theirs[part.path] for theirs in reads if part.path in theirs), int),
     )
+    structure = replace(structure, choices=choices)
     components, seen = structure.components, {}
     for k in structure.active:
         if not components[k].block and (system := wiring.systems.get(components[k].path)):
@@ -53,7 +57,8 @@ def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block]) -> Stru
 
 def sketch(inventory: Inventory) -> Structure:
     """With two entries for each output, whatever its size. It tells what depends on what."""
-    entries = {path: np.array([2 * k, 2 * k + 1]) for k, path in enumerate(inventory.sizes)}
+    paths = [*inventory.sizes, *inventory.discrete_design]
+    entries = {path: np.array([2 * k, 2 * k + 1]) for k, path in enumerate(paths)}
 
     def rows(chosen: Indices) -> Rows:
         return Rows([], chosen, *np.zeros((5, 0)))
@@ -62,6 +67,7 @@ def sketch(inventory: Inventory) -> Structure:
     design = join(
         (entries[p][: 1 + inventory.parts[_owner(p)].is_independent] for p in inventory.design), int
     )
+    design = join([design, *(entries[path] for path in inventory.discrete_design)], int)
     responses = join((entries[path] for path in inventory.responses), int)
     return _assemble(
         inventory,
@@ -92,13 +98,13 @@ def _assemble(
     def describe(k: int, path: str, parts: list[Part], block: Block | None) -> Component:
         paths = [output for part in parts for output in part.outputs if output in entries]
         outputs = np.sort(join((entries[output] for output in paths), int))
-        reads = join(map(reads_of, parts), int)
+        given = [source_of[name] for part in parts for name in part.discrete_inputs]
+        chosen = [source for source in given if source in entries]
+        reads = join([*map(reads_of, parts), *(entries[source] for source in chosen)], int)
         # A design variable may sit in an implicit component's output, as dymos's states do.
         reads = distinct(without(reads, outputs) if block else reads, outputs[is_design[outputs]])
         discrete = {
-            source: tree.index[_owner(source)]
-            for source in (source_of[name] for part in parts for name in part.discrete_inputs)
-            if _owner(source) in tree.index
+            source: tree.index[_owner(source)] for source in given if _owner(source) in tree.index
         }
         if block:
             discrete = {source: j for source, j in discrete.items() if j != k}
@@ -107,7 +113,7 @@ def _assemble(
         else:
             pairs = {
                 (variable_index.get(of), variable_index.get(source_of.get(wrt, wrt)))
-                for of, wrt in parts[0].dependencies
+                for of, wrt in [*parts[0].dependencies, *product(paths, chosen)]
             }
         return Component(
             path=path,
@@ -273,6 +279,12 @@ def _variables(
                     reference=float(np.abs(meta["ref"] - meta["ref0"]).max(initial=0.0)),
                 )
             )
-    if len(variables) < len(catalogue):
+    is_any_hidden = len(variables) < len(catalogue)
+    for path, size in inventory.discrete_design.items():
+        given = first_input[path] if path.startswith("_auto_ivc.") else path
+        name = resolver.abs2prom(given, "output" if given == path else "input")
+        places = range(start, start := start + size)
+        variables.append(Variable(name, places, None, "", -np.inf, np.inf, 1.0))
+    if is_any_hidden:
         variables.append(Variable("a field", range(start, start + 1), None, "", -np.inf, np.inf, 0))
     return variables, catalogue

@@ -6,6 +6,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
+from openmdao_atc.model.structure.discrete import DiscreteDesign
 from openmdao_atc.model.structure.inventory import Inventory
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 
@@ -13,7 +14,7 @@ from openmdao_atc.numerics.arrays import Indices, Vector, join
 class Wiring:
     """`outputs` has a value per entry. Usually it is the model's own vector, `live`.
 
-    Where some outputs are `hidden` or on other ranks, it is a mirror of the rest, which `push` and
+    Where some outputs are `hidden`, discrete or on other ranks, it is a mirror, which `push` and
     `pull` keep in step. One more entry then stands for all that is hidden, and never moves.
     """
 
@@ -24,12 +25,17 @@ class Wiring:
         self.inputs = root._inputs.asarray()
         self.residuals = root._residuals.asarray()
         self.input_entries = {n: np.arange(a, b) for n, a, b in root._inputs.ranges()}
-        self.is_mirror = bool(hidden) or inventory.is_spread
+        self.is_mirror = bool(hidden or inventory.discrete_design) or inventory.is_spread
         self.output_entries: dict[str, Indices] = {}
         count = 0
         for path, size in inventory.sizes.items():
             if path not in hidden:
                 self.output_entries[path] = np.arange(count, count := count + size)
+        discrete = {}
+        for path, size in inventory.discrete_design.items():
+            discrete[path] = np.arange(count, count := count + size)
+        self.output_entries |= discrete
+        self.discrete = DiscreteDesign(inventory, discrete)
         self.outputs = np.zeros(count + bool(hidden)) if self.is_mirror else self.live
         #: Per entry, its position in this rank's own vectors, or -1.
         self.spot = np.full(self.outputs.size, -1)
@@ -72,6 +78,7 @@ class Wiring:
 
     def push(self, entries: Indices) -> None:
         if self.is_mirror:
+            self.discrete.write(entries, self.outputs)
             entries = self.here(entries)
             self.live[self.spot[entries]] = self.outputs[entries]
 

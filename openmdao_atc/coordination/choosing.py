@@ -1,0 +1,168 @@
+"""A run with choices: trials of the continuous problem, and a verdict on the best of them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.coordination.checks import Checks
+from openmdao_atc.coordination.run import Run
+from openmdao_atc.coordination.termination import Termination, worst_offset
+from openmdao_atc.coordination.trials import Trials
+from openmdao_atc.errors import ElementFailure
+from openmdao_atc.methods.base import Method
+from openmdao_atc.methods.course import Standing
+from openmdao_atc.methods.integer.catalogue import Design, Trial
+from openmdao_atc.methods.integer.offers import Offers
+from openmdao_atc.methods.integer.search import Memory, Search
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.protocol.outcome import Round, Status, Verdict
+from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
+
+# A trial is solved no finer than this.
+_ACCURACY = 1e-5
+# It is given up after so many times the rounds of the longest that has converged.
+_LONGER, _LEAST_ROUNDS = 2, 25
+
+
+class Choosing:
+    """It takes the place of `Termination`, which judges the last trial."""
+
+    def __init__(self, run: Run, method: Method, maxiter: int, stored: dict[str, Any]) -> None:
+        self.run, self._method, self._last_round = run, method, run.state.round + maxiter
+        trials, meaning = Trials(run, method), run.state.meaning
+        self._trials, self._start = trials, trials.here(0)
+        self._search = Search(trials.field, trials.ask, meaning.constant, meaning.level)
+        self._search.memory = Memory.of(stored)
+        self._offers = Offers(run.executor, run.state.network, run.plan.choosing_teams)
+        #: The trial that is being solved, and its rounds so far.
+        self._trial: Trial | None = None
+        self._rounds = self._longest = 0
+        self._termination: Termination | None = None
+
+    def start(self, is_resumed: bool) -> Verdict | None:
+        return Termination(self.run, self._method, 0).fixed_violation()
+
+    def advance(self) -> Standing:
+        run, number, memory = self.run, self.run.state.round, self._search.memory
+        while True:
+            try:
+                if not self._trial:
+                    self._begin()
+                return run.advance()
+            except ElementFailure as failure:
+                is_lost = self._termination or failure.element in run.plan.private
+                if is_lost or not self._trial or not (memory.tried or self._trials.has_others):
+                    raise
+                run.state.round = number
+                self._end(self._trial, 0 * run.state.objectives, np.inf)
+
+    def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
+        if self._termination:
+            verdict = self._termination.after_round(summary, standing)
+            return verdict and self._with_search(verdict)
+        state, self._rounds = self.run.state, self._rounds + 1
+        if (infeasibility := self._outcome(worst_offset(summary, standing), standing)) is not None:
+            self._end(self._trials.here(state.round), state.objectives.copy(), infeasibility)
+        if state.round < self._last_round:
+            return None
+        self.leave_at_best()
+        held = "the best design so far" if self._search.memory.best else "no feasible design"
+        return Verdict(Status.MAX_ITER, f"The model holds {held}. Raise maxiter to go on.")
+
+    def leave_at_best(self) -> None:
+        Checks(self.run).leave_at_points(self._trials.points_of(self._best))
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {"search": self._search.memory.plain()}
+
+    @property
+    def _best(self) -> Trial:
+        memory = self._search.memory
+        return memory.best or memory.nearest or self._trials.on_lists(self._start)
+
+    def _begin(self) -> None:
+        search, memory = self._search, self._search.memory
+        trial = search.next() if memory.tried else search.first(self._start)
+        if not trial and (base := memory.best or memory.nearest):
+            trial = self._offers.next(base, search.worth(base))
+        self._trial, self._rounds = trial or self._best, 0
+        try:
+            self._trials.begin(self._trial, (memory.centre if trial else None) or self._trial)
+        except ElementFailure:
+            if trial:
+                raise
+            self._trial = None
+            raise
+        if not trial:
+            self._termination = Termination(
+                self.run, self._method, self._last_round - self.run.state.round
+            )
+
+    def _outcome(self, worst: float, standing: Standing) -> float | None:
+        """The trial's infeasibility, if it has ended."""
+        state, rounds, memory = self.run.state, self.run.rounds, self._search.memory
+        is_feasible, allowed = worst <= state.tol, max(GAIN_ALLOWED * state.tol, _ACCURACY)
+        is_stuck = rounds.is_stuck(standing, worst > VIOLATION_ALLOWED * state.tol, 1.0)
+        if is_feasible and (is_stuck or rounds.looks_optimal(allowed, 1.0)):
+            self._longest = max(self._longest, self._rounds)
+            return 0.0
+        if memory.best and worst <= _ACCURACY**0.5:
+            loss = (state.objective - memory.best.objective) / self._search.worth(memory.best)
+            if loss > 10 * (allowed + worst) and rounds.looks_optimal(loss / 4, 1.0):
+                return 0.0
+        is_late = self._longest > 0 and self._rounds > max(_LEAST_ROUNDS, _LONGER * self._longest)
+        is_hopeless = not is_feasible and rounds.finds_no_feasible_design()
+        if is_stuck or is_late or is_hopeless or self._method.is_finished(state):
+            return 0.0 if is_feasible else max(standing.infeasibility, worst)
+        return None
+
+    def _end(self, trial: Trial, objectives: Vector, infeasibility: float) -> None:
+        assert self._trial
+        # Where the limits conflict, the multipliers have grown without end.
+        multipliers = np.where(infeasibility, 0.0, trial.multipliers)
+        fields = vars(replace(trial.trial, places=self._trial.places, multipliers=multipliers))
+        design = Design(**fields, objectives=objectives, infeasibility=infeasibility)
+        self._search.note(design, is_teams=self._offers.note(design))
+        self._trial = None
+
+    def _with_search(self, verdict: Verdict) -> Verdict:
+        search, memory, choices = self._search, self._search.memory, self._trials.choices
+        if verdict.status in (Status.INFEASIBLE, Status.NOT_OPTIMAL) and not memory.best:
+            status = verdict.status if search.is_exhausted else Status.NOT_OPTIMAL
+            tried = f"None of the {len(memory.tried)} choices that were tried is feasible."
+            return Verdict(status, f"{tried} With the nearest: {verdict.message}")
+        if verdict.status != Status.SUCCESS:
+            return verdict
+        runners_up: dict[str, dict[str, Any]] = {}
+        for own in sorted(search.neighbours, key=lambda own: -own.objective):
+            loss = (
+                own.objective - self.run.state.objective
+            ) * self.run.state.meaning.objective_size
+            runners_up[choices[own.choice].name] = {
+                "value": choices[own.choice].plain(own.place),
+                "change": loss if np.isfinite(loss) else None,
+                "is_solved": own.is_solved,
+            }
+        message = f"{verdict.message} {self._proof()}"
+        return replace(
+            verdict, message=message, findings=verdict.findings | {"runners_up": runners_up}
+        )
+
+    def _proof(self) -> str:
+        neighbours, teams = self._search.neighbours, self.run.plan.choosing_teams
+        solved = sum(own.is_solved for own in neighbours)
+        doubted = sum(own.is_doubted for own in neighbours)
+        return (
+            "Every choice is on its list. "
+            + (
+                f"Of the {len(neighbours)} neighbours, which differ by one step or one name in one "
+                f"choice, {solved} were solved and are no better, and "
+                f"{len(neighbours) - solved - doubted} were ruled out by linear models"
+                + f", which leaves {doubted} in doubt" * bool(doubted)
+                + ". "
+            )
+            * bool(neighbours)
+            + "The teams have searched their own choices. " * bool(teams)
+            + "A better design may lie further off."
+        )

@@ -1,0 +1,81 @@
+"""Pose the continuous problem of one trial to the elements, and read off where it stands."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.coordination.run import Run
+from openmdao_atc.elements.choices import catalogue_of, part_of
+from openmdao_atc.errors import ElementFailure
+from openmdao_atc.methods.base import Method
+from openmdao_atc.methods.integer.catalogue import RELAXED, Trial
+from openmdao_atc.methods.integer.field import Field
+from openmdao_atc.numerics.arrays import Indices, Vector, join
+from openmdao_atc.protocol.choices import Options
+
+
+class Trials:
+    def __init__(self, run: Run, method: Method) -> None:
+        self._run, self._method, plan = run, method, run.plan
+        functions = [subproblem.functions for subproblem in plan.subproblems]
+        self._catalogue, self.choices = catalogue_of(functions)
+        self._teams = [e for e, element in enumerate(plan.layout.elements) if element.is_private]
+        scales = run.start.natural.scales
+        parts = [part_of(own, scales, e not in self._teams) for e, own in enumerate(functions)]
+        described = run.rounds.descriptions
+        lower, upper = (join(vars(own)[side] for own in described) for side in ("lower", "upper"))
+        self.field = Field(self._catalogue, parts, run.state.network, lower, upper)
+
+    @property
+    def has_others(self) -> bool:
+        """Whether some other choice might have an answer where the first has none."""
+        return bool(self._catalogue.is_discrete.any())
+
+    def ask(self, options: Mapping[int, Options]) -> dict[int, Any]:
+        return self._run.executor.send("try_options", {e: (own,) for e, own in options.items()})
+
+    def here(self, round_number: int) -> Trial:
+        run, teams = self._run, list[dict[str, Any] | None]([None] * len(self.field.parts))
+        points = run.points(round_number)
+        for e, stored in zip(
+            self._teams, run.executor.tell("checkpoint", dict.fromkeys(self._teams, ()))
+        ):
+            teams[e] = stored["team"]
+        places = np.rint(self._catalogue.places(points)).astype(int)
+        return Trial(places, points, run.state.values.copy(), run.state.multipliers.copy(), teams)
+
+    def on_lists(self, trial: Trial) -> Trial:
+        return self.field.moved(trial, trial.places)
+
+    def begin(self, trial: Trial, centre: Trial) -> None:
+        """Unless the method may move the elements, they begin where they stood at the `centre`."""
+        self._hold(trial.places)
+        modest = replace(trial, points=self.field.moved(centre, trial.places).points)
+        if self._method._opens_elements:
+            try:
+                return self._begin(trial)
+            except ElementFailure:
+                modest = replace(modest, values=centre.values)
+        return self._begin(modest)
+
+    def points_of(self, trial: Trial) -> list[Vector]:
+        """With the teams back at their designs."""
+        executor, points = self._run.executor, list(trial.points)
+        executor.tell("restore", {e: ({"team": trial.teams[e]},) for e in self._teams})
+        for e, [x] in zip(
+            self._teams, executor.tell("designs", dict.fromkeys(self._teams, ([0],)))
+        ):
+            points[e] = x
+        return points
+
+    def _begin(self, trial: Trial) -> None:
+        self._run.begin_again(self._method, self.points_of(trial), trial.values, trial.multipliers)
+
+    def _hold(self, places: Indices) -> None:
+        values = np.array([own.values[k] for own, k in zip(self.choices, places)])
+        values = np.where(places == RELAXED, np.nan, values)
+        held = {e: (values[own],) for e, (own, _) in enumerate(self._catalogue.held) if own.size}
+        self._run.executor.tell("hold", held)
+        self._run.choices = {own.name: own.plain(k) for own, k in zip(self.choices, places)}

@@ -1,0 +1,71 @@
+"""An element's choices, in its own scaled numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.sqp import SQP
+from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.methods.integer.catalogue import Catalogue
+from openmdao_atc.methods.integer.field import Part
+from openmdao_atc.model.structure.choices import Choice
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.request import Request
+from openmdao_atc.scaling.scales import Scales
+
+# In levels, a gain that isn't worth another step with other choices.
+_NEGLIGIBLE = 1e-3
+
+
+def catalogue_of(elements: Sequence[Functions]) -> tuple[Catalogue, list[Choice]]:
+    """Of the choices that some element reads."""
+    known = {choice.entry: choice for choice in elements[0].analysis.model.structure.choices}
+    numbers: dict[int, int] = {}
+    values, held = list[Vector](), []
+    for own in elements:
+        entries = own.analysis.variables[own.chosen].tolist()
+        for entry, k in zip(entries, own.chosen):
+            if numbers.setdefault(entry, len(values)) == len(values):
+                values.append((known[entry].values - own.origins[k]) / own.sizes[k])
+        held.append((np.array([numbers[entry] for entry in entries], int), own.chosen))
+    choices = [known[entry] for entry in numbers]
+    is_discrete = np.array([choice.is_discrete for choice in choices], bool)
+    is_ordered = np.array([choice.is_ordered for choice in choices], bool)
+    return Catalogue(values, is_discrete, is_ordered, held), choices
+
+
+def part_of(functions: Functions, scales: Scales, is_open: bool) -> Part:
+    sizes = scales.entries[functions.analysis.variables] / functions.sizes
+    return Part(functions.domain if is_open else None, sizes, functions.domain.slot_variables)
+
+
+def try_options(functions: Functions, options: Options, sizes: Vector) -> list[Sample | None]:
+    def adapted(x: Vector) -> Sample:
+        is_chosen, domain = np.isin(np.arange(x.size), functions.chosen), functions.domain
+        lower, upper = np.where(is_chosen, x, [domain.lower, domain.upper])
+        request = Request(
+            x,
+            options.penalty,
+            sizes=np.maximum(sizes, np.abs(x)),
+            level=options.level,
+            negligible=_NEGLIGIBLE * options.level / options.steps**2,
+            iterations=options.steps,
+        )
+        sqp = SQP(request, replace(domain, lower=lower, upper=upper), functions.sample)
+        sqp.solve(np.zeros(domain.constraint_lower.size))
+        return functions.sample(sqp.best.x, True)
+
+    def attempt(x: Vector, is_start: bool) -> Sample | None:
+        try:
+            return adapted(x) if is_start and options.steps else functions.sample(x, is_start)
+        except AnalysisFailure:
+            return None
+
+    return [
+        *(attempt(x, True) for x in options.starts),
+        *(attempt(x, False) for x in options.others),
+    ]

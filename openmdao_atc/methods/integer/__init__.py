@@ -1,0 +1,1 @@
+"""A search over choices, in which each trial is a run of one of the other methods."""

@@ -1,0 +1,218 @@
+"""Which choices to try next, and when to stop.
+
+The master problem proposes choices and shared variables together, and the trial that follows tells
+the truth. That is outer approximation (Duran and Grossmann, 1986) with a trust region in the place
+of convexity, as in MISQP (Exler and Schittkowski, 2007).
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.methods.integer.catalogue import RELAXED, Design, Trial
+from openmdao_atc.methods.integer.field import Field
+from openmdao_atc.methods.integer.master import Master, Proposal
+from openmdao_atc.methods.integer.tables import Ask, Tables
+from openmdao_atc.numerics.arrays import Indices
+
+# A design variable may change by about a factor of two. After failures, by less.
+_RADIUS, _LEAST_RADIUS = 0.7, 0.02
+# Shares of the objective: a gain that counts, and a loss that the models may have imagined.
+_GAIN, _MARGIN = 1e-4, 0.02
+# Trials running that may fail: in all, those that promised no gain, and while none is feasible.
+_PATIENCE, _LONG_SHOTS, _DESPERATE = 12, 4, 40
+# The most trials of neighbours that the models can't rule out.
+_NEIGHBOURS = 12
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """The best design with one choice changed."""
+
+    choice: int
+    place: int
+    #: Infinite where it can't meet the limits.
+    objective: float
+    is_solved: bool
+    #: It is not solved, and might be better.
+    is_doubted: bool = False
+
+
+@dataclass
+class Memory:
+    """All that a restart needs."""
+
+    #: The best feasible design on the lists, and the one that the models are made at.
+    best: Design | None = None
+    centre: Design | None = None
+    #: The places of each trial, and its objective, which is infinite if it was infeasible.
+    tried: list[Indices] = field(default_factory=list)
+    objectives: list[float] = field(default_factory=list)
+    #: The least infeasible design on the lists.
+    nearest: Design | None = None
+    radius: float = _RADIUS
+    #: Trials since the last gain: all, those that promised none, and those of neighbours.
+    failures: int = 0
+    long_shots: int = 0
+    neighbours: int = 0
+
+    def plain(self) -> dict[str, Any]:
+        return {k: vars(v) if isinstance(v, Design) else v for k, v in vars(self).items()}
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Memory":
+        designs: dict[str, Any] = {k: Design(**v) for k, v in stored.items() if isinstance(v, dict)}
+        memory = cls(**stored | designs)
+        memory.centre = memory.best or memory.centre
+        return memory
+
+
+class Search:
+    def __init__(
+        self, field: Field, ask: Ask, constant: float, level: float, relaxes: bool = True
+    ) -> None:
+        """The objective is the elements' sum plus `constant`. `level` is its first scale."""
+        self._field, self._catalogue = field, field.catalogue
+        self._tables = Tables(field.catalogue, field.parts, field.network, ask)
+        self._constant, self._level = constant, level
+        self._is_held = field.catalogue.is_discrete | (not relaxes)
+        self.memory = Memory()
+        self._proposal: Proposal | None = None
+        self._masters: dict[float, Master] = {}
+        self._made_at: Design | None = None
+        #: Of the best design, once the search has ended.
+        self.neighbours: list[Neighbour] = []
+
+    def first(self, start: Trial) -> Trial:
+        return replace(start, places=self._relaxed(start.places))
+
+    def worth(self, design: Design) -> float:
+        """What gains are relative to."""
+        return max(abs(design.objective + self._constant), 1e-2 * self._level)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether no other choices are left that could be feasible."""
+        return self.memory.failures < _DESPERATE
+
+    def note(self, design: Design, is_teams: bool = False) -> None:
+        """A trial has ended. It may have been of the teams' choices, which are none of these."""
+        memory, proposal = self.memory, self._proposal
+        if is_teams:
+            if (known := memory.best or memory.nearest) and design.rank < (
+                known.infeasibility * (1 - _GAIN),
+                known.objective - _GAIN * self.worth(known),
+            ):
+                vars(memory).update(vars(Memory()))
+            else:
+                return
+        best, centre, is_feasible = memory.best, memory.centre, not design.infeasibility
+        memory.tried.append(design.places)
+        memory.objectives.append(design.objective if is_feasible else np.inf)
+        gain = (best.objective - design.objective) / self.worth(best) if best else np.inf
+        memory.failures += 1
+        if design.is_relaxed:
+            leads = not (centre and centre.is_relaxed and centre.rank < design.rank)
+            if leads and (
+                (is_feasible and gain > _GAIN)
+                or not (best or (centre and centre.rank < design.rank))
+            ):
+                memory.centre, memory.radius = design, _RADIUS
+            return
+        if not (memory.nearest and memory.nearest.rank <= design.rank):
+            memory.nearest = design
+        if is_feasible and gain > 0:
+            memory.best = memory.centre = design
+            if gain > _GAIN:
+                memory.failures = memory.long_shots = memory.neighbours = 0
+        elif not best and (not centre or design.rank < centre.rank or memory.failures % 2 == 0):
+            memory.centre = design
+        elif proposal and proposal.length > 0.5:
+            memory.radius = max(memory.radius / 2, _LEAST_RADIUS)
+
+    def next(self) -> Trial | None:
+        memory = self.memory
+        self._proposal = self._from_master()
+        if not self._proposal and memory.best and memory.centre is not memory.best:
+            memory.centre, memory.radius, memory.failures = (
+                memory.best,
+                _RADIUS,
+                memory.failures // 2,
+            )
+            self._proposal = self._from_master()
+        self._proposal = self._proposal or self._from_neighbours()
+        if not self._proposal:
+            return None
+        trial = self._proposal.trial
+        relaxed = self._relaxed(trial.places)
+        is_known = RELAXED not in relaxed or self._outcome(relaxed) is not None
+        return trial if is_known else replace(trial, places=relaxed)
+
+    def _relaxed(self, places: Indices) -> Indices:
+        return np.where(self._is_held, places, RELAXED)
+
+    def _outcome(self, places: Indices) -> float | None:
+        pairs = zip(self.memory.tried, self.memory.objectives)
+        return next((found for tried, found in pairs if np.array_equal(tried, places)), None)
+
+    def _master(self, centre: Design, radius: float) -> Master:
+        if centre is not self._made_at:
+            self._made_at, self._masters = centre, {}
+            self._table = self._tables.at(centre, radius)
+        if radius not in self._masters:
+            self._masters[radius] = Master(
+                self._field, self._table, centre, radius, self.worth(centre)
+            )
+        return self._masters[radius]
+
+    def _barred(self) -> list[Indices]:
+        """The trials, and every rounding of a relaxed one that is no better than the best."""
+        memory = self.memory
+        least = memory.best.objective if memory.best else np.inf
+        pairs = zip(memory.tried, memory.objectives)
+        return [p for p, found in pairs if RELAXED not in p or (memory.best and found >= least)]
+
+    def _from_master(self) -> Proposal | None:
+        memory, (best, centre) = self.memory, (self.memory.best, self.memory.centre)
+        # No rounding of an infeasible relaxation is likely to be feasible.
+        is_futile = not self._is_held.any() and memory.objectives[0] == np.inf
+        patience = _PATIENCE if best else _LONG_SHOTS if is_futile else _DESPERATE
+        if not (centre and self._catalogue.values) or memory.failures >= patience:
+            return None
+        master, cutoff = self._master(centre, memory.radius), np.inf
+        if best:
+            allowed = _MARGIN if memory.long_shots < _LONG_SHOTS else -_GAIN
+            cutoff = best.objective + allowed * self.worth(best)
+        found = master.propose(self._barred(), cutoff, is_elastic=False)
+        if not (found or best):
+            found = master.propose(self._barred(), cutoff, is_elastic=True)
+        if found and best and found.objective > best.objective - _GAIN * self.worth(best):
+            memory.long_shots += 1
+        return found
+
+    def _from_neighbours(self) -> Proposal | None:
+        """One that may be better, or whose name says nothing of how near the models are."""
+        memory, catalogue = self.memory, self._catalogue
+        if not ((best := memory.best) and catalogue.values):
+            return None
+        master, self.neighbours, doubted = self._master(best, _RADIUS), [], []
+        for j, own in enumerate(best.places.tolist()):
+            for place in (k for k in catalogue.near(j, own) if k != own):
+                places = np.where(np.arange(best.places.size) == j, place, best.places)
+                relaxed, found = self._outcome(self._relaxed(places)), self._outcome(places)
+                if found is None and relaxed is not None and relaxed >= best.objective:
+                    found = relaxed
+                if found is not None:
+                    self.neighbours.append(Neighbour(j, place, found, True))
+                    continue
+                guess = master.estimate(places)
+                found = guess.objective if guess else np.inf
+                is_better = found < best.objective - _GAIN * self.worth(best)
+                self.neighbours.append(Neighbour(j, place, found, False, is_better))
+                if is_better or not self._field.is_foreseen[j]:
+                    doubted.append(guess or Proposal(self._field.moved(best, places), np.inf, 0.0))
+        if not doubted or memory.neighbours >= _NEIGHBOURS:
+            return None
+        memory.neighbours += 1
+        return min(doubted, key=lambda proposal: proposal.objective)

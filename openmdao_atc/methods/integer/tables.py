@@ -1,0 +1,130 @@
+"""What each element would do with other choices, from runs near one design.
+
+An element with few choices tries their combinations, and adapts its other variables to each. One
+with many tries one at a time, and its effects are taken to add up. Either way, the runs of an
+element don't depend on how many others there are.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import product
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from openmdao_atc.methods.integer.catalogue import Catalogue, Design
+from openmdao_atc.methods.integer.field import Part
+from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.network import Network, Penalty
+
+Ask: TypeAlias = Callable[[Mapping[int, Options]], Mapping[int, list[Sample | None]]]
+# The most combinations that an element tries, and the steps that it takes with each.
+_COMBINATIONS, _STEPS = 30, 3
+# In the element's own level: the penalty's curvature, while it does.
+_STIFFNESS = 3.0
+# A combination's sample serves until the links have moved by this share of their sizes.
+_STALE = 0.2
+
+
+@dataclass
+class Table:
+    #: By the places of its choices. None stands for the design's own, to which `effects` add.
+    anchors: dict[tuple[int, ...] | None, Sample] = field(default_factory=dict)
+    #: By a choice and a place, the functions' values with only that one changed.
+    effects: dict[tuple[int, int], Vector] = field(default_factory=dict)
+
+
+class Tables:
+    def __init__(self, catalogue: Catalogue, parts: list[Part], network: Network, ask: Ask) -> None:
+        self._catalogue, self._parts, self._network, self._ask = catalogue, parts, network, ask
+        #: Per element and combination: the links that it was tried at, and the outcome.
+        self._known: list[dict[tuple[int, ...], tuple[Vector, Sample | None]]] = [{} for _ in parts]
+
+    def at(self, design: Design, radius: float) -> list[Table | None]:
+        catalogue, places = self._catalogue, self._catalogue.places(design.points)
+        opened = [e for e, part in enumerate(self._parts) if part.domain]
+        here = self._ask({e: self._options(e, design, [design.points[e]], 0) for e in opened})
+        asked, plans = {}, dict[int, tuple[list[Any], list[Any]]]()
+        for e in opened:
+            [sample], choices, x = here[e], catalogue.held[e][0], design.points[e]
+            if not (sample and choices.size):
+                continue
+            own = np.rint(places[choices]).astype(int)
+            if combinations := self._combinations(e, places, radius):
+                links = self._links(e, design)
+                if (own == places[choices]).all() and not design.infeasibility:
+                    self._known[e][tuple(own.tolist())] = links, sample
+                stale = [c for c in combinations if self._is_stale(e, c, links)]
+                starts = [catalogue.with_places(e, x, np.array(c)) for c in stale]
+                asked[e] = self._options(e, design, starts, _STEPS, sample)
+                plans[e] = combinations, stale
+            else:
+                moves = [
+                    (j, place)
+                    for j in choices.tolist()
+                    for place in catalogue.within(j, places[j], radius, 1.5)
+                ]
+                others = [
+                    catalogue.with_places(e, x, np.where(choices == j, k, -1)) for j, k in moves
+                ]
+                asked[e], plans[e] = (
+                    replace(self._options(e, design, [], 0), others=others),
+                    ([], moves),
+                )
+        found, tables = self._ask(asked), list[Table | None]([None] * len(self._parts))
+        for e in (e for e in opened if here[e][0]):
+            table, (combinations, tried) = Table(), plans.get(e, ([], []))
+            if combinations:
+                links = self._links(e, design)
+                self._known[e] |= {c: (links, sample) for c, sample in zip(tried, found[e])}
+                table.anchors = {c: s for c in combinations if (s := self._known[e][c][1])}
+            else:
+                table.anchors[None] = here[e][0]  # type: ignore[assignment]
+                table.effects = {m: s.values for m, s in zip(tried, found.get(e, [])) if s}
+            tables[e] = table
+        return tables
+
+    def _combinations(self, e: int, places: Vector, radius: float) -> list[tuple[int, ...]]:
+        """Of neighbouring places, and then of one further off. None where they are too many."""
+        catalogue, choices = self._catalogue, self._catalogue.held[e][0].tolist()
+        if prod(catalogue.counts[choices].tolist()) <= _COMBINATIONS:
+            return list(product(*map(range, catalogue.counts[choices])))
+        near = [catalogue.near(j, places[j]) for j in choices]
+        if prod(map(len, near)) > _COMBINATIONS and len(choices) > 1:
+            return []
+        own = np.rint(places[choices]).astype(int).tolist()
+        far = [
+            (*own[:k], place, *own[k + 1 :])
+            for k, j in enumerate(choices)
+            for place in catalogue.within(j, places[j], radius, 2.0)
+        ]
+        return list(dict.fromkeys([*product(*near), *far]))
+
+    def _links(self, e: int, design: Design) -> Vector:
+        """The values of its links that it reads, in their sizes."""
+        domain, sizes = self._parts[e].domain, self._parts[e].sizes
+        assert domain
+        held = np.setdiff1d(domain.slot_variables, np.r_[-1, self._catalogue.held[e][1]])
+        return np.array([design.points[e][held], sizes[held]])
+
+    def _is_stale(self, e: int, combination: tuple[int, ...], links: Vector) -> bool:
+        if not (known := self._known[e].get(combination)):
+            return True
+        before, (now, sizes) = known[0][0], links
+        return largest((now - before) / np.maximum(np.abs(before), _STALE * sizes)) > _STALE
+
+    def _options(
+        self, e: int, design: Design, starts: list[Vector], steps: int, here: Sample | None = None
+    ) -> Options:
+        slots, network = self._network.slots[e], self._network
+        targets, prices = design.values[slots], (design.multipliers @ network.matrix)[slots]
+        level, sizes = 1.0, np.maximum(np.abs(targets), _STALE)
+        if here:
+            own = np.maximum(self._parts[e].sizes, np.abs(here.x))
+            level = max(largest(here.jacobian.row(0) * own), abs(here.objective), 1e-6)
+            level = max(level, largest(prices * sizes))
+        penalty = Penalty(targets, -prices, np.sqrt(_STIFFNESS * level / 2) / sizes)
+        return Options(starts, steps, penalty, level, [])
