@@ -8,7 +8,7 @@ import numpy as np
 from openmdao_atc.numerics.arrays import Matrix, Vector
 
 
-class _Record:
+class Record:
     """Compares by value, arrays included."""
 
     def __eq__(self, other: object) -> bool:
@@ -23,7 +23,7 @@ class _Record:
 
 
 @dataclass(frozen=True, eq=False)
-class LinkHistory(_Record):
+class LinkHistory(Record):
     """One linked variable, or one constraint that spans several elements.
 
     Each array has a row per round, and a column per entry and pair of parties.
@@ -68,9 +68,13 @@ class LinkHistory(_Record):
     def inconsistencies(self) -> Matrix:
         return self.targets - self.responses
 
+    @property
+    def is_constraint(self) -> bool:
+        return not any(self.responders)
+
 
 @dataclass(frozen=True, eq=False)
-class ElementHistory(_Record):
+class ElementHistory(Record):
     """One element: its size, and what it has cost.
 
     Attributes
@@ -103,7 +107,7 @@ class ElementHistory(_Record):
 
 
 @dataclass(frozen=True, eq=False)
-class ChoiceHistory(_Record):
+class ChoiceHistory(Record):
     """One choice.
 
     Attributes
@@ -126,7 +130,7 @@ class ChoiceHistory(_Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Course(_Record):
+class Course(Record):
     """The fields of `History`, which describes them."""
 
     driver: str

@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.reporting.course import ChoiceHistory, Course, ElementHistory, LinkHistory
 from openmdao_atc.reporting.figures import figures
+from openmdao_atc.reporting.sheets import TargetRow, target_sheets
+from openmdao_atc.verification.check import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +40,16 @@ class History(Course):
     choices : dict of str to ChoiceHistory
         By the name of the design variable, or of its entry.
     """
+
+    def target_sheet(self, element: str) -> dict[str, TargetRow]:
+        """An element's targets, responses and multipliers, by the name of the link."""
+        if element not in self.elements:
+            names = list(self.elements)
+            raise ValueError(
+                f"target_sheet: {element!r} is not an element.{suggestion(str(element), names)} "
+                f"The elements are {listing(names)}."
+            )
+        return target_sheets(self.links.values(), [element])[element]
 
     def plot(self) -> dict[str, "Figure"]:
         """The report's plots as Matplotlib figures, by name. Needs the `plot` extra."""
