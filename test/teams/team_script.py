@@ -1,7 +1,11 @@
-"""A team's process: team_script.py TEAM [FAULT WHEN TIMES]. It works in the current folder."""
+"""A team's process: team_script.py TEAM [FAULT WHEN TIMES]. It works in the current folder.
+
+As a forced command it is `team_script.py TEAM ssh`, and the client names the folder and the fault.
+"""
 
 import ctypes
 import os
+import shlex
 import signal
 import sys
 import time
@@ -14,6 +18,9 @@ from openmdao_atc.teams.team import Team
 from problems import teams
 
 name, *fault = sys.argv[1:]
+if fault == ["ssh"]:
+    folder, *fault = shlex.split(os.environ["SSH_ORIGINAL_COMMAND"])
+    os.chdir(folder)
 Path(f"{name}.{os.getpid()}.pid").touch()
 print("Half a line before serve", end="", flush=True)
 prob, inputs, outputs = getattr(teams, name)()
@@ -30,6 +37,9 @@ def faulty(self, line):
         Path(f"{os.getpid()}.fault").touch()
         if kind == "garble":
             return b'{"atc": 1, "inputs": "secret_own"}\n'
+        if kind == "cut":
+            reply = answer(self, line)
+            return reply[: len(reply) // 2] + b"\xff\n"
         if kind == "hang":
             time.sleep(600)
         os.kill(os.getpid(), signal.SIGKILL)

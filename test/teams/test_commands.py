@@ -12,7 +12,7 @@ import openmdao.api as om
 import pytest
 
 from helpers import run
-from openmdao_atc import ATCDriver, PrivateElement
+from openmdao_atc import ATCDriver, PrivateElement, read_history
 from problems import teams
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="It sends signals.")
@@ -70,7 +70,7 @@ def test_prints_reach_only_the_log_and_serve_returns_at_the_optimum():
     assert not living()
 
 
-@pytest.mark.parametrize("fault", ["kill", "hang", "garble"])
+@pytest.mark.parametrize("fault", ["kill", "hang", "garble", "cut"])
 def test_a_fault_in_mid_round_is_survived(fault):
     assert_solved(sellar(fault, "3", "1", timeout=12 if fault == "hang" else None))
     assert len(list(Path().glob("*.pid"))) == 2
@@ -94,8 +94,11 @@ def test_a_team_that_keeps_failing_ends_the_run_and_a_restart_goes_on():
 
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL] if os.name == "posix" else [])
-def test_no_process_outlives_the_coordinator(sent):
-    script = "from test_commands import *; assert_solved(sellar('hang', '2', '1'))"
+def test_no_process_outlives_the_coordinator_and_its_run_resumes(sent):
+    script = (
+        "from test_commands import *; prob = sellar('hang', '4', '1'); "
+        "prob.driver.add_recorder(om.SqliteRecorder('./run.sql')); assert_solved(prob)"
+    )
     paths = [Path(__file__).parent, Path(__file__).parents[1], EXAMPLES, *sys.path]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     script = f"import signal; signal.signal(2, signal.default_int_handler); {script}"
@@ -104,6 +107,11 @@ def test_no_process_outlives_the_coordinator(sent):
         coordinator.send_signal(sent)
         assert coordinator.wait(60)
     eventually(lambda: not living())
+    before, again = read_history("run.sql"), sellar(restart="./run.sql")
+    assert_solved(again)
+    assert before.rounds.size == 3
+    assert list(again.driver.history.objective[:3]) == list(before.objective)
+    assert again.driver.history.rounds.size <= 15
 
 
 @pytest.mark.parametrize(
@@ -131,10 +139,27 @@ def test_any_program_can_be_an_element():
     assert prob.get_val("k") == pytest.approx(1.5, abs=1e-3)
 
 
-@pytest.mark.parametrize("variable", ["ATC_TEST_OTHER_PYTHON", "ATC_TEST_SSH"])
-def test_a_team_elsewhere(variable):
+def from_environment(variable):
     """`.ci/run` sets these: another environment's Python, and a login with a forced command."""
     if variable not in os.environ:
         pytest.skip(f"{variable} is not set.")
-    command = shlex.split(os.environ[variable])
-    assert_solved(sellar(command=command + [SCRIPT, "first"] * ("PYTHON" in variable)))
+    return shlex.split(os.environ[variable])
+
+
+@pytest.mark.parametrize("place", ["another environment", "ssh"])
+def test_a_team_elsewhere(place):
+    if place == "ssh":
+        command = [*from_environment("ATC_TEST_SSH"), shlex.quote(os.getcwd())]
+    else:
+        command = [*from_environment("ATC_TEST_OTHER_PYTHON"), SCRIPT, "first"]
+    assert_solved(sellar(command=command))
+    assert float(Path("first.result").read_text()) == pytest.approx(3.16, rel=1e-4)
+    assert not living()
+
+
+def test_a_team_elsewhere_that_hangs_ends_itself_and_is_started_again():
+    """The coordinator can kill only its ssh client."""
+    asked = shlex.join([os.getcwd(), "hang", "3", "1"])
+    assert_solved(sellar(command=[*from_environment("ATC_TEST_SSH"), asked], timeout=12))
+    assert len(list(Path().glob("*.pid"))) == 2
+    eventually(lambda: not living())
