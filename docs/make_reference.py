@@ -2,12 +2,13 @@
 
 import inspect
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 
 from openmdao.core.driver import Driver
 
-from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, methods, verify
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, PrivateElement, methods, serve, verify
 from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
 from openmdao_atc.verification.check import Verification
 
@@ -36,6 +37,13 @@ def entries(kind: object) -> list[tuple[str, str]]:
 def described(kind: object, head: str) -> str:
     rows = [[", ".join(f"`{n}`" for n in names.split(", ")), text] for names, text in entries(kind)]
     return table([head, "meaning"], rows) if rows else ""
+
+
+def call(kind: Callable[..., object]) -> list[str]:
+    parameters = inspect.signature(kind).parameters.values()
+    plain = ", ".join(str(own.replace(annotation=own.empty)) for own in parameters)
+    name = kind.__name__
+    return [f"## {name}", f"`{name}({plain})`", summary(kind), described(kind, "parameter")]
 
 
 def options() -> str:
@@ -75,10 +83,9 @@ def render() -> str:
         "### State",
         summary(methods.State),
         described(methods.State, "attribute"),
-        "## verify",
-        "`verify(prob, tol=1e-6)`",
-        summary(verify),
-        described(verify, "parameter"),
+        *call(PrivateElement),
+        *call(serve),
+        *call(verify),
         "### Verification",
         summary(Verification),
         described(Verification, "attribute"),
