@@ -1,4 +1,4 @@
-"""Measure our drivers beside all-in-one SLSQP and two other tools, on the same models.
+"""Measure our drivers beside all-in-one optimizers and other tools, on the same models.
 
 Run `python examples/benchmark --help`.
 """

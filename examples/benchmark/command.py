@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import fields, growth, parallel, robustness, small, sparse
+from . import codes, fields, growth, methods, parallel, robustness, small, sparse
 from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
@@ -17,10 +17,13 @@ from .tools import section as tools
 SECTIONS = {
     "papers": small.papers,
     "models": small.models,
+    "methods": methods.report,
+    "codes": codes.report,
     "libraries": libraries.report,
     "robustness": robustness.report,
     "sparse": sparse.report,
     "growth": growth.report,
+    "rings": methods.rings,
     "fields": fields.report,
     "parallel": parallel.report,
     "tools": tools.report,
@@ -42,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="tiny problems, to check that the benchmark runs")
     add("--drivers", nargs="+", choices=list(DRIVERS), help="default: all, or NTC with --quick")
     add("--sizes", nargs="+", type=int, metavar="N", help="elements; default: 8 32 64 320")
+    add("--rings", nargs=2, type=int, default=(100, 1000), metavar="N", help="default: 100 1000")
     add("--points", nargs="*", type=int, metavar="N", help="of the wing; default: 2 4 8")
     add("--seed", type=int, default=0, help="of the family's coefficients, and of other units")
     add(
@@ -83,8 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     points = options.points
     if points is None:
         points = [] if options.quick else [2, 4, 8]
-    if min(sizes + points) < 2:
-        parser.error("--sizes and --points must be at least 2.")
+    if min(*sizes, *points, *options.rings) < 2:
+        parser.error("--sizes, --rings and --points must be at least 2.")
     if min(options.every, options.repeats) < 1:
         parser.error("--every and --repeats must be at least 1.")
     settings = Settings(
@@ -100,6 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.plots,
         options.libraries,
         options.repeats,
+        tuple(options.rings),
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

@@ -13,11 +13,11 @@ import openmdao.api as om
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 
-def names() -> list[str]:
-    """Those with an objective, up to 20 continuous variables, and 1 to 40 constraints."""
+def names(variables: int = 20) -> list[str]:
+    """Those with an objective, up to so many continuous variables, and 1 to 40 constraints."""
     listing = files("optiprofiler").joinpath("problem_libs/s2mpj/probinfo_python.csv").read_text()
     rows = (row for row in csv.DictReader(listing.splitlines()) if row["xtype"] == "r")
-    small = (row for row in rows if int(row["dim"]) <= 20 and 1 <= int(row["mcon"]) <= 40)
+    small = (row for row in rows if int(row["dim"]) <= variables and 1 <= int(row["mcon"]) <= 40)
     return [row["problem_name"] for row in small if row["isfeasibility"] == "0"]
 
 
@@ -56,6 +56,7 @@ class Problem:
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
         p = self.source = s2mpj_load(name)
+        self.start = np.clip(p.x0, p.xl, p.xu)
         random, spread = np.random.default_rng([seed or 0, *name.encode()]), seed is not None
         self.units = 10 ** (spread * random.uniform(-4, 4, p.n))
         of_objective, of_constraints = 10 ** (spread * random.uniform([-8, -4], [8, 4]))
@@ -79,17 +80,17 @@ class Problem:
         prob, p = om.Problem(reports=False), self.source
         for name, part in self.parts.items():
             prob.model.add_subsystem(name, part, promotes_inputs=["x"])
-        prob.model.set_input_defaults("x", np.clip(p.x0, p.xl, p.xu) / self.units)
+        prob.model.set_input_defaults("x", self.start / self.units)
         prob.model.add_design_var("x", lower=p.xl / self.units, upper=p.xu / self.units)
         prob.model.add_objective("cost.y")
         for kind in self.constraints:
             prob.model.add_constraint(f"{kind}.y", **{kind: 0.0})
         return prob
 
-    def is_optimal(self, x: np.ndarray) -> bool:
-        """Feasible, and SLSQP started there, in the problem's own units, gains under 0.1%."""
+    def is_optimal(self, x: np.ndarray, violation: float = 1e-4, share: float = 1e-3) -> bool:
+        """Feasible, and SLSQP started there, in the problem's own units, gains under `share`."""
         p = self.source
-        if not self._violation(x) < 1e-4:
+        if not self._violation(x) < violation:
             return False
         limits = [
             NonlinearConstraint(function, 0.0 if kind == "equals" else -np.inf, 0.0, slopes)
@@ -100,7 +101,7 @@ class Problem:
             p.fun, x, (), "SLSQP", p.grad, bounds=bounds, constraints=limits, options=options
         )
         gain = p.fun(x) - found.fun
-        return not (self._violation(found.x) < 1e-7 and gain > 1e-3 * max(abs(p.fun(x)), 1e-2))
+        return not (self._violation(found.x) < 1e-7 and gain > share * max(abs(p.fun(x)), 1e-2))
 
     def _violation(self, x: np.ndarray) -> float:
         worst = 0.0

@@ -37,9 +37,9 @@ class IpoptDriver(om.ScipyOptimizeDriver):
         start = _joined(design)
         self._pattern = np.nonzero(np.ones((_joined(constraints).size, start.size), bool))
         if self._coloring_info.dynamic:
-            began = time.perf_counter()
+            began = time.process_time()
             colouring = self._problem().get_total_coloring(self._coloring_info, run_model=False)
-            self.colouring_seconds = time.perf_counter() - began
+            self.colouring_seconds = time.process_time() - began
             if colouring:
                 self._pattern = np.nonzero(colouring.get_dense_sparsity()[1:])
         limits = [*self._limits("design_var", design), *self._limits("constraint", constraints)]

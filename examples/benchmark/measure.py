@@ -31,6 +31,8 @@ class Job:
     solver: str
     options: dict[str, Any] = field(default_factory=dict)
     delays: dict[str, float] = field(default_factory=dict)
+    #: CPU time, which other programs disturb less. Only a wall clock sees work in parallel.
+    clock: Callable[[], float] = time.process_time
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Measurement:
     gradients: Counter[str] = field(default_factory=Counter)
     products: int = 0
     linear_solves: int = 0
+    #: Between the coordinator and the elements, where a section counts them.
+    bytes: float = math.nan
     seconds: float = math.nan
     #: Of that, what `final_setup` took.
     setting_up: float = 0.0
@@ -79,14 +83,14 @@ def measure(job: Job, line_up: Callable[[], None] = lambda: None) -> Measurement
     tally = Tally(prob.model, job.delays)
     line_up()
     ready = memory.resident()
-    start = time.perf_counter()
+    start = job.clock()
     try:
         prob.final_setup()
-        setting_up, set_up = time.perf_counter() - start, memory.resident() - ready
+        setting_up, set_up = job.clock() - start, memory.resident() - ready
         result = prob.run_driver()
     except Exception as error:  # One failed run must not cost the rest of a long benchmark.
         return Measurement(f"{type(error).__name__}: {' '.join(str(error).split())[:80]}")
-    seconds, peak = time.perf_counter() - start, memory.peak()
+    seconds, peak = job.clock() - start, memory.peak()
     evaluations, gradients = tally.evaluations.copy(), tally.gradients.copy()
     products, linear_solves = tally.products.total(), tally.linear_solves.total()
     if job.solver in (ALL_IN_ONE, SPARSE):

@@ -1,5 +1,7 @@
-"""The section on MPI ranks."""
+"""The section on local workers and MPI ranks."""
 
+import multiprocessing
+import time
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -19,6 +21,11 @@ _UNEVEN_TOL = 1e-6
 _SLOWER = 5
 _ESTIMATED = (16, 64, 256)
 _LARGE_MESH = 200_000
+_SPEEDUP_COLUMNS = (
+    *("model", "status", "on one (s)", "on two (s)", "speed-up", "largest difference"),
+    *("serial share", *(f"estimate on {n}" for n in _ESTIMATED)),
+)
+_Timed = partial(Job, clock=time.perf_counter)
 
 
 def amdahl(speedup_on_two: float) -> tuple[float, ...]:
@@ -37,24 +44,37 @@ def _summary(label: str, one: Measurement, two: Measurement) -> list[str]:
     ]
 
 
+def _workers(settings: Settings) -> Iterator[str]:
+    delay, driver = 0.0 if settings.quick else _DELAY, settings.drivers[0]
+    yield f"### One worker and two under {driver}, with {delay} s for each call of an analysis"
+    models = {"sails in 2 winds": partial(problems.sails, 2, 100, delay)}
+    if not settings.quick:
+        models["sails in 4 winds"] = partial(problems.sails, 4, 100, delay)
+        models["one loop of 8"] = settings.member(8, delay)
+    rows = []
+    for label, source in models.items():
+        jobs = [_Timed(source, driver, {"workers": count}) for count in (1, 2)]
+        rows.append(_summary(label, *settings.fastest(*jobs)))
+    yield table(_SPEEDUP_COLUMNS, rows)
+
+
 def _speedup(settings: Settings, mpiexec: str) -> Iterator[str]:
     delay, driver = 0.0 if settings.quick else _DELAY, settings.drivers[0]
     yield f"### One rank and two under {driver}, with {delay} s for each call of an analysis"
     sails, replicas = partial(problems.sails, 2, 100, delay), {"run_parallel": True}
-    runs = {"sails, run_parallel": (Job(sails, driver, replicas), False)}
+    runs = {"sails, run_parallel": (_Timed(sails, driver, replicas), False)}
     if find_spec("petsc4py"):
-        runs["sails, spread by OpenMDAO"] = Job(sails, driver), True
+        runs["sails, spread by OpenMDAO"] = _Timed(sails, driver), True
     if not settings.quick:
         runs["one loop of 8, run_parallel"] = (
-            Job(settings.member(8, delay), driver, replicas),
+            _Timed(settings.member(8, delay), driver, replicas),
             False,
         )
     rows = [
         _summary(label, *(on_ranks(mpiexec, job, ranks, spread) for ranks in (1, 2)))
         for label, (job, spread) in runs.items()
     ]
-    columns = ["one rank (s)", "two (s)", "speed-up", "largest difference", "serial share"]
-    yield table(["model", "status", *columns, *(f"estimate on {n}" for n in _ESTIMATED)], rows)
+    yield table(_SPEEDUP_COLUMNS, rows)
     yield (
         "The difference is absolute, over the design and the objective. The serial share is "
         "2 ÷ speed-up - 1, by Amdahl's law, so it includes messages and uneven loads."
@@ -78,10 +98,10 @@ def _uneven(settings: Settings, mpiexec: str) -> Iterator[str]:
     case = source()
     slow, *others = case.subsystems or []
     delays = {slow: _SLOWER * delay} | dict.fromkeys(others, delay)
-    runs = {ALL_IN_ONE: settings.run(Job(source, ALL_IN_ONE, delays=delays))}
+    runs = {ALL_IN_ONE: settings.run(_Timed(source, ALL_IN_ONE, delays=delays))}
     options = {"run_parallel": True, "method": "consensus", "tol": tol}
     waiting, free = (
-        on_ranks(mpiexec, Job(source, "NTC", options | {"asynchronous": flag}, delays), 2)
+        on_ranks(mpiexec, _Timed(source, "NTC", options | {"asynchronous": flag}, delays), 2)
         for flag in (False, True)
     )
     yield results(
@@ -95,9 +115,11 @@ def _uneven(settings: Settings, mpiexec: str) -> Iterator[str]:
 
 
 def report(settings: Settings) -> Iterator[str]:
+    if "fork" in multiprocessing.get_all_start_methods():
+        yield from _workers(settings)
     mpiexec = find_mpiexec()
     if mpiexec is None:
-        yield "Skipped: this needs mpi4py and mpiexec. Run `pip install mpich mpi4py`."
+        yield "Skipped: ranks need mpi4py and mpiexec. Run `pip install mpich mpi4py`."
         return
     yield from _speedup(settings, mpiexec)
     if "NTC" in settings.drivers:

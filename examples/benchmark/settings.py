@@ -25,6 +25,7 @@ class Settings:
     plots: Path | None
     libraries: list[str]
     repeats: int
+    rings: tuple[int, int] = (100, 1000)
 
     def chain(self, phases: int, segments: int) -> Source:
         make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain

@@ -71,7 +71,9 @@ def report(settings: Settings) -> Iterator[str]:
 
     pairs = {
         "2 phases, from 60 segments to 600": alone(settings.chain(2, 60), settings.chain(2, 600)),
-        "from 100 elements to 1,000": alone(settings.member(100), settings.member(1000)),
+        "from {:,} elements to {:,}".format(*settings.rings): alone(
+            *map(settings.member, settings.rings)
+        ),
     }
     fields = ("rounds", "seconds", "added")
     rows = [

@@ -15,7 +15,8 @@ LEGEND = """\
   linearizations. Both are counted at the component and include whole-model runs, solver
   iterations, finite differences and checks. Each is the mean over the components that SLSQP
   linearizes, or without an SLSQP run over those that the run itself linearizes.
-- **Time** is the wall time of `run_driver`, with `final_setup`, without imports and `setup`.
+- **Time** is the CPU time of `run_driver`, with `final_setup`, without imports and `setup`. In the
+  section `parallel` it is the wall time.
 - **Peak** is the process's greatest resident memory up to the end of `run_driver`, on Linux.
   **Rise** is the peak less the resident memory just before the model is built, so it includes
   any library that the model imports while it is built.

@@ -20,10 +20,12 @@ class Calls:
         self.element = element
         self.evaluated: dict[tuple[float, ...], np.ndarray] = {}
         self.linearized: dict[tuple[float, ...], np.ndarray] = {}
+        #: To and from the element, where a tool's adapter counts them.
+        self.bytes = 0
         self._deadline = deadline
 
     def values(self, x: Sequence[float]) -> np.ndarray:
-        if time.perf_counter() > self._deadline:
+        if time.process_time() > self._deadline:
             raise OutOfTime
         point = tuple(x)
         if point not in self.evaluated:

@@ -15,6 +15,8 @@ from .splits import Split
 
 SECONDS = 15.0
 ACCURATE = 1e-5
+# A setting that takes so many times as long as an accurate one won't have fewer calls.
+PATIENCE = 4
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class Trial:
     peak: float = math.nan
     error: float = math.nan
     violation: float = math.nan
+    bytes: float = math.nan
+
+    @property
+    def is_accurate(self) -> bool:
+        return self.error < ACCURATE and self.violation < ACCURATE
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -35,13 +42,12 @@ class Trial:
         miss = self.error + self.violation
         if math.isnan(miss):
             return math.inf, math.inf
-        accurate = max(self.error, self.violation) < ACCURATE
-        return 0.0 if accurate else miss, self.evaluations + self.gradients
+        return 0.0 if self.is_accurate else miss, self.evaluations + self.gradients
 
 
 def _try(adapter: str, split: Split, setting: dict[str, Any], limit: float = SECONDS) -> Trial:
     solve = import_module(adapter).solve
-    start = time.perf_counter()
+    start = time.process_time()
     calls = [Calls(element, start + limit) for element in split.elements]
     try:
         design, rounds, converged = solve(split, calls, **setting)
@@ -49,7 +55,7 @@ def _try(adapter: str, split: Split, setting: dict[str, Any], limit: float = SEC
         return Trial(setting, f"stopped after {limit:g} s")
     except Exception as error:  # A setting that breaks the tool only loses the search.
         return Trial(setting, f"{type(error).__name__}: {error}")
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     objective, violation = split.judge(design)
     return Trial(
         setting,
@@ -61,13 +67,18 @@ def _try(adapter: str, split: Split, setting: dict[str, Any], limit: float = SEC
         memory.peak(),
         abs(objective / (split.source().optimum or math.nan) - 1),
         violation,
+        sum(each.bytes for each in calls) or math.nan,
     )
 
 
 def _search(adapter: str, split: Split, quick: bool) -> tuple[Trial, int]:
     settings = import_module(adapter).SETTINGS
     settings, limit = (settings[-1:], 1.0) if quick else (settings, SECONDS)
-    trials = [_try(adapter, split, setting, limit) for setting in settings]
+    trials = []
+    for setting in settings:
+        trials.append(trial := _try(adapter, split, setting, limit))
+        if trial.is_accurate:
+            limit = min(limit, PATIENCE * trial.seconds)
     return min(trials, key=lambda trial: trial.rank), len(trials)
 
 

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 from ..settings import Settings
 from ..tables import Comparison, results, show, table
-from .search import ACCURATE, SECONDS, best
+from .search import ACCURATE, PATIENCE, SECONDS, best
 from .splits import GEOMETRIC, SELLAR
 
 # alcoord asks for NumPy 1 and DMDO for NumPy 2, so no one extra can name both.
@@ -26,14 +26,22 @@ _NOTE = f"""\
 - A round is an outer iteration. Both tools call plain Python functions, without OpenMDAO's
   overhead. Sellar's objective and constraints are placed in its two disciplines.
 - The best setting has the fewest calls with error and violation under {ACCURATE:g}, or failing that
-  the most accurate answer. Each setting gets {SECONDS:g} s."""
+  the most accurate answer. Each setting gets {SECONDS:g} CPU s, or {PATIENCE} times what an
+  accurate one took."""
+
+
+def is_installed(tool: str) -> bool:
+    """alcoord is installed without its dependencies, but imports Pyomo."""
+    return bool(find_spec(tool) and (tool != "alcoord" or find_spec("pyomo")))
+
+
+def skipped(tool: str) -> str:
+    return f"Skipped {tool}: it is not installed. Run `{_TOOLS[tool]}`."
 
 
 def report(settings: Settings) -> Iterator[str]:
-    tools = [tool for tool in _TOOLS if find_spec(tool)]
-    for tool, install in _TOOLS.items():
-        if tool not in tools:
-            yield f"Skipped {tool}: it is not installed. Run `{install}`."
+    tools = [tool for tool in _TOOLS if is_installed(tool)]
+    yield from (skipped(tool) for tool in _TOOLS if tool not in tools)
     if not tools:
         return
     splits = [SELLAR] if settings.quick else [SELLAR, GEOMETRIC]

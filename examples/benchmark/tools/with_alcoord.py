@@ -6,14 +6,15 @@ import numpy as np
 from alcoord import DimensionConverter, InnerLoop, OuterLoop
 from scipy.optimize import minimize
 
+from ..traffic import size
 from .calls import Calls
 from .splits import Split
 
 SETTINGS = [
     {"weight": weight, "beta": beta, "single_pass": single_pass, "tol": tol}
+    for single_pass in (True, False)
     for weight in (0.1, 0.3, 1.0)
     for beta in (1.0, 1.1, 1.5)
-    for single_pass in (True, False)
     for tol in (1e-5, 1e-6)
 ]
 
@@ -71,7 +72,9 @@ def _solve_element(
         constraints=constraints,
         tol=1e-12,
     )
-    return {"objective": found.fun, "design var": found.x}
+    reply = {"objective": found.fun, "design var": found.x}
+    calls.bytes += size((local_shared_var_target, lagrange_est, penalty_weight, reply))
+    return reply
 
 
 def solve(
