@@ -160,6 +160,54 @@ def distributed(link):
     return optimize(case, subsystems=["a", "b"] if link else None)[1]
 
 
+def mean_over_ranks(system, value):
+    return system.comm.allreduce(value) / system.comm.size
+
+
+class Averaging(om.ExplicitComponent):
+    """`(x - c)**2` over the ranks' `c` of 1 and 3. No variable shows that it needs them all."""
+
+    def setup(self):
+        self.add_input("x", 0.0)
+        self.add_output("f")
+        self.declare_partials("f", "x")
+
+    def compute(self, inputs, outputs):
+        outputs["f"] = self.mean((inputs["x"] - 1 - 2 * WORLD.rank) ** 2)
+
+    def compute_partials(self, inputs, partials):
+        partials["f", "x"] = self.mean(2 * (inputs["x"] - 1 - 2 * WORLD.rank))
+
+
+class ByHelper(Averaging):
+    def mean(self, value):
+        return mean_over_ranks(self, value)
+
+
+class ByProperty(Averaging):
+    @property
+    def crew(self):
+        return self.comm
+
+    def mean(self, value):
+        return self.crew.allreduce(value) / self.crew.size
+
+
+def hidden_communicator(kind, **options):
+    """With `(x - 4)**2` from another element, the least is 3, at `x = 3`."""
+
+    def build():
+        prob = om.Problem(reports=False)
+        prob.model.add_subsystem("a", kind(), promotes=["*"])
+        prob.model.add_subsystem("b", om.ExecComp("g = (x - 4)**2", x=0.0), promotes=["*"])
+        prob.model.add_design_var("x", lower=-9.0, upper=9.0)
+        prob.model.add_objective("f")
+        prob.model.add_objective("g")
+        return prob
+
+    return ordinary(problems.Case("hidden", build, ["a", "b"], None), **options)
+
+
 def ordinary(case, driver=ATCDriver, **options):
     return optimize(case, driver, **{"subsystems": case.subsystems, **options})[1]
 
@@ -195,6 +243,9 @@ SCENARIOS = {
     "restarted": restarted_from_one_rank,
     "distributed link": partial(distributed, True),
     "distributed design": partial(distributed, False),
+    "helper": partial(hidden_communicator, ByHelper),
+    "property": partial(hidden_communicator, ByProperty),
+    "helper, autonomous": partial(hidden_communicator, ByHelper, method="autonomous"),
     "beam, given": partial(beam, "given"),
     "beam, by case": partial(beam, ["parallel.*"]),
     "beam, automatic": partial(beam, None),

@@ -124,10 +124,20 @@ def test_a_distributed_link_is_gathered_and_a_distributed_design_refused(seen):
         assert "load" in own["message"]
 
 
-@pytest.mark.parametrize("scenario", ["common field", "fields in groups", "fields in a flat model"])
-def test_fields_that_are_not_distributed(seen, scenario):
+@pytest.mark.parametrize("scenario", ["helper", "property", "helper, autonomous"])
+def test_a_component_that_reaches_its_communicator_indirectly_keeps_its_ranks(seen, scenario):
+    assert_solved(seen[scenario], 3.0)
+    assert seen[scenario][0]["elements"] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "elements"),
+    [("common field", 1), ("fields in groups", 2), ("fields in a flat model", 2)],
+)
+def test_fields_that_are_not_distributed(seen, scenario, elements):
+    """A user's field on all ranks may need them all, so no point can compute it by itself."""
     assert_solved(seen[scenario], seen[scenario][0]["optimum"])
-    assert len(seen[scenario][0]["elements"]) == 2
+    assert len(seen[scenario][0]["elements"]) == elements
 
 
 @pytest.mark.parametrize(
