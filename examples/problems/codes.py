@@ -13,6 +13,7 @@ class Flaws:
     """What is wrong with a code, and what it has been asked."""
 
     digits: int = 17
+    precision: type[np.floating] = np.float64
     #: Random noise, relative to each output.
     scatter: float = 0.0
     #: The share of inputs at which it fails, always the same ones.
@@ -25,7 +26,9 @@ class Flaws:
         if random.uniform() < self.failing and tuple(x) != self.runs[0]:
             raise om.AnalysisError("the mesher failed")
         noisy = np.multiply(outputs, 1 + self.scatter * random.uniform(-1, 1, len(outputs)))
-        return [float(f"{value:.{self.digits}g}") for value in noisy]
+        return [
+            float(f"{value:.{self.digits}g}") for value in noisy.astype(self.precision).tolist()
+        ]
 
 
 class Code(om.ExplicitComponent):

@@ -1,0 +1,91 @@
+"""Codes that pass data in files, where no connection shows it."""
+
+import os
+import shutil
+from pathlib import Path
+
+import openmdao.api as om
+import pytest
+
+from helpers import assert_optimal, model, run
+from problems.codes import Code, Flaws
+
+# With u = x + 2 y, the least of (u - 4)**2 + x**2 + y**2 is 8 / 3.
+REST, OPTIMUM = {"miss": "g = (u - 4)**2", "total": "f = g + x**2 + y**2"}, 8 / 3
+START = {"x": (0.3, -5, 5), "y": (0.2, -5, 5)}
+FORKS = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+WAYS = [{}, {"method": "autonomous"}, pytest.param({"workers": 2}, marks=FORKS)]
+NEEDS_AWK = pytest.mark.skipif(not shutil.which("awk"), reason="needs awk")
+
+
+def write_mesh(x, y):
+    Path("mesh.txt").write_text(repr(x + 2 * y))
+    return [0.0]
+
+
+def read_mesh(*_):
+    return [float(Path("mesh.txt").read_text())]
+
+
+class Executable(om.ExternalCodeComp):
+    """Runs a line of awk on `x`, `y` and the number in the file it `reads`. It prints six digits."""
+
+    def initialize(self):
+        for name in ("formula", "reads", "writes", "result"):
+            self.options.declare(name, None)
+
+    def setup(self):
+        options = self.options
+        self.add_input("x")
+        self.add_input("y")
+        self.add_output(options["result"])
+        self.declare_partials("*", "*", method="fd")
+        self.deck, self.stdout = f"{self.name}.deck", options["writes"]
+        self.stderr = f"{self.name}.errors"
+        files = [*filter(None, [options["reads"]]), self.deck]
+        options["external_input_files"], options["external_output_files"] = files, [self.stdout]
+        program = f'NF == 1 {{ given = $1 }} NF == 2 {{ printf "%.6g", {options["formula"]} }}'
+        options["command"], options["poll_delay"] = ["awk", program, *files], 1e-3
+
+    def compute(self, inputs, outputs):
+        deck = f"{inputs['x'].item()!r} {inputs['y'].item()!r}"
+        Path(self.deck).write_text(deck)
+        with Path(f"{self.name}.runs").open("a") as runs:
+            print(deck, file=runs)
+        super().compute(inputs, outputs)
+        outputs[self.options["result"]] = float(Path(self.stdout).read_text())
+
+
+def assert_near_optimum(prob, result):
+    assert result.success, result.message
+    x, y = prob.get_val("x").item(), prob.get_val("y").item()
+    assert (x + 2 * y - 4) ** 2 + x**2 + y**2 == pytest.approx(OPTIMUM, rel=1e-4)
+
+
+@pytest.mark.parametrize("options", WAYS, ids=str)
+def test_under_approx_totals_an_undeclared_file_keeps_its_writer_and_reader_together(options):
+    mesher = Code(write_mesh, "x y", "meshed", Flaws())
+    solver = Code(read_mesh, "meshed x y", "u", Flaws())
+    prob = model({"mesher": mesher, "solver": solver, **REST}, START)
+    prob.model.approx_totals()
+    assert_optimal(prob, run(prob, **options), OPTIMUM)
+
+
+@NEEDS_AWK
+@pytest.mark.parametrize("options", WAYS, ids=str)
+def test_executables_that_declare_a_file_run_in_order(options):
+    mesher = Executable(formula="$1 + 2 * $2", writes="mesh.txt", result="meshed")
+    solver = Executable(formula="given", reads="mesh.txt", writes="u.txt", result="u")
+    prob = model({"mesher": mesher, "solver": solver, **REST}, START)
+    prob.model.approx_totals()
+    assert_near_optimum(prob, run(prob, **options))
+
+
+@NEEDS_AWK
+@FORKS
+def test_workers_neither_race_on_a_codes_files_nor_repeat_its_runs():
+    code = Executable(formula="$1 + 2 * $2", writes="u.txt", result="u")
+    prob = model({"code": code, **REST}, START)
+    assert_near_optimum(prob, run(prob, workers=2, subsystems=["code", "miss"]))
+    runs = Path("code.runs").read_text().splitlines()
+    assert len(runs) == len(set(runs))
