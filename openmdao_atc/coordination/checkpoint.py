@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ _OF_VARIABLES = ("entries", "residuals", "origins")
 
 
 def take_checkpoint(run: Run, method: Method, is_first: bool) -> dict[str, Any]:
-    """It holds only what the earlier ones of this run lack. All ranks take part."""
-    state, own = run.state, run.rounds.checkpoint()
+    """Unless it `is_first`, it holds only what the earlier ones lack. All ranks take part."""
+    is_open = [not element.is_private for element in run.plan.layout.elements]
+    state, own = run.state, run.rounds.checkpoint([is_first and flag for flag in is_open])
     checkpoint = {
         "round": state.round,
         "method": method.name,
@@ -29,10 +31,19 @@ def take_checkpoint(run: Run, method: Method, is_first: bool) -> dict[str, Any]:
     }
     if is_first:
         natural, moved = vars(run.start.natural.scales), scaled_entries(run.plan)
+        checkpoint["limits"] = _limits(run.plan)
         checkpoint["variable_scales"] = natural | {
             key: natural[key][moved] for key in _OF_VARIABLES
         }
     return checkpoint
+
+
+def scales_of(checkpoint: dict[str, Any], plan: Plan) -> Scales:
+    stored, scales = checkpoint["variable_scales"], vars(plan.raw_scales())
+    of_variables = {key: scales[key].copy() for key in _OF_VARIABLES}
+    for key, values in of_variables.items():
+        values[scaled_entries(plan)] = stored[key]
+    return Scales(**stored | of_variables)
 
 
 @dataclass(frozen=True)
@@ -48,37 +59,55 @@ class Resume:
         return self.checkpoints[-1]["design"]
 
     def scales(self, plan: Plan) -> Scales:
-        stored = self.migrate(self.checkpoints[0], plan)["variable_scales"]
-        scales = vars(plan.raw_scales())
-        of_variables = {key: scales[key].copy() for key in _OF_VARIABLES}
-        for key, values in of_variables.items():
-            values[scaled_entries(plan)] = stored[key]
-        return Scales(**stored | of_variables)
+        return scales_of(self.migrate(self.checkpoints[0], plan), plan)
 
-    def apply(self, run: Run, method: Method) -> dict[str, Any]:
-        """Returns the last checkpoint, unless the model has changed since."""
-        checkpoints = [self.migrate(checkpoint, run.plan) for checkpoint in self.checkpoints]
-        state, rounds, last = run.state, run.rounds, checkpoints[-1]
-        state.values[:] = last["values"]
-        rounds.restore(
-            [{"point": own["point"], "team": own.get("team")} for own in last["elements"]]
+    def last(self, plan: Plan) -> dict[str, Any]:
+        """The last checkpoint, with all that earlier ones hold for it."""
+        checkpoints = [self.migrate(checkpoint, plan) for checkpoint in self.checkpoints]
+        elements = [_whole(own) for own in zip(*(c["elements"] for c in checkpoints))]
+        return checkpoints[0] | checkpoints[-1] | {"elements": elements}
+
+
+def return_to(checkpoint: dict[str, Any], run: Run) -> bool:
+    """Put the elements back at their points. False if the problem has changed since."""
+    state, rounds, elements = run.state, run.rounds, checkpoint["elements"]
+    state.values[:] = checkpoint["values"]
+    rounds.restore([{"point": own["point"], "team": own.get("team")} for own in elements])
+    if checkpoint.get("limits", limits := _limits(run.plan)) != limits:
+        return False
+    pairs = zip(elements, rounds.checkpoint([False] * len(elements))["elements"])
+    is_same = np.isclose(state.objective, checkpoint["objective"], 1e-5, 1e-8) and all(
+        np.allclose(now["values"], then["values"], 1e-5, 1e-5)
+        for then, now in pairs
+        if "values" in then
+    )
+    if not is_same:
+        om.issue_warning(
+            "The model's response differs from the recording's at the same design, so the restart "
+            "is a warm start from that design.",
+            category=om.DriverWarning,
         )
-        unchanged = np.isclose(state.objective, last["objective"], 1e-5, 1e-8)
-        if not unchanged:
-            om.issue_warning(
-                "The model's objective differs from the recording's at the same design, so the "
-                "restart keeps only the design and the multipliers.",
-                category=om.DriverWarning,
-            )
-        state.multipliers = last["multipliers"]
-        if unchanged and last["method"] == method.name:
-            rounds.restore([_whole(own) for own in zip(*(c["elements"] for c in checkpoints))])
-            state.weights, state.memory = last["weights"], last["memory"]
-            rounds.resume(last)
-        else:
-            rounds.start()
-        state.round = last["round"]
-        return last if unchanged else {}
+    return bool(is_same)
+
+
+def go_on_from(checkpoint: dict[str, Any], run: Run, method: Method) -> None:
+    """After `return_to`, as if the run had never stopped."""
+    state, rounds = run.state, run.rounds
+    state.multipliers = checkpoint["multipliers"]
+    if checkpoint["method"] == method.name:
+        rounds.restore(checkpoint["elements"])
+        state.weights, state.memory = checkpoint["weights"], checkpoint["memory"]
+        rounds.resume(checkpoint)
+    else:
+        rounds.start()
+
+
+def _limits(plan: Plan) -> str:
+    """A digest of all bounds."""
+    rows = plan.model.structure.design + plan.model.structure.constraints
+    # Other versions of OpenMDAO round them differently.
+    bounds = np.r_[rows.lower, rows.upper].astype(np.float32) + np.float32(0)
+    return blake2b(bounds.tobytes(), digest_size=8).hexdigest()
 
 
 def _whole(parts: tuple[dict[str, Any], ...]) -> dict[str, Any]:

@@ -1,23 +1,25 @@
 """The loop: solve, update, termination."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import Resume
+from openmdao_atc.coordination.checkpoint import Resume, go_on_from, return_to, take_checkpoint
 from openmdao_atc.coordination.choosing import Choosing
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.termination import Termination
+from openmdao_atc.coordination.warm import WarmStart
 from openmdao_atc.errors import ElementFailure, OutOfRuns, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
+from openmdao_atc.scaling.scales import Scales
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Settings:
     normalize: bool
     #: The most runs, by element.
     budgets: Mapping[str, int]
+    #: A run that succeeds keeps what another needs for a warm start.
+    learns: bool = False
 
 
 class Watcher(Protocol):
@@ -56,8 +60,12 @@ class Loop:
         self._plan, self._executor, self._model = plan, executor, plan.model
         self._settings, self._watcher = settings, watcher
         self._termination: Termination | Choosing | None = None
+        self._is_resumed = False
+        #: What this run began with, and what it leaves to the next.
+        self._warm: WarmStart | None = None
+        self.learned: WarmStart | None = None
 
-    def run(self, resume: Resume | None) -> None:
+    def run(self, resume: Resume | WarmStart | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
         with self._model.in_place(), _naming_elements(self._plan):
             self._given = self._model.snapshot()
@@ -70,7 +78,7 @@ class Loop:
             finally:
                 self._plan.dismiss_teams()
 
-    def _run_or_stop(self, resume: Resume | None) -> None:
+    def _run_or_stop(self, resume: Resume | WarmStart | None) -> None:
         try:
             # Overflow is routine far from an optimum, and every result is tested for it.
             with self._executor.ranks.together(), np.errstate(all="ignore"):
@@ -88,23 +96,55 @@ class Loop:
             self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
             raise
 
-    def _begin(self, resume: Resume | None) -> Termination | Choosing:
-        plan, executor, settings, model = self._plan, self._executor, self._settings, self._model
-        if resume:
-            model.values[model.structure.design.entries] = resume.design
-        start = find_start(plan, executor, resume.scales if resume else None)
-        run = Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
-        kept = resume.apply(run, settings.method) if resume else {}
-        if model.structure.choices or plan.choosing_teams:
-            return Choosing(run, settings.method, settings.maxiter, kept.get("search", {}))
-        return Termination(run, settings.method, settings.maxiter)
+    def _begin(self, resume: Resume | WarmStart | None) -> Termination | Choosing:
+        method, maxiter, kept = self._settings.method, self._settings.maxiter, dict[str, Any]()
+        if isinstance(resume, Resume):
+            run, kept = self._resumed(resume)
+        else:
+            run = self._warmed(resume) if resume else self._fresh()
+        if self._has_choices:
+            return Choosing(run, method, maxiter, kept.get("search", {}))
+        return Termination(run, method, maxiter)
 
-    def _iterate(self, resume: Resume | None) -> None:
+    @property
+    def _has_choices(self) -> bool:
+        return bool(self._model.structure.choices or self._plan.choosing_teams)
+
+    def _fresh(self, scales: Callable[[Plan], Scales | None] | None = None) -> Run:
+        plan, executor, settings = self._plan, self._executor, self._settings
+        start = find_start(plan, executor, scales)
+        return Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
+
+    def _warmed(self, warm: WarmStart) -> Run:
+        run = self._fresh(warm.scales)
+        if not warm.fits(run):
+            self._model.restore(run.start.snapshot)
+            return self._fresh()
+        self._warm, run.state.multipliers = warm, warm.checkpoint["multipliers"].copy()
+        return run
+
+    def _resumed(self, resume: Resume) -> tuple[Run, dict[str, Any]]:
+        """The run, and the checkpoint that it goes on from unless the problem has changed."""
+        self._model.values[self._model.structure.design.entries] = resume.design
+        run = self._fresh(resume.scales)
+        last = resume.last(self._plan)
+        if is_same := return_to(last, run):
+            go_on_from(last, run, self._settings.method)
+            self._is_resumed = True
+        else:
+            run.place(run.points(0))
+            run = self._warmed(WarmStart.of(last))
+        run.state.round = last["round"]
+        return run, last if is_same else {}
+
+    def _iterate(self, resume: Resume | WarmStart | None) -> None:
         watcher = self._watcher
         with watcher.during_next():
             termination = self._termination = self._begin(resume)
             watcher.began(run := termination.run)
-            verdict = termination.start(is_resumed=resume is not None)
+            verdict = termination.start(is_resumed=self._is_resumed or bool(self._warm))
+            if self._warm and not verdict and not self._has_choices:
+                self._warm.begin(run, self._settings.method)
         if verdict:
             return self._stop(verdict)
         while verdict is None:
@@ -115,6 +155,9 @@ class Loop:
                 watcher.round_ended(run, summary, verdict, termination.checkpoint())
         for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
             subproblem.rest_at(x)
+        if self._settings.learns and verdict.status == Status.SUCCESS:
+            checkpoint = take_checkpoint(run, self._settings.method, is_first=True)
+            self.learned = WarmStart.of(checkpoint, self._warm)
 
     def _stop(self, verdict: Verdict) -> None:
         self._model.restore(self._given)

@@ -11,7 +11,7 @@ from openmdao_atc.elements.start import Revision, run_as_it_stands
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.model.execution.analysis import Analysis
-from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.execution.view import Model, Snapshot
 from openmdao_atc.model.structure.sequence import sequence
 from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.scaling.scales import Scales
@@ -23,12 +23,14 @@ class Start:
     points: list[Vector]
     #: The automatic scales, by which a run is judged even where it keeps the raw numbers.
     natural: Units
+    #: The model as it was solved there.
+    snapshot: Snapshot
 
 
 def find_start(
-    plan: Plan, executor: RankExecutor, known: Callable[[Plan], Scales] | None = None
+    plan: Plan, executor: RankExecutor, known: Callable[[Plan], Scales | None] | None = None
 ) -> Start:
-    """`known` gives the scales of a run that is being resumed."""
+    """`known` gives the scales of an earlier run, if they fit."""
     model, design = plan.model, plan.model.structure.design
     model.values[design.entries] = np.clip(model.values[design.entries], design.lower, design.upper)
     given = model.snapshot()
@@ -59,9 +61,9 @@ def find_start(
         )
         executor.assign()
     model.values[:] = started.outputs
-    scales = known(plan) if known else first_scales(plan, executor, terms, points)
+    scales = (known and known(plan)) or first_scales(plan, executor, terms, points)
     model.values[:] = started.outputs
-    return Start(points, Units(terms, scales))
+    return Start(points, Units(terms, scales), started)
 
 
 def _constants(model: Model) -> Analysis:

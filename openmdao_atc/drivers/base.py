@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import openmdao.api as om
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.warm import WarmStart
 from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
@@ -57,7 +59,7 @@ class CoordinationDriver(InPlaceDriver):
     #: Functions of several elements are relaxed, instead of given an element of their own.
     _relaxes_coupling: ClassVar[bool] = False
 
-    _uncopied = ("_model", "_plan", "_coordination", "_restart")
+    _uncopied = ("_model", "_plan", "_coordination", "_restart", "_learned")
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -70,6 +72,8 @@ class CoordinationDriver(InPlaceDriver):
         self._coordination: CoordinationProblem | None = None
         self._last_round: Round | None = None
         self._restart: Restart | None = None
+        #: What the last run leaves for a warm start, and the problem that this is good for.
+        self._learned: tuple[WarmStart, object] | None = None
         self._status = "NOT_RUN"
         #: The last run's course, round by round. None before a run.
         self.history: History | None = None
@@ -105,15 +109,9 @@ class CoordinationDriver(InPlaceDriver):
         self.result.reset()
         self._forget_verdict()
         self.iter_count = 0
-        options, plan = self.options, self._current_plan()
+        plan = self._current_plan()
         with self._named_errors():
-            settings = Settings(
-                self._choose_method(plan),
-                float(options["tol"]),
-                options["maxiter"],
-                options["normalize"],
-                budgets(options["max_evaluations"], plan.names),
-            )
+            settings = self._settings(plan)
             self._check_start()
             earlier, self._restart = self._restart.recording if self._restart else None, None
             with self._processes(plan) as ranks:
@@ -142,6 +140,21 @@ class CoordinationDriver(InPlaceDriver):
         if self._coordination:
             self._coordination.problem.cleanup()
 
+    def _settings(self, plan: Plan) -> Settings:
+        options = self.options
+        return Settings(
+            self._choose_method(plan),
+            float(options["tol"]),
+            options["maxiter"],
+            options["normalize"],
+            budgets(options["max_evaluations"], plan.names),
+        )
+
+    def _likeness(self, plan: Plan) -> object:
+        """All that must stay the same for a warm start."""
+        objectives = plan.model.structure.objectives
+        return identity(plan, self._kind, self.options["normalize"]), objectives.scaler.tolist()
+
     def _coordinate(
         self, plan: Plan, settings: Settings, ranks: Ranks, earlier: Recording | None
     ) -> Reporter:
@@ -157,8 +170,16 @@ class CoordinationDriver(InPlaceDriver):
             executor.carry_on(rounds[-1])
         watched = self._coordination, self.options["disp"]
         reporter = Reporter(self, self._kind, plan, ranks, settings, rounds, stored, *watched)
+        likeness = self._likeness(plan)
+        wants_warm, learned, self._learned = self.options["warm_start"], self._learned, None
+        warm = learned[0] if wants_warm and learned and learned[1] == likeness else None
+        # In one process it costs nothing, so the option may also be set after the first run.
+        loop = Loop(
+            plan, executor, replace(settings, learns=wants_warm or ranks.size == 1), reporter
+        )
         try:
-            Loop(plan, executor, settings, reporter).run(resume)
+            loop.run(resume or warm)
+            self._learned = (loop.learned, likeness) if loop.learned else None
         finally:
             self._fill_result(reporter, executor)
         return reporter

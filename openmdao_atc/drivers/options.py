@@ -92,6 +92,13 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         recordable=False,
         desc="The path of a driver's recording. The run goes on from its last whole round.",
     )
+    options.declare(
+        "warm_start",
+        False,
+        types=bool,
+        desc="Begin at the model's present design with the multipliers, Hessians and scales of "
+        "this driver's last run, if that succeeded.",
+    )
 
 
 def budgets(given: int | Mapping[str, int] | None, names: list[str]) -> dict[str, int]:

@@ -13,6 +13,7 @@ from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.inheritance import inherited
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.coupling import Coupling
@@ -60,6 +61,8 @@ class LocalElement:
         self._start, self._sizes = self.functions.scaled(point), sizes / self.functions.sizes
         self._sizes = np.maximum(self._sizes, np.abs(self._start))
         self._history: list[Sample] = []
+        #: Those in the history that only stand in for another run's.
+        self._inherited: list[Sample] = []
         #: Where its last solve began, and the multipliers of its constraints there.
         self._anchor = self._start, self.subproblem.multipliers
         self._trail, self._journal, self._moved = Trail(self._start), Journal(), 1.0
@@ -110,7 +113,9 @@ class LocalElement:
         return replace(self._reply(), sensitivity=told)
 
     def check(self, question: Question) -> Assessment:
-        recent = [sample.x for sample in self._history if (sample.x != question.point).any()]
+        passed_over = {sample.x.tobytes() for sample in self._inherited}
+        visited = (sample.x for sample in self._history if sample.x.tobytes() not in passed_over)
+        recent = [x for x in visited if (x != question.point).any()]
         approach = Approach([self._start, *recent], self._sample.objective, self.sizes())
         return assess(self.functions, question, approach)
 
@@ -133,9 +138,20 @@ class LocalElement:
     def sizes(self) -> Vector:
         return np.maximum(self._sizes, np.abs(self._sample.x))
 
-    def checkpoint(self) -> dict[str, Any]:
-        stored = self._journal.write(self._sample, self._history, self._moved)
-        return stored | {"anchor": self._anchor, "multipliers": self.subproblem.multipliers}
+    def checkpoint(self, is_whole: bool = False) -> dict[str, Any]:
+        self._journal = Journal() if is_whole else self._journal
+        return self._journal.write(self._sample, self._history, self._moved) | {
+            "values": self._sample.values,
+            "anchor": self._anchor,
+            "multipliers": self.subproblem.multipliers,
+        }
+
+    def inherit(self, stored: dict[str, Any]) -> None:
+        """Take the curvature and the multipliers of another run's checkpoint."""
+        self._inherited = inherited(stored["linearizations"], self._history[-1])
+        self._history[:] = [*self._inherited, self._history[-1]]
+        self.subproblem.multipliers = stored.get("multipliers", self.subproblem.multipliers)
+        self._anchor = self._anchor[0], self.subproblem.multipliers
 
     def restore(self, stored: dict[str, Any]) -> Reply:
         domain = self.functions.domain
@@ -228,4 +244,4 @@ class LocalElement:
         )
 
 
-_STATE = ("_sample", "_anchor", "_history", "_trail", "_journal", "_moved")
+_STATE = ("_sample", "_anchor", "_history", "_inherited", "_trail", "_journal", "_moved")

@@ -62,6 +62,10 @@ class Rounds(ABC):
     def start(self) -> None: ...
 
     @abstractmethod
+    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+        """Start with the curvature in an earlier run's checkpoint. The multipliers are set."""
+
+    @abstractmethod
     def advance(self) -> None:
         """Let the elements solve, and update the multipliers. `state.round` is this round's."""
 
@@ -97,8 +101,11 @@ class Rounds(ABC):
         """Per variable of the elements, a large but plausible change."""
 
     @abstractmethod
-    def checkpoint(self) -> dict[str, Any]:
-        """Its `elements`, and whatever else is not in the state."""
+    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+        """Its `elements`, and whatever else is not in the state.
+
+        Per element, `is_whole` asks for the linearizations of earlier checkpoints too.
+        """
 
     @abstractmethod
     def restore(self, elements: list[dict[str, Any]]) -> None: ...

@@ -70,6 +70,11 @@ class LinkRounds(Rounds):
     def start(self) -> None:
         self.method.start(self.state)
 
+    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+        known = {e: (own,) for e, own in enumerate(elements) if own["linearizations"]}
+        self.executor.send("inherit", known)
+        self.start()
+
     def advance(self) -> None:
         self.free_copies()
         self._solve()
@@ -171,8 +176,9 @@ class LinkRounds(Rounds):
     def sizes(self) -> Vector:
         return join(self.executor.require("sizes"))
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {"elements": self.executor.require("checkpoint")}
+    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+        messages = {e: (True,) if own else () for e, own in enumerate(is_whole)}
+        return {"elements": self.executor.require("checkpoint", messages)}
 
     def restore(self, elements: list[dict[str, Any]]) -> None:
         self.free_copies()

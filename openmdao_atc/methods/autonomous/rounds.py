@@ -1,5 +1,6 @@
 """The rounds of `autonomous`: all elements solve, and the master problem sets the next targets."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,14 @@ class AutonomousRounds(LinkRounds):
         self._show_weights()
         super().start()
 
+    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+        super().start_warm(elements, progress)
+        if progress:
+            # The old answers are another problem's, so no block is fitted to the change from them.
+            kept = ("prices", "sizes", "level", "least_level", "blocks", "damping")
+            self.progress = replace(self.progress, **{key: progress[key] for key in kept})
+            self._show_weights()
+
     def advance(self) -> None:
         self.free_copies()
         if not self._all_answer():
@@ -110,8 +119,8 @@ class AutonomousRounds(LinkRounds):
         self._recent.clear()
         self._trend.rounds.clear()
 
-    def checkpoint(self) -> dict[str, Any]:
-        return super().checkpoint() | {"progress": dict(vars(self.progress))}
+    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+        return super().checkpoint(is_whole) | {"progress": dict(vars(self.progress))}
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         self.progress = Progress(**checkpoint["progress"])

@@ -60,6 +60,13 @@ class Progress:
             **{**stored, "filter": Filter(**stored["filter"]), "phase": Phase(stored["phase"])}
         )
 
+    def carried_to(self, start: Vector) -> "Progress":
+        """For a changed problem: the scales and the multipliers, but no filter and no radius."""
+        kept = self.sizes, self.row_sizes, self.multipliers, self.curvatures
+        return Progress(
+            start, *kept, Filter.empty(self.multipliers.size), self.level, slope=self.slope
+        )
+
     def plain(self) -> dict[str, Any]:
         """As numbers and arrays, for a recording."""
         return vars(self) | {"filter": vars(self.filter)}

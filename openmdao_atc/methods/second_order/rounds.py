@@ -12,6 +12,7 @@ from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.methods.second_order.state import JointState
 from openmdao_atc.methods.trend import Trend
 from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.numerics.inheritance import inherited
 from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.protocol.element import Inside
 from openmdao_atc.protocol.memory import Journal, Trail, recall
@@ -59,6 +60,16 @@ class JointRounds(Rounds):
 
     def start(self) -> None:
         self._method.start(self.state)
+
+    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+        state = self.state
+        for history, own in zip(state.histories, elements):
+            history[:] = [*inherited(own["linearizations"], history[-1]), history[-1]]
+        if not progress or (earlier := Progress.of(progress)).is_restoring:
+            return self.start()
+        point = state.joint.point(state.samples, state.free)
+        state.coordinator = Coordinator(state, earlier.carried_to(point))
+        state.coordinator.step()
 
     def advance(self) -> None:
         state, coupler = self.state, self.state.network.coupler
@@ -136,11 +147,16 @@ class JointRounds(Rounds):
     def sizes(self) -> Vector:
         return self._joint_sizes()[: self._first_sizes.size]
 
-    def checkpoint(self) -> dict[str, Any]:
-        parts = zip(self._journals, self.state.samples, self.state.histories)
+    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+        state = self.state
+        self._journals = [Journal() if anew else own for anew, own in zip(is_whole, self._journals)]
+        parts = zip(self._journals, state.samples, state.histories)
         return {
-            "elements": [journal.write(sample, history, 1.0) for journal, sample, history in parts],
-            "progress": self.state.coordinator.progress.plain(),
+            "elements": [
+                journal.write(sample, history, 1.0) | {"values": sample.values}
+                for journal, sample, history in parts
+            ],
+            "progress": state.coordinator.progress.plain() if self._has_started else None,
         }
 
     def restore(self, elements: list[dict[str, Any]]) -> None:
@@ -166,6 +182,10 @@ class JointRounds(Rounds):
             state.domains[e], span = inside.domain, joint.spans[e]
             joint.lower[span], joint.upper[span] = inside.domain.lower, inside.domain.upper
         return bounded
+
+    @property
+    def _has_started(self) -> bool:
+        return "coordinator" in vars(self.state)
 
     def _points(self) -> list[Vector]:
         return [sample.x for sample in self.state.samples]
