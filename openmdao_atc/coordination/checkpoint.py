@@ -24,10 +24,11 @@ def take_checkpoint(run: Run, method: Method, is_first: bool) -> dict[str, Any]:
     checkpoint = {
         "round": state.round,
         "method": method.name,
-        "design": run.design([element["point"] for element in own["elements"]]),
+        "design": run.design([element["point"] for element in own]),
         "objective": state.objective,
         **{key: getattr(state, key) for key in ("values", "multipliers", "weights", "memory")},
-        **own,
+        "elements": own,
+        "progress": run.rounds.plain_progress(),
     }
     if is_first:
         natural, moved = vars(run.start.natural.scales), scaled_entries(run.plan)
@@ -75,7 +76,7 @@ def return_to(checkpoint: dict[str, Any], run: Run) -> bool:
     rounds.restore([{"point": own["point"], "team": own.get("team")} for own in elements])
     if checkpoint.get("limits", limits := _limits(run.plan)) != limits:
         return False
-    pairs = zip(elements, rounds.checkpoint([False] * len(elements))["elements"])
+    pairs = zip(elements, rounds.checkpoint([False] * len(elements)))
     is_same = np.isclose(state.objective, checkpoint["objective"], 1e-5, 1e-8) and all(
         np.allclose(now["values"], then["values"], 1e-5, 1e-5)
         for then, now in pairs

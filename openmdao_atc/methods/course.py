@@ -101,11 +101,12 @@ class Rounds(ABC):
         """Per variable of the elements, a large but plausible change."""
 
     @abstractmethod
-    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
-        """Its `elements`, and whatever else is not in the state.
+    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
+        """Per element. `is_whole` asks for the linearizations of its earlier checkpoints too."""
 
-        Per element, `is_whole` asks for the linearizations of earlier checkpoints too.
-        """
+    def plain_progress(self) -> dict[str, Any] | None:
+        """Whatever else a checkpoint needs, and the state lacks."""
+        return None
 
     @abstractmethod
     def restore(self, elements: list[dict[str, Any]]) -> None: ...

@@ -176,9 +176,9 @@ class LinkRounds(Rounds):
     def sizes(self) -> Vector:
         return join(self.executor.require("sizes"))
 
-    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
         messages = {e: (True,) if own else () for e, own in enumerate(is_whole)}
-        return {"elements": self.executor.require("checkpoint", messages)}
+        return self.executor.require("checkpoint", messages)
 
     def restore(self, elements: list[dict[str, Any]]) -> None:
         self.free_copies()

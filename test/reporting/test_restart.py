@@ -22,6 +22,7 @@ GEOMETRIC = problems.geometric(4)
     [
         (GEOMETRIC, ATCDriver, {}),
         (problems.trajectory(), ALCDriver, {}),
+        (problems.geometric_small(), ATCDriver, {"method": "autonomous"}),
         (problems.aerostructural_wing(), NTCDriver, {}),
         (problems.geometric(2), ATCDriver, {"method": "alternating_directions", "tol": 1e-4}),
         (problems.geometric(2), ATCDriver, {"method": "cutting_plane", "tol": 1e-4}),

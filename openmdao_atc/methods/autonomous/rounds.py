@@ -119,8 +119,8 @@ class AutonomousRounds(LinkRounds):
         self._recent.clear()
         self._trend.rounds.clear()
 
-    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
-        return super().checkpoint(is_whole) | {"progress": dict(vars(self.progress))}
+    def plain_progress(self) -> dict[str, Any]:
+        return dict(vars(self.progress))
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         self.progress = Progress(**checkpoint["progress"])

@@ -147,17 +147,17 @@ class JointRounds(Rounds):
     def sizes(self) -> Vector:
         return self._joint_sizes()[: self._first_sizes.size]
 
-    def checkpoint(self, is_whole: list[bool]) -> dict[str, Any]:
+    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
         state = self.state
         self._journals = [Journal() if anew else own for anew, own in zip(is_whole, self._journals)]
         parts = zip(self._journals, state.samples, state.histories)
-        return {
-            "elements": [
-                journal.write(sample, history, 1.0) | {"values": sample.values}
-                for journal, sample, history in parts
-            ],
-            "progress": state.coordinator.progress.plain() if self._has_started else None,
-        }
+        return [
+            journal.write(sample, history, 1.0) | {"values": sample.values}
+            for journal, sample, history in parts
+        ]
+
+    def plain_progress(self) -> dict[str, Any]:
+        return self.state.coordinator.progress.plain()
 
     def restore(self, elements: list[dict[str, Any]]) -> None:
         state = self.state
@@ -182,10 +182,6 @@ class JointRounds(Rounds):
             state.domains[e], span = inside.domain, joint.spans[e]
             joint.lower[span], joint.upper[span] = inside.domain.lower, inside.domain.upper
         return bounded
-
-    @property
-    def _has_started(self) -> bool:
-        return "coordinator" in vars(self.state)
 
     def _points(self) -> list[Vector]:
         return [sample.x for sample in self.state.samples]
