@@ -11,8 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
-NEEDS = {"trajectory": "dymos", "wing": "openaerostruct"}
+NEEDS = {"programme": "dymos", "trajectory": "dymos", "wing": "openaerostruct"}
 OPTIMA = re.compile(r"^decomposed optimum: (\S+)\nall-in-one optimum: (\S+)$", re.M)
+ENUMERATED = re.compile(r"^cost (\S+), and by enumeration (\S+)$", re.M)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
@@ -30,7 +31,7 @@ def test_the_example_reaches_the_all_in_one_optimum(script, tmp_path):
     )
 
     assert done.returncode == 0, done.stderr
-    pairs = OPTIMA.findall(done.stdout)
+    pairs = OPTIMA.findall(done.stdout) + ENUMERATED.findall(done.stdout)
     assert pairs, done.stdout
     assert done.stdout.count("SUCCESS after") == len(pairs), done.stdout
     for decomposed, all_in_one in pairs:

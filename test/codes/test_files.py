@@ -28,7 +28,7 @@ def read_mesh(*_):
 
 
 class Executable(om.ExternalCodeComp):
-    """Runs a line of awk on `x`, `y` and the number in the file it `reads`. It prints six digits."""
+    """A line of awk on `x`, `y` and the number in the file it `reads`. It prints six digits."""
 
     def initialize(self):
         for name in ("formula", "reads", "writes", "result"):

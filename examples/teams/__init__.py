@@ -1,0 +1,1 @@
+"""Scripts that each run as one team, in a process of their own."""
