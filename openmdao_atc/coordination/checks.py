@@ -56,7 +56,9 @@ class Checks:
         self._run.place(points)
         if self._run.plan.private:
             self._left -= is_counted
-            return check_by_parts(self._run, tol or self._run.state.tol, self._first_objective)
+            finding = check_by_parts(self._run, tol or self._run.state.tol, self._first_objective)
+            self._run.multipliers = finding.multipliers
+            return finding
         self._step_around_failure()
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
@@ -68,6 +70,7 @@ class Checks:
         approach = Approach([first, *later], self._first_objective, sizes)
         check = Check(whole, tol or self._run.state.tol, approach, budget)
         finding = check.run(suspects_conflict)
+        self._run.multipliers = finding.multipliers
         self._left -= is_counted * (granted - budget.left + reserve - budget.reserve)
         if finding.is_saddle:
             self.renew()
@@ -107,5 +110,7 @@ class Checks:
         before, outside = self._model.snapshot(), self._model.outside
         self._model.codes.ledger.reserve, outside.runs_after = 0, True
         with suppress(AnalysisFailure, OutOfRuns):
-            return self._model.run(everywhere=True)
+            self._model.run(everywhere=True)
+            self._run.solved = self._model.values.copy()
+            return
         self._model.restore(before)

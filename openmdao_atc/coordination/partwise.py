@@ -4,14 +4,19 @@ The whole is optimal if the links agree, the multipliers balance, and each eleme
 those multipliers.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
-from openmdao_atc.numerics.sample import NOISES
+from openmdao_atc.numerics.sample import NOISES, Sample
+from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question
 from openmdao_atc.scaling.influence import worth
+from openmdao_atc.scaling.lengths import Limits, Point
+from openmdao_atc.verification.bound import least_bound
 from openmdao_atc.verification.check import (
     GAIN_ALLOWED,
     VIOLATION_ALLOWED,
@@ -21,6 +26,7 @@ from openmdao_atc.verification.check import (
     unanswered,
 )
 from openmdao_atc.verification.doubt import MOST_DOUBT
+from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers, where_active
 
 # Beside a noisy element, the others may gain this many times what it leaves in doubt.
 _RESOLVED = 3.0
@@ -46,6 +52,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         e: (Question(points[e], prices[at], weights[at], share * stake, tol),)
         for e, at in enumerate(network.slots)
     }
+    samples = _samples(run, points)
     replies = run.executor.send("check", questions)
     plan.model.restore(solved)
     for e in (e for e, reply in replies.items() if reply is None):
@@ -88,7 +95,53 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
             f"(limit {MOST_DOUBT:.0e})."
         )
     success = is_at_floor and not (doubt and optimality > MOST_DOUBT)
-    return Finding(Verification(success, violation, optimality, message), is_at_floor=is_at_floor)
+    return Finding(
+        Verification(success, violation, optimality, message),
+        is_at_floor=is_at_floor,
+        multipliers=_multipliers(run, samples, prices, sizes, stake) if success else None,
+    )
+
+
+def _samples(run: Run, points: list[Vector]) -> dict[int, Sample]:
+    """Of the open elements with constraints. Their checks begin with these, and reuse them."""
+    samples = {}
+    for e, (element, subproblem) in enumerate(zip(run.plan.layout.elements, run.plan.subproblems)):
+        if element.constraints.size and not element.is_private:
+            with suppress(AnalysisFailure):
+                samples[e] = subproblem.functions.sample(points[e], True)
+    return samples
+
+
+def _multipliers(
+    run: Run, samples: dict[int, Sample], prices: Vector, sizes: Vector, stake: float
+) -> Multipliers:
+    """Of the model's constraints. A team's own stay with it, as does its share of a bound's."""
+    state, network, scales = run.state, run.state.network, run.units.scales
+    found = np.where(np.diff(run.units.terms.matrix.indptr)[1:], np.nan, 0.0)
+    slacks = network.responses[network.spans]
+    lower, upper = (bound[network.spans] for bound in network.row_bounds)
+    found[run.plan.linkage.constraints[slacks]] = where_active(
+        state.multipliers[network.spans], state.values[slacks], lower, upper, sizes[slacks], stake
+    )
+    for e, sample in samples.items():
+        functions = run.plan.subproblems[e].functions
+        domain, lengths = functions.domain, np.maximum(1.0, np.abs(sample.x))
+        rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
+        limits = Limits(domain.lower, domain.upper, *rows, lengths, np.full(lengths.size, np.inf))
+        slope, count = sample.relaxed_gradient(-prices[network.slots[e]]), sample.constraint_count
+        is_constraint = np.isin(np.arange(sample.values.size), 1 + np.arange(count))
+        parts = [(0, 0, Triplets.of(slope[None])), (1, 0, sample.jacobian.with_rows(is_constraint))]
+        jacobian = Triplets.placed(parts, (1 + count, slope.size))
+        base, extent = (
+            Point(sample.x, sample.values[: 1 + count], jacobian),
+            Extent(lengths, lengths, 1.0),
+        )
+        evidence = Evidence(limits, base, extent, GAIN_ALLOWED * state.tol, [], stake)
+        bound = least_bound(evidence, np.eye(1, 1 + count)[0], lengths)
+        own = evidence.multipliers(bound.weights, bound.worth).constraints
+        found[functions.constraints] = own[: functions.constraints.size]
+    bounds = np.full(np.unique(run.plan.model.structure.design.entries).size, np.nan)
+    return Multipliers(found * scales.objective / scales.constraints, bounds)
 
 
 def _points(run: Run, solved: Vector) -> list[Vector]:

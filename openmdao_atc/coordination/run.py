@@ -14,6 +14,7 @@ from openmdao_atc.methods.state import Meaning
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.network import COORDINATOR
 from openmdao_atc.protocol.outcome import Round
+from openmdao_atc.verification.evidence import Multipliers
 
 
 class Run:
@@ -37,6 +38,10 @@ class Run:
         executor.tell("begin", dict(enumerate(zip(start.points, self._sizes))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
+        #: For the report: the entries of the last solve that the model was left at, and the
+        #: multipliers that the last check found.
+        self.solved: Vector | None = None
+        self.multipliers: Multipliers | None = None
         setting = Setting(
             executor=executor,
             network=network,

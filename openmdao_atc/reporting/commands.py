@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from openmdao_atc.reporting.page import write_report
 from openmdao_atc.reporting.recording import RecordingError, read_history
+from openmdao_atc.reporting.spreadsheet import write_sheets
 
 Command: TypeAlias = tuple[
     Callable[[ArgumentParser], None], Callable[[Namespace, list[str]], None], str
@@ -40,13 +41,22 @@ def report_command() -> Command:
     def execute(options: Namespace, user_arguments: list[str]) -> None:
         try:
             history = read_history(options.file)
-            if options.outfile.exists() and options.outfile.samefile(options.file):
+            sheets = options.outfile.parent / f"{options.outfile.stem}_sheets.csv"
+            if any(
+                out.exists() and out.samefile(options.file) for out in (options.outfile, sheets)
+            ):
                 raise RecordingError(
                     f"-o names the recording '{options.file}' itself. Choose another file."
                 )
             write_report(history, options.outfile)
+            write_sheets(history, sheets)
         except (RecordingError, OSError) as error:
             sys.exit(f"atc_report: {error}")
+        print(f"Wrote {sheets}")
         announce(options)
 
-    return declare, execute, "Write a report on a recorded ATC, ALC or NTC run."
+    return (
+        declare,
+        execute,
+        "Write the report and the target sheets of a recorded ATC, ALC or NTC run.",
+    )

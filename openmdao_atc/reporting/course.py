@@ -114,6 +114,8 @@ class ChoiceHistory(Record):
     ----------
     values : list
         Per round, its option as a number or as text. None while it was relaxed.
+    start, value : float or str or None
+        Its option at the start, and in the final design.
     runner_up : float or str or None
         After a success, the best of its neighbouring options.
     runner_up_change : float or None
@@ -127,6 +129,48 @@ class ChoiceHistory(Record):
     runner_up: float | str | None = None
     runner_up_change: float | None = None
     runner_up_is_solved: bool = False
+    start: float | str | None = None
+    value: float | str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FinalValues(Record):
+    """A constraint or a design variable at the final design, in the units of its source.
+
+    Attributes
+    ----------
+    name, units, description : str
+        As in the model.
+    entries : list of str
+        Such as `z[1]`. The arrays are in this order.
+    values, lower, upper : ndarray
+        A constraint's values are NaN if the model could not be solved there.
+    margins : ndarray
+        The distance to the nearer limit, negative beyond it.
+    tolerances : ndarray
+        The margin within which it counts as at its limit: `10 * tol` of its scale.
+    multipliers : ndarray
+        What the objective would fall by, in its units, per unit by which the active limit rose.
+        NaN unless the run succeeded, and for the bounds in a model with private elements.
+    starts : ndarray or None
+        A design variable's values when the run began.
+    """
+
+    name: str
+    units: str | None
+    description: str
+    entries: list[str] = field(repr=False)
+    values: Vector
+    lower: Vector
+    upper: Vector
+    tolerances: Vector = field(repr=False)
+    multipliers: Vector
+    starts: Vector | None = None
+
+    @property
+    def margins(self) -> Vector:
+        with np.errstate(invalid="ignore"):
+            return np.minimum(self.values - self.lower, self.upper - self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +192,8 @@ class Course(Record):
     links: dict[str, LinkHistory] = field(repr=False)
     elements: dict[str, ElementHistory] = field(repr=False)
     choices: dict[str, ChoiceHistory] = field(repr=False, default_factory=dict)
+    is_maximized: bool = field(repr=False, default=False)
+    start_objective: float | None = field(repr=False, default=None)
+    final_objective: float | None = field(repr=False, default=None)
+    design_variables: dict[str, FinalValues] = field(repr=False, default_factory=dict)
+    constraints: dict[str, FinalValues] = field(repr=False, default_factory=dict)

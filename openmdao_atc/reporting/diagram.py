@@ -14,7 +14,11 @@ Party: TypeAlias = str | None
 #: The links between two parties, worst first.
 Edges: TypeAlias = dict[tuple[Party, Party], list[str]]
 Point: TypeAlias = tuple[float, float]
+#: A centre, a width and a height.
+Area: TypeAlias = tuple[float, float, float, float]
 
+#: Pixels that a letter needs.
+_LETTER = 7.2
 #: A tree with more leaves or levels than this no longer fits the page, and is drawn as a ring.
 _MAX_TREE = 8
 #: Pixels along the ring that a label needs.
@@ -65,10 +69,11 @@ def _edges(history: History, ranked: list[Standing]) -> Edges:
     edges: Edges = {
         (e.parent, e.name): [] for e in history.elements.values() if e.parent is not None
     }
+    is_nested = is_hierarchy(history)
     for standing in ranked:
         link, holders = standing.link, standing.link.holders
         pairs = list(dict.fromkeys(zip(link.setters, link.responders)))
-        if len(holders) == 2:
+        if len(holders) == 2 and not is_nested:
             # Through the coordinator, every network would look like the same star.
             pairs = [(holders[0], holders[1])]
         for a, b in pairs:
@@ -87,18 +92,29 @@ def _edge(pair: tuple[Party, Party], links: list[str], worst: Party, path: str) 
     return f'<path class="{kind}" d="{path}"><title>{escape(tip)}</title></path>'
 
 
-def _caption(at: Point, links: list[str], worst: Party) -> str:
-    shown = ", ".join(shorten(name, 14) for name in links[:2])
-    if len(shown) > 16:
-        shown = shorten(links[0], 14)
-    hidden = len(links) - shown.count(", ") - 1
-    kind = "caption worst" if worst in links else "caption"
-    return text(*at, f"{shown} +{hidden}" if hidden > 0 else shown, attributes=f'class="{kind}"')
+def _caption(spots: list[Point], links: list[str], worst: Party, taken: list[Area]) -> str:
+    """At the first spot where it covers nothing. Without one, the line's tip has the names."""
+    count = 2 if len(", ".join(links[:2])) <= 12 else 1
+    shown = ", ".join(shorten(name, 13) for name in links[:count])
+    shown += f" +{len(links) - count}" * (len(links) > count)
+    for x, y in spots if links else ():
+        own = x, y, _LETTER * len(shown), 14.0
+        if all(
+            2 * abs(x - a) >= own[2] + width or 2 * abs(y - b) >= own[3] + height
+            for a, b, width, height in taken
+        ):
+            taken.append(own)
+            kind = "caption worst" if worst in links else "caption"
+            return text(x, y, shown, attributes=f'class="{kind}"')
+    return ""
+
+
+def _area(at: Point, party: Party) -> Area:
+    return *at, max(56, _LETTER * len(shorten(_name(party), 16)) + 12), 28
 
 
 def _box(at: Point, party: Party) -> str:
-    (x, y), label = at, shorten(_name(party), 16)
-    width = max(56, 7.2 * len(label) + 12)
+    (x, y, width, _), label = _area(at, party), shorten(_name(party), 16)
     return (
         f'<g class="{"hub" if party is None else "node"}"><title>{escape(_name(party))}</title>'
         f'<rect x="{x - width / 2:.1f}" y="{y - 14:.1f}" width="{width:.1f}" height="28" rx="5"/>'
@@ -120,13 +136,13 @@ def _tree(history: History, depths: dict[str, int], edges: Edges, worst: Party) 
     if any(None in pair for pair in edges):
         places[None] = width + across / 2, 18
         width += across
-    lines, captions = [], []
+    lines, captions, taken = [], [], [_area(at, party) for party, at in places.items()]
     for pair, links in edges.items():
         (x0, y0), (x1, y1) = sorted((places[party] for party in pair), key=lambda p: p[1])
         path = f"M{x0:.1f} {y0}C{x0:.1f} {y0 + 55} {x1:.1f} {y1 - 80} {x1:.1f} {y1}"
         lines.append(_edge(pair, links, worst, path))
         if None not in pair:
-            captions.append(_caption((x1, y1 - 27), links, worst))
+            captions.append(_caption([(x1, y1 - 27)], links, worst, taken))
     boxes = [_box(at, party) for party, at in places.items()]
     return svg(width, 36 + down * max(depths.values()), "Hierarchy", lines + captions + boxes)
 
@@ -149,7 +165,7 @@ def _ring(names: list[str], hub: Party, edges: Edges, worst: Party) -> str:
     inner = [party for party in dict.fromkeys([hub, None]) if party in parties]
     places |= {party: (cx, cy + 44 * k) for k, party in enumerate(inner)}
 
-    lines, captions = [], []
+    lines, captions, taken = [], [], [_area(at, party) for party, at in places.items()]
     for pair, links in sorted(edges.items(), key=lambda edge: worst in edge[1]):
         (x0, y0), (x1, y1) = (places[party] for party in pair)
         x, y = (x0 + x1) / 2, (y0 + y1) / 2
@@ -164,8 +180,14 @@ def _ring(names: list[str], hub: Party, edges: Edges, worst: Party) -> str:
         lines.append(_edge(pair, links, worst, path))
         if boxed and len(edges) <= 12:
             # Off centre, where lines that cross the ring don't meet.
-            at = (x + bend[0]) / 2 + (x1 - x0) / 12, (y + bend[1]) / 2 + (y1 - y0) / 12
-            captions.append(_caption(at, links, worst))
+            spots = [
+                (
+                    (1 - t) ** 2 * x0 + 2 * t * (1 - t) * bend[0] + t**2 * x1,
+                    (1 - t) ** 2 * y0 + 2 * t * (1 - t) * bend[1] + t**2 * y1,
+                )
+                for t in (0.58, 0.42, 0.7, 0.3)
+            ]
+            captions.append(_caption(spots, links, worst, taken))
     if boxed:
         nodes = [_box(at, party) for party, at in places.items()]
     else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.reporting.course import ChoiceHistory, Course, ElementHistory, LinkHistory
+from openmdao_atc.reporting.design import read_design
 from openmdao_atc.reporting.figures import figures
 from openmdao_atc.reporting.sheets import TargetRow, target_sheets
 from openmdao_atc.verification.check import listing
@@ -39,6 +40,13 @@ class History(Course):
         By name.
     choices : dict of str to ChoiceHistory
         By the name of the design variable, or of its entry.
+    is_maximized : bool
+        Whether the objective has a negative scaler.
+    start_objective, final_objective : float or None
+        At this run's start, and of the whole model at the final design. None where there is none.
+    design_variables, constraints : dict of str to FinalValues
+        By name, and without the choices. Empty for a run without a verdict, and for a recording
+        of format 1 or 2.
     """
 
     def target_sheet(self, element: str) -> dict[str, TargetRow]:
@@ -49,7 +57,7 @@ class History(Course):
                 f"target_sheet: {element!r} is not an element.{suggestion(str(element), names)} "
                 f"The elements are {listing(names)}."
             )
-        return target_sheets(self.links.values(), [element])[element]
+        return target_sheets(self, [element])[element]
 
     def plot(self) -> dict[str, "Figure"]:
         """The report's plots as Matplotlib figures, by name. Needs the `plot` extra."""
@@ -89,7 +97,10 @@ def assemble(
         )
         for e, element in enumerate(outline["elements"])
     }
+    design = (findings or {}).get("design")
+    chosen = design["choices"] if design else {}
     return History(
+        **(read_design(design) if design else {}),
         **outline["run"],
         status=status,
         message=message,
@@ -99,7 +110,10 @@ def assemble(
         elements=elements,
         choices={
             name: ChoiceHistory(
-                name, [summary["choices"][k] for summary in rounds], **_runner_up(findings, name)
+                name,
+                [summary["choices"][k] for summary in rounds],
+                **_runner_up(findings, name),
+                **chosen.get(name, {}),
             )
             for k, name in enumerate(outline.get("choices", []))
         },

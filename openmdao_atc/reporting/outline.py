@@ -24,6 +24,7 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
             "driver": driver,
             "method": settings.method.name,
             "tol": settings.tol,
+            "is_maximized": bool(single and objectives.scaler[0] < 0),
             "objective_name": " + ".join(objectives.names),
             "objective_units": structure.variables[
                 structure.variable_of[objectives.entries[0]]
@@ -71,7 +72,8 @@ def identity(plan: Plan, driver: str, normalize: bool) -> dict[str, list[str]]:
         "options": [f"normalize={normalize}"],
         "design variables": structure.design.names,
         "choices": [
-            f"{own.name} from {own.plain(0)} to {own.plain(len(own.options) - 1)} in {len(own.options)} options"
+            f"{own.name} from {own.plain(0)} to {own.plain(len(own.options) - 1)} "
+            f"in {len(own.options)} options"
             for own in structure.choices
         ],
         "objectives": structure.objectives.names,

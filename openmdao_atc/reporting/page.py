@@ -7,16 +7,29 @@ from pathlib import Path
 import numpy as np
 
 from openmdao_atc.reporting.charts import chart
+from openmdao_atc.reporting.design_tables import (
+    choices_table,
+    is_active,
+    is_violated,
+    requirements_table,
+    sheet_tables,
+    variables_table,
+)
 from openmdao_atc.reporting.diagram import diagram, is_hierarchy
-from openmdao_atc.reporting.digest import Standing, plots, standings, total
+from openmdao_atc.reporting.digest import Standing, plots, shorten, standings, total
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.tables import elements_table, links_table
 
 _LINKS_NOTE = """Worst first: the last to come within tol. Links that were never above it follow
-by price. Values are those of the last round.
-The <b>price</b> is what an agreement costs: how far the objective would fall per unit by which the
-target could exceed the response. Of a link with several values, the row shows the furthest from
-agreement or, once all agree, the one with the largest price."""
+by multiplier. Values are those of the last round. Of a link with several values, the row shows the
+furthest from agreement or, once all agree, the one with the largest multiplier."""
+_COST_NOTE = """The <b>cost</b> is the change in the optimal objective per unit by which a limit is
+tightened, or an equality raised. It holds for small changes."""
+_ARRAY_NOTE = "An array's row shows its tightest entry, and the cost of moving all its limits."
+_GAUGE_NOTE = """<span class="start">○</span> start <span class="final">●</span> final
+<span class="held">●</span> final, at a bound"""
+_SHEETS_NOTE = """The <b>multiplier</b> is what the objective would fall by, per unit by which the
+target could exceed the response. An array's row shows the entry where it is largest."""
 
 
 def write_report(history: History, path: Path) -> None:
@@ -52,10 +65,13 @@ def _page(history: History) -> str:
 <style>{style}</style>
 </head>
 <body>
-{_verdict(history, ranked)}
+{_verdict(history)}
+{_design(history)}
 <h2>{"Hierarchy" if is_hierarchy(history) else "Network"}</h2>
 {diagram(history, ranked)}
 <h2>Rounds</h2>
+<p>{_bottleneck(history, ranked)} {_violation(history, ranked)}</p>
+{_effort(history)}
 {course}
 <h2>Links</h2>
 {links}
@@ -71,27 +87,84 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _verdict(history: History, ranked: list[Standing]) -> str:
-    tones = {"SUCCESS": "good", "INFEASIBLE": "bad", "UNBOUNDED": "bad", "SUBPROBLEM_FAILED": "bad"}
-    facts = {}
-    if history.rounds.size:
-        gradients = sum(total(element.gradients) for element in history.elements.values())
-        facts = {
-            "Objective": f"{history.objective[-1]:.7g} {history.objective_units or ''}",
-            "Inconsistency": f"{history.inconsistency[-1]:.1e}",
-            "Violation": f"{history.violation[-1]:.1e}",
-            "Gradients": f"{gradients:.0f}",
-            "Time": f"{total(history.seconds):.2f} s",
-        }
+def _facts(facts: dict[str, str]) -> str:
     items = "".join(f"<div><dt>{k}</dt><dd>{escape(v)}</dd></div>" for k, v in facts.items())
+    return f"<dl>{items}</dl>"
+
+
+def _verdict(history: History) -> str:
+    tones = {"SUCCESS": "good", "INFEASIBLE": "bad", "UNBOUNDED": "bad", "SUBPROBLEM_FAILED": "bad"}
+    facts = _objective(history)
+    if constraints := history.constraints.values():
+        violated = sum(is_violated(history, own).any() for own in constraints)
+        active = sum(is_active(history, own).any() for own in constraints)
+        summary = f"{len(constraints)} met, {active} active"
+        if violated:
+            summary = f"{violated} of {len(constraints)} violated"
+        elif any(np.isnan(own.values).any() for own in constraints):
+            summary = "not known"
+        facts["Requirements"] = summary
     return f"""<header class="{tones.get(history.status, "open")}">
 <p class="note">{escape(history.driver)}: {_count(len(history.elements), "element")},
 {_count(len(history.links), "link")}, method {escape(history.method)}, tol {history.tol:g}</p>
 <h1>{escape(history.status)} after {_count(int(total(history.rounds)), "round")}</h1>
 <p class="message">{escape(history.message)}</p>
-<p>{_bottleneck(history, ranked)} {_violation(history, ranked)}</p>
-<dl>{items}</dl>
+{_facts(facts)}
 </header>"""
+
+
+def _objective(history: History) -> dict[str, str]:
+    first, last = history.start_objective, history.final_objective
+    units = f" {history.objective_units}" if history.objective_units else ""
+    name, terms = history.objective_name, history.objective_name.count(" + ") + 1
+    facts = {"Objective": f"sum of {terms}" if terms > 1 and len(name) > 40 else shorten(name, 40)}
+    if first is not None:
+        facts["Start"] = f"{first:.7g}{units}"
+    if last is not None:
+        facts["Final"] = f"{last:.7g}{units}"
+    elif history.rounds.size:
+        facts["Last round"] = f"{history.objective[-1]:.7g}{units}"
+    if first is not None and last is not None:
+        share = f" ({(last - first) / abs(first):+.1%})" if abs(last) < 100 * abs(first) else ""
+        facts["Change"] = f"{last - first:+.4g}{units}{share}"
+    return facts
+
+
+def _design(history: History) -> str:
+    def section(title: str, notes: list[str], body: str) -> str:
+        return f'<h2>{title}</h2>\n<p class="note">{" ".join(notes)}</p>\n{body}\n'
+
+    parts, is_optimal = [], history.status == "SUCCESS"
+    if history.constraints:
+        notes = [_COST_NOTE if is_optimal else "Costs are known only at an optimum."]
+        notes += [_ARRAY_NOTE] * any(own.values.size > 1 for own in history.constraints.values())
+        parts.append(section("Requirements", notes, requirements_table(history)))
+    if history.choices:
+        note = "The runner-up is the best of a choice's neighbouring options."
+        parts.append(section("Choices", [note] * is_optimal, choices_table(history)))
+    if history.design_variables:
+        parts.append(section("Design variables", [_GAUGE_NOTE], variables_table(history)))
+    if not (parts or history.final_objective is not None):
+        parts.append('<p class="note">The run has not recorded its final design.</p>')
+    if history.links and history.rounds.size:
+        caution = "<b>These are the last round's values, and not those of an optimum.</b>"
+        notes = [caution] * (not is_optimal) + [_SHEETS_NOTE]
+        parts.append(section("Target sheets", notes, sheet_tables(history)))
+    return "".join(parts)
+
+
+def _effort(history: History) -> str:
+    if not history.rounds.size:
+        return ""
+    gradients = sum(total(element.gradients) for element in history.elements.values())
+    return _facts(
+        {
+            "Inconsistency": f"{history.inconsistency[-1]:.1e}",
+            "Violation": f"{history.violation[-1]:.1e}",
+            "Gradients": f"{gradients:.0f}",
+            "Time": f"{total(history.seconds):.2f} s",
+        }
+    )
 
 
 def _violation(history: History, ranked: list[Standing]) -> str:

@@ -1,7 +1,10 @@
 """Pass a run's progress on: to the screen, the history and the recorders."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from openmdao_atc.coordination.checkpoint import take_checkpoint
 from openmdao_atc.coordination.loop import Settings
@@ -9,9 +12,10 @@ from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.driver import InPlaceDriver
-from openmdao_atc.protocol.outcome import Round, Verdict
+from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.reporting import progress, recording
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
+from openmdao_atc.reporting.design import describe_design
 from openmdao_atc.reporting.history import History, assemble
 from openmdao_atc.reporting.outline import outline
 
@@ -44,16 +48,22 @@ class Reporter:
         #: This run's own rounds.
         self.rounds: list[Round] = []
         self.verdict: Verdict | None = None
+        self._run: Run | None = None
         self._print(
             progress.heading(kind, plan, settings.method.name), *progress.partition_lines(plan)
         )
 
     def opened(self) -> None:
+        self._start = self._plan.model.values.copy(), np.nan
         if self._driver._has_recorders:
             note = recording.write_note(**self._opening(), earlier_checkpoints=self._inherited)
             self._driver._record_note(recording.KEY, note)
 
     def began(self, run: Run) -> None:
+        start, meaning = self._start[0], run.state.meaning
+        start[self._plan.model.structure.design.entries] = run.design(run.points(run.state.round))
+        objective = meaning.objective_size * run.state.objective + meaning.objective_offset
+        self._run, self._start = run, (start, objective)
         if self._earlier:
             self._print(f"  restarting after round {len(self._earlier)}")
         if self._prints_design:
@@ -68,6 +78,7 @@ class Reporter:
     def round_ended(
         self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
     ) -> None:
+        verdict = verdict and self._with_design(verdict)
         if self._is_watched:
             if verdict is None:
                 run.place(run.points(summary.number))  # All ranks take part in this.
@@ -88,6 +99,7 @@ class Reporter:
             self._conclude(verdict)
 
     def stopped(self, verdict: Verdict) -> None:
+        verdict = self._with_design(verdict)
         self._plan.model.publish()
         if self._driver._has_recorders:
             with self.during_next():
@@ -100,6 +112,11 @@ class Reporter:
         return assemble(
             self._opening()["outline"], [*self._earlier, *map(vars, self.rounds)], **verdict
         )
+
+    def _with_design(self, verdict: Verdict) -> Verdict:
+        is_optimal = verdict.status == Status.SUCCESS
+        design = describe_design(self._plan, self._run, *self._start, is_optimal)
+        return replace(verdict, findings=verdict.findings | {"design": design})
 
     def _opening(self) -> dict[str, Any]:
         return {

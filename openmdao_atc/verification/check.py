@@ -16,7 +16,7 @@ from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.conflict import find_conflict
 from openmdao_atc.verification.doubt import MOST_DOUBT, MOST_DOUBT_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
-from openmdao_atc.verification.evidence import Evidence, Extent
+from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers
 from openmdao_atc.verification.flat import probe_flat_variables
 from openmdao_atc.verification.inquiry import Budget, Inquiry
 from openmdao_atc.verification.noisy import is_noisy, judge_noisy
@@ -74,6 +74,8 @@ class Finding:
     is_saddle: bool = False
     #: Noise hides whatever could still be gained.
     is_at_floor: bool = False
+    #: Those of an optimum, for the scaled objective. The bounds are in the order of the entries.
+    multipliers: Multipliers | None = field(default=None, repr=False)
 
 
 class Check:
@@ -194,7 +196,7 @@ class Check:
         if found.is_at_floor and not found.passes:
             message += " Let that code give more digits, or tighten its solver."
         verification = Verification(found.passes, violation, found.optimality, message)
-        return Finding(verification, self._whole.kept, is_at_floor=found.is_at_floor)
+        return replace(self._finding(verification, inquiry), is_at_floor=found.is_at_floor)
 
     def _beyond_slopes(self, inquiry: Inquiry) -> Finding:
         """A design that passes to first order must also stand wide steps."""
@@ -267,7 +269,12 @@ class Check:
         elif optimality > limits[1]:
             message += f" {self._what_could_gain(inquiry)}"
         success = bool(violation <= limits[0] and optimality <= limits[1])
-        return Finding(Verification(success, violation, optimality, message), self._whole.kept)
+        return self._finding(Verification(success, violation, optimality, message), inquiry)
+
+    def _finding(self, verification: Verification, inquiry: Inquiry) -> Finding:
+        bound = inquiry.bound
+        found = inquiry.evidence.multipliers(bound.weights, bound.worth) if verification else None
+        return Finding(verification, self._whole.kept, multipliers=found)
 
     def _what_could_gain(self, inquiry: Inquiry) -> str:
         shares, evidence = inquiry.bound.shares, inquiry.evidence

@@ -34,6 +34,14 @@ class Cut:
 
 
 @dataclass(frozen=True)
+class Multipliers:
+    """What the objective would fall by, per unit by which a limit rose. NaN is not known."""
+
+    constraints: Vector
+    bounds: Vector
+
+
+@dataclass(frozen=True)
 class Extent:
     """How far things range, by the strictest account."""
 
@@ -119,6 +127,16 @@ class Evidence:
             found.append(Cut(step, there - slope, error))
         return found
 
+    def multipliers(self, weights: Vector, worth: float) -> Multipliers:
+        """From the weights of a Lagrangian that is stationary, but for the bounds."""
+        base, limits = self.base, self.limits
+        rows = base.values, limits.row_lower, limits.row_upper
+        variables = base.x, limits.lower, limits.upper
+        return Multipliers(
+            where_active(weights, *rows, self.yardsticks, worth)[1:],
+            where_active(-(weights @ base.jacobian), *variables, self.magnitudes, worth),
+        )
+
     def swing(self) -> float:
         """What the objective's slope changes it by, over the variables' lengths.
 
@@ -164,6 +182,14 @@ class Evidence:
             slopes = np.maximum(slopes, np.sqrt(worth * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(self.magnitudes, worth / slopes)
+
+
+def where_active(
+    multipliers: Vector, values: Vector, lower: Vector, upper: Vector, scales: Vector, worth: float
+) -> Vector:
+    """Of a multiplier and its slack, one is zero at an optimum: the one that is relatively less."""
+    slack = np.where(multipliers > 0, upper - values, values - lower)
+    return np.where(np.abs(multipliers) * scales**2 > worth * slack, multipliers, 0.0)
 
 
 def unmoved(values: Vector) -> Vector:

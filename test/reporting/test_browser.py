@@ -103,7 +103,15 @@ def test_report(driver):
     write_report(driver.history, path)
     seen = visit(path)
     assert (seen.console, seen.requests) == ([], [])
-    for content in ("SUCCESS after", "Hierarchy", "Price", "Gradients", NAME, DESCRIPTION):
+    for content in (
+        "SUCCESS after",
+        "Target sheets",
+        "Hierarchy",
+        "Multiplier",
+        "Gradients",
+        NAME,
+        DESCRIPTION,
+    ):
         assert content in seen.text
 
 

@@ -72,7 +72,8 @@ def test_a_recording_gives_a_report_and_an_n2():
     assert (
         openmdao("atc_report", "my cases.sql", "-o", "out/r.html", "--no_browser").returncode == 0
     )
-    assert "cycle.d1" in Path("out/r.html").read_text()
+    assert "Requirements" in Path("out/r.html").read_text(encoding="utf-8")
+    assert '"cycle.d1","y1"' in Path("out/r_sheets.csv").read_text(encoding="utf-8")
     assert openmdao("n2", "my cases.sql", "-o", "./n2.html", "--no_browser").returncode == 0
     assert Path("n2.html").stat().st_size > 100_000
 

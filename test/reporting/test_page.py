@@ -76,7 +76,7 @@ def test_reports_a_real_run(driver):
     run = solve(problems.sellar(), driver)[0].driver.history
     shown = words(page(run))
     assert f"SUCCESS after {run.rounds.size} rounds" in shown
-    assert "Objective 3.1833" in shown
+    assert "Final 3.1833" in shown
     assert ("Hierarchy" if run.driver == "ATCDriver" else "Network") in shown
     assert all(name in shown for name in [*run.links, *run.elements])
 
