@@ -22,21 +22,23 @@ from .processes import OutOfTime, isolated, limited, quietly
 from .settings import Settings
 from .tables import ratio, show, table
 
-_CPU_SECONDS = 15
+_CPU_SECONDS, _MOST_RUNS = 10, 1000
 _MOST_VARIABLES = 8
 # Digits printed, and the share of runs that fail.
 _FLAWS = ((6, 0.0), (4, 0.0), (6, 0.1))
-_STEPS = (1e-1, 1e-2, 1e-3, 1e-4)
+# SLSQP's steps, as multiples of the textbook's: the root of the relative noise.
+_STEPS = (10, 1, 0.1)
 # What the judge allows: the violation, and the share of the objective that is left to gain.
 _ALLOWED = 1e-3, 1e-2
-_OUTCOMES = ("solved", "false success", "right, not claimed", "gave up", "out of time")
+_OUTCOMES = ("solved", "false success", "right, not claimed", "gave up", "over the limit")
 _NOTE = f"""\
 - Each problem's objective, inequalities and equalities are a code each. **Runs** are those of the
-  code that ran most, as a median over the problems solved. Each solver has {_CPU_SECONDS} CPU s.
+  code that ran most, as a median over the problems solved. The limit is {_MOST_RUNS:,} runs, and
+  {_CPU_SECONDS} CPU seconds.
 - The judge knows the exact functions. A design is right if it is feasible to {_ALLOWED[0]:g}, and
   exact SLSQP gains under {_ALLOWED[1]:.0%} from there.
-- Our driver gets OpenMDAO's default step. SLSQP gets whichever relative step solves the most, of
-  {", ".join(f"{step:g}" for step in _STEPS)}. A failed run ends it, and gives COBYQA a NaN."""
+- Our driver gets OpenMDAO's default step. SLSQP gets whichever of three relative steps solves the
+  most. A failed run ends it, and gives COBYQA a NaN."""
 
 
 class _Printed(om.ExplicitComponent):
@@ -59,6 +61,8 @@ class _Printed(om.ExplicitComponent):
         self.declare_partials("y", "x", method="fd", **(chosen if self.step else {}))
 
     def printed(self, x: np.ndarray) -> np.ndarray:
+        if len(self.flaws.runs) >= _MOST_RUNS:
+            raise OutOfTime
         return self.flaws.spoil(x.tolist(), self.function(x) + self.limits) - self.limits
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -86,7 +90,7 @@ def _cobyqa(problem: cutest.Problem) -> tuple[bool, np.ndarray]:
         method="COBYQA",
         bounds=Bounds(problem.source.xl, problem.source.xu),
         constraints=limits,
-        options={"final_tr_radius": 1e-4, "feasibility_tol": 1e-4, "maxfev": 500},
+        options={"final_tr_radius": 1e-4, "feasibility_tol": 1e-4, "maxfev": _MOST_RUNS},
     )
     return found.success, found.x
 
@@ -114,7 +118,7 @@ def _attempt(
             else:
                 claimed, x = prob.setup().run_driver().success, prob.get_val("x")
     except OutOfTime:
-        return "out of time", 0
+        return "over the limit", 0
     except om.AnalysisError:
         return "gave up", 0
     runs = max(len(part.flaws.runs) for part in problem.parts.values())
@@ -139,7 +143,8 @@ def _black_boxes(settings: Settings) -> Iterator[str]:
 
         for digits, failing in _FLAWS[:1] if settings.quick else _FLAWS:
             found = {solver: survey(solver, None, digits, failing) for solver in (driver, "COBYQA")}
-            by_step = {step: survey(ALL_IN_ONE, step, digits, failing) for step in _STEPS}
+            steps = [factor * 10 ** (-digits / 2) for factor in _STEPS]
+            by_step = {step: survey(ALL_IN_ONE, step, digits, failing) for step in steps}
             step = max(by_step, key=lambda step: len(_solved(by_step[step])))
             found[f"{ALL_IN_ONE}, step {step:g}"] = by_step[step]
             for solver, own in found.items():

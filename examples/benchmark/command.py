@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--drivers", nargs="+", choices=list(DRIVERS), help="default: all, or NTC with --quick")
     add("--sizes", nargs="+", type=int, metavar="N", help="elements; default: 8 32 64 320")
     add("--rings", nargs=2, type=int, default=(100, 1000), metavar="N", help="default: 100 1000")
+    add("--size", type=int, default=20, metavar="N", help="variables per element; default: 20")
     add("--points", nargs="*", type=int, metavar="N", help="of the wing; default: 2 4 8")
     add("--seed", type=int, default=0, help="of the family's coefficients, and of other units")
     add(
@@ -73,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--every", type=int, default=1, metavar="N", help="take every Nth problem of CUTEst")
     add("--repeats", type=int, default=1, metavar="N", help="in sparse, keep the fastest of N runs")
+    add("--budget", type=int, default=20_000, metavar="N", help="the GA's runs; default: 20000")
     add("--libraries", nargs="+", default=[], metavar="NAME", help="default: all installed")
     add("--plots", type=Path, metavar="FOLDER", help="draw the manual's plots there")
     return parser
@@ -89,8 +91,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         points = [] if options.quick else [2, 4, 8]
     if min(*sizes, *points, *options.rings) < 2:
         parser.error("--sizes, --rings and --points must be at least 2.")
-    if min(options.every, options.repeats) < 1:
-        parser.error("--every and --repeats must be at least 1.")
+    if min(options.every, options.repeats, options.size, options.budget) < 1:
+        parser.error("--every, --repeats, --size and --budget must be at least 1.")
     settings = Settings(
         options.drivers or (["NTC"] if options.quick else list(DRIVERS)),
         sorted(set(sizes)),
@@ -105,6 +107,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.libraries,
         options.repeats,
         tuple(options.rings),
+        options.size,
+        options.budget,
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

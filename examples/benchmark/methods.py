@@ -1,6 +1,6 @@
 """The sections on what each method costs, and on how `autonomous` grows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -16,7 +16,8 @@ from .tools.search import ACCURATE, best
 from .tools.section import is_installed, skipped
 from .tools.splits import GEOMETRIC, SELLAR
 
-_METHODS = ("second_order", "autonomous", "alternating_directions", "consensus", "multipliers")
+_NEWTON = ("second_order", "autonomous")
+_ALL = (*_NEWTON, "alternating_directions", "consensus", "multipliers")
 _MOST_ROUNDS = 500
 _COLUMNS = (
     *("problem", "method", "status", "rounds", "evaluations", "gradients"),
@@ -50,10 +51,10 @@ def _row(
     ]
 
 
-def _rows(settings: Settings, source: Source) -> Iterator[list[str]]:
+def _rows(settings: Settings, source: Source, methods: Sequence[str]) -> Iterator[list[str]]:
     # Only counts are reported, and a fork doesn't distort those.
     runs = {ALL_IN_ONE: isolated(partial(measure, Job(source, ALL_IN_ONE)), fork=True)}
-    for method in _METHODS[:2] if settings.quick else _METHODS:
+    for method in methods:
         driver = "NTC" if method == "consensus" else settings.drivers[0]
         job = Job(source, driver, {"method": method, "maxiter": _MOST_ROUNDS})
         runs[method] = isolated(partial(_metered, job), fork=True)
@@ -70,9 +71,11 @@ def _rows(settings: Settings, source: Source) -> Iterator[list[str]]:
 
 
 def report(settings: Settings) -> Iterator[str]:
-    sources = [SELLAR.source, GEOMETRIC.source, problems.speed_reducer, settings.member(4)]
-    sources = sources[:1] if settings.quick else sources
-    yield table(_COLUMNS, [row for source in sources for row in _rows(settings, source)])
+    plan = [(source, _ALL) for source in (SELLAR.source, GEOMETRIC.source, problems.speed_reducer)]
+    # The same links around larger elements. The published methods take minutes here.
+    plan += [(partial(problems.network, 4, size, settings.seed), _NEWTON) for size in (10, 40)]
+    plan = [(GEOMETRIC.source, _NEWTON)] if settings.quick else plan
+    yield table(_COLUMNS, [row for each in plan for row in _rows(settings, *each)])
     yield _NOTE
     if not is_installed("alcoord"):
         yield skipped("alcoord")

@@ -26,6 +26,10 @@ class Settings:
     libraries: list[str]
     repeats: int
     rings: tuple[int, int] = (100, 1000)
+    #: The design variables of each element of the family.
+    size: int = 20
+    #: The genetic algorithm's evaluations.
+    budget: int = 20_000
 
     def chain(self, phases: int, segments: int) -> Source:
         make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain
@@ -39,7 +43,7 @@ class Settings:
     def member(self, elements: int, delay: float = 0.0) -> Source:
         """One model of the growing family."""
         make = partial(family_member, self.family) if self.family else problems.network
-        return partial(make, elements, 2 if self.quick else 20, self.seed, delay)
+        return partial(make, elements, 2 if self.quick else self.size, self.seed, delay)
 
     def run(self, job: Job) -> Measurement:
         return isolated(partial(measure, job), fork=self.quick)

@@ -97,7 +97,7 @@ _ATTAINABLE = replace(
 
 EXPERIMENTS = {
     "tosserams-1": _experiment(1, problems.geometric_small(), 1500, "10-100"),
-    "tosserams-2": _experiment(2, problems.geometric_three_level(), 4000, "10-1000", depths=(3, 2)),
+    "tosserams-2": _experiment(2, problems.geometric_three_level(), 4000, "10-1000", depths=(2, 2)),
     "tosserams-3": _experiment(3, _ATTAINABLE, 600, "10-20"),
     "tosserams-4": _experiment(4, problems.beams_scaled(), 1200, "10-100"),
 }

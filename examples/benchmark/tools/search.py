@@ -73,7 +73,7 @@ def _try(adapter: str, split: Split, setting: dict[str, Any], limit: float = SEC
 
 def _search(adapter: str, split: Split, quick: bool) -> tuple[Trial, int]:
     settings = import_module(adapter).SETTINGS
-    settings, limit = (settings[-1:], 1.0) if quick else (settings, SECONDS)
+    settings, limit = (settings[:1], 1.0) if quick else (settings, SECONDS)
     trials = []
     for setting in settings:
         trials.append(trial := _try(adapter, split, setting, limit))
