@@ -14,7 +14,7 @@ from ._formulas import add_element, add_variable
 #: Young's modulus in GPa, strength in MPa, and price per square metre and millimetre.
 MATERIALS = {"aluminium": (70, 280, 14), "glass": (24, 330, 9), "carbon": (110, 650, 24)}
 PLIES = range(4, 13)
-_PITCH, _DEPTH = (0.1, 1.0), (0.0, 60.0)
+_PITCH, _DEPTH = (0.1, 1.0), (5.0, 60.0)
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _least_cost(loads: list[float], materials: list[str]) -> float:
     def costs(pitch: np.ndarray) -> np.ndarray:
         def cost(load: float, material: str, plies: int) -> np.ndarray:
             _, stress, unstiffened = _panel(load, material, plies, 0.0, pitch)
-            depth = 5 * np.sqrt(np.maximum(unstiffened - 1, 0.0))
+            depth = 5 * np.sqrt(np.maximum(unstiffened - 1, (_DEPTH[0] / 5) ** 2))
             fits = (stress <= 1) & (depth <= _DEPTH[1])
             return np.where(fits, _panel(load, material, plies, depth, pitch)[0], np.inf)
 

@@ -4,9 +4,10 @@ Each element is one of its anchors' linear models, in Balas's (1985) convex hull
 What is positive is measured by its logarithm, in which a product of powers is linear.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice, product
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +30,9 @@ _WIDE = 100.0
 _ELASTIC = 30.0
 # Up to so many binaries, HiGHS takes the whole problem. Beyond, it gets these shares of the radius.
 _EXACT, _WINDOWS = 100, (1 / 3, 1 / 9, 1 / 40)
+# Where the last window shows no gain, so many others are tried, these shares of the radius away.
+_MOST_WINDOWS, _SIDESTEPS = 8, (0.1, -0.1, 0.3, -0.3)
+_GAP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -105,18 +109,32 @@ class Master:
             return found and self._proposal(*found)
         # Mixtures of anchors hide their conflicts, the less so the narrower the shared variables'
         # window is. So relaxations lead the way, and branching only has to finish it.
-        window = None
+        window, middles = None, []
         for share in _WINDOWS:
             if not (found := solve(window, is_relaxed=True)):
                 return None
-            window = self._window(
-                self._terms @ found[0][: self._terms.shape[1]], share * self._radius
-            )
-        if not (found := solve(window)):
-            return None
-        rough = self._proposal(*found)
-        best = self.estimate(rough.trial.places) or rough
-        return best if best.objective <= cutoff else None
+            middles.append(self._terms @ found[0][: self._terms.shape[1]])
+            window = self._window(middles[-1], share * self._radius)
+        best, enough = None, min(cutoff, self._centre.objective - _GAP * self._worth)
+        for values in self._around(middles[-1], middles[0]):
+            if found := solve(self._window(values, _WINDOWS[-1] * self._radius)):
+                rough = self._proposal(*found)
+                own = self.estimate(rough.trial.places) or rough
+                best = best if best and best.objective <= own.objective else own
+            if best and best.objective <= enough:
+                break
+        return best if best and best.objective <= cutoff else None
+
+    def _around(self, values: Vector, others: Vector) -> Iterator[Vector]:
+        """Those values, and then some with one shared variable moved to either side."""
+        yield values
+        slots, _, _, _, sizes = map(np.array, zip(*self._shared))
+        subjects = self._field.network.value_subjects[slots]
+        moves = product(_SIDESTEPS, np.unique(subjects))
+        for step, subject in islice(moves, _MOST_WINDOWS):
+            moved, own = values.copy(), subjects == subject
+            moved[slots[own]] = values[slots[own]] + step * self._radius * sizes[own]
+            yield moved
 
     def _window(self, values: Vector, width: float) -> Triplets:
         """Rows that keep each anchor's shared variables so near to these values of the network."""
@@ -238,8 +256,8 @@ class Master:
                 taken[key] = one
                 for slot, k in zip(slots, locate(held, free)) if key else ():
                     if k >= 0 and domain.is_design[free[k]]:
-                        own = (np.log(start[k]), 1.0) if logged[k] else (start[k], size[k])
-                        self._shared.append((slot, moves[k], one, *own))
+                        unit = (np.log(start[k]), 1.0) if logged[k] else (start[k], size[k])
+                        self._shared.append((slot, moves[k], one, *unit))
         if None not in taken:
             self._program.sum_is(np.array(list(taken.values()), int), 1.0)
             for k, j in enumerate(choices):

@@ -126,10 +126,12 @@ class Search:
             memory.best = memory.centre = design
             if gain > _GAIN:
                 memory.failures = memory.long_shots = memory.neighbours = 0
+                memory.radius = min(2 * memory.radius, _RADIUS)
         elif not best and (not centre or design.rank < centre.rank or memory.failures % 2 == 0):
             memory.centre = design
         elif proposal and proposal.length > 0.5:
-            memory.radius = max(memory.radius / 2, _LEAST_RADIUS)
+            if memory.objectives[-1] > proposal.objective + _GAIN * self.worth(design):
+                memory.radius = max(memory.radius / 2, _LEAST_RADIUS)
 
     def next(self) -> Trial | None:
         memory = self.memory
