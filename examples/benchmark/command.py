@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import codes, fields, growth, methods, parallel, robustness, small, sparse
+from . import catalogues, codes, fields, growth, methods, parallel, robustness, small, sparse
 from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
@@ -19,6 +19,7 @@ SECTIONS = {
     "models": small.models,
     "methods": methods.report,
     "codes": codes.report,
+    "catalogues": catalogues.report,
     "libraries": libraries.report,
     "robustness": robustness.report,
     "sparse": sparse.report,
