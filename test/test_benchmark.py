@@ -2,16 +2,19 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import problems
-from benchmark import command
+from benchmark import catalogues, command, methods, traffic
 from benchmark.counting import Tally
-from benchmark.measure import Measurement
+from benchmark.measure import Job, Measurement
 from benchmark.parallel import amdahl
 from benchmark.settings import Settings
+from openmdao_atc.protocol.network import Penalty
 
 FILE = """
 import problems
@@ -40,6 +43,8 @@ def test_quick_mode_reports_every_section():
         assert f"## {name}\n" in printed
     for solver in ("SLSQP", "NTC"):
         assert f"| sellar | {solver} | SUCCESS |" in printed
+    assert "| michalek_two_level | autonomous | SUCCESS |" in printed
+    assert "| vessel | 2 | NTC | SUCCESS | 0.00% |" in printed
     assert "Error" not in printed.partition("## papers")[2]
     assert "mpiexec exited" not in printed
 
@@ -84,12 +89,36 @@ def test_products_and_linear_solves_are_counted():
     assert "winds.w0.forces" not in tally.linear_solves
 
 
+def test_a_message_has_eight_bytes_for_each_number():
+    penalty = Penalty(np.ones(3), np.ones(3), np.ones(3))
+    assert traffic.size(({0: (penalty, 2.0), 1: ("text", None)}, [np.eye(2)])) == 8 * (9 + 1 + 4)
+
+
+def test_the_meter_sees_that_only_second_order_sends_an_elements_inside():
+    def growth(method):
+        options = {"method": method, "maxiter": 2}
+        jobs = (Job(partial(problems.network, 2, size), "ATC", options) for size in (2, 12))
+        small, large = (methods._metered(job).bytes for job in jobs)
+        return large / small
+
+    assert growth("autonomous") < 1.1
+    assert growth("second_order") > 2
+
+
+def test_an_infeasible_answer_from_a_catalogue_gets_no_objective():
+    """Rounding the vessel's relaxed plates to the nearest gauge leaves them too thin."""
+    row = catalogues._attempt(0, "relax and round", catalogues._relax_and_round)
+    assert row[:5] == ["vessel", "2", "relax and round", "FAIL", "infeasible"]
+
+
 def test_amdahls_law():
     assert amdahl(1.6) == pytest.approx((0.25, 64 / 19, 256 / 67, 1024 / 259))
     assert amdahl(2.1) == (0, 16, 64, 256)
 
 
-@pytest.mark.parametrize("arguments", [["nothing"], ["--sizes", "1"], ["--model", "absent.py"]])
+@pytest.mark.parametrize(
+    "arguments", [["nothing"], ["--rings", "1", "9"], ["--sizes", "1"], ["--model", "absent.py"]]
+)
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(SystemExit):
         command.main(arguments)

@@ -1,7 +1,7 @@
 """The section on integers and catalogues, beside a genetic algorithm and relax-and-round."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -81,6 +81,11 @@ def _genetic(budget: int, seed: int, prob: om.Problem, case: Catalogued) -> str:
     return "budget spent"
 
 
+def _is_listed(value: Any, values: Sequence[Any]) -> bool:
+    """SLSQP's scaling leaves rounding errors."""
+    return value in values if isinstance(value, str) else np.isclose(value, values, 1e-12, 0).any()
+
+
 def _attempt(index: int, solver: str, search: Search) -> list[str]:
     case = CATALOGUES[index]
     prob = case.build()
@@ -96,7 +101,7 @@ def _attempt(index: int, solver: str, search: Search) -> list[str]:
     counts = [str(max(own.values(), default=0)) for own in (tally.evaluations, tally.gradients)]
 
     prob.run_model()
-    if not all(np.ravel(prob.get_val(name))[0] in own for name, own in case.choices.items()):
+    if not all(_is_listed(prob.get_val(name), own) for name, own in case.choices.items()):
         above = "off its lists"
     elif problems.violation(prob) > _FEASIBLE:
         above = "infeasible"
