@@ -1,7 +1,7 @@
 """The loop: solve, update, termination."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from openmdao_atc.coordination.choosing import Choosing
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
-from openmdao_atc.coordination.termination import Termination
+from openmdao_atc.coordination.termination import Prover, Termination
 from openmdao_atc.coordination.warm import WarmStart
 from openmdao_atc.errors import ElementFailure, OutOfRuns, SetupError
 from openmdao_atc.executors.executor import RankExecutor
@@ -20,6 +20,7 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.scaling.scales import Scales
+from openmdao_atc.verification.check import Finding
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,33 @@ class Watcher(Protocol):
 
 class Loop:
     def __init__(
-        self, plan: Plan, executor: RankExecutor, settings: Settings, watcher: Watcher
+        self,
+        plan: Plan,
+        executor: RankExecutor,
+        settings: Settings,
+        watcher: Watcher,
+        prove: Prover | None = None,
     ) -> None:
         self._plan, self._executor, self._model = plan, executor, plan.model
-        self._settings, self._watcher = settings, watcher
+        self._settings, self._watcher, self._prove = settings, watcher, prove
         self._termination: Termination | Choosing | None = None
         self._is_resumed = False
         #: What this run began with, and what it leaves to the next.
         self._warm: WarmStart | None = None
         self.learned: WarmStart | None = None
 
+    @property
+    def finding(self) -> Finding | None:
+        """The check that a run without choices has passed."""
+        return self._termination.passed if isinstance(self._termination, Termination) else None
+
     def run(self, resume: Resume | WarmStart | None) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
-        with self._model.in_place(), _naming_elements(self._plan):
+        with ExitStack() as stack:
+            if not self._model.in_use:  # Otherwise this run serves another, which sees to both.
+                stack.enter_context(self._model.in_place())
+                stack.callback(self._plan.dismiss_teams)
+            stack.enter_context(_naming_elements(self._plan))
             self._given = self._model.snapshot()
             self._watcher.opened()
             try:
@@ -75,8 +90,6 @@ class Loop:
             except Exception:
                 self._model.restore(self._given)
                 raise
-            finally:
-                self._plan.dismiss_teams()
 
     def _run_or_stop(self, resume: Resume | WarmStart | None) -> None:
         try:
@@ -104,7 +117,7 @@ class Loop:
             run = self._warmed(resume) if resume else self._fresh()
         if self._has_choices:
             return Choosing(run, method, maxiter, kept.get("search", {}))
-        return Termination(run, method, maxiter)
+        return Termination(run, method, maxiter, self._prove)
 
     @property
     def _has_choices(self) -> bool:
@@ -151,6 +164,8 @@ class Loop:
             with watcher.during_next():
                 summary = run.summarize(standing := termination.advance())
                 verdict = termination.after_round(summary, standing)
+                if verdict and verdict.status != Status.SUCCESS:  # It may have sought a proof.
+                    summary = run.summarize(standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
                 watcher.round_ended(run, summary, verdict, termination.checkpoint())
         for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):

@@ -24,7 +24,8 @@ from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.model.execution.view import Model
-from openmdao_atc.model.hooks.problems import has_recorders
+from openmdao_atc.model.hooks.problems import has_recorders, silence
+from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.graphs import strongly_connected
 from openmdao_atc.protocol.effort import Effort
@@ -70,7 +71,8 @@ class Plan:
         link: Callable[[Layout], Linkage],
         subdrivers: Subdrivers,
     ) -> None:
-        self.model, self._problem, self.cut, self._link = model, problem, cut, link
+        self.model, self.problem, self.cut, self._link = model, problem, cut, link
+        self._subdrivers = subdrivers
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
         self._is_scaled = self._uses_names = False
@@ -78,6 +80,16 @@ class Plan:
         self.efforts = [Effort() for _ in self.layout.elements]
         self._drivers = _make_drivers(subdrivers, self.layout.names, self.private)
         self._build()
+
+    def restated(self, objectives: Rows, constraints: Rows) -> "Plan":
+        """The same cut with other weights and limits, and with subproblems that no one records."""
+        model = self.model.restated(objectives, constraints)
+        plan = Plan(self.problem, model, self.cut, self._link, self._subdrivers)
+        plan.use_own_names(self._uses_names)
+        for subproblem in plan.subproblems:
+            if subproblem.built:
+                silence(subproblem.built)
+        return plan
 
     def revise(self, singular: Set[int] = frozenset(), differenced: Set[int] = frozenset()) -> None:
         """Take in what only running the model shows.
@@ -263,7 +275,7 @@ class Plan:
         taken: set[str] = set()
         functions = self.functions(Units(self.sums.blank_terms(), self.raw_scales()))
         self.subproblems = [
-            Subproblem(f, self._problem, legal_name(name, taken, system=True), driver)
+            Subproblem(f, self.problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
         self.use_own_names(self._uses_names)

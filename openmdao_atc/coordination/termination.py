@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import openmdao.api as om
@@ -28,10 +29,18 @@ _ROUGHLY = 1e-3
 _ATTAINABLE = 1.5e-8
 # Below this, nothing can be told from rounding.
 _FINEST = 1e-13
+# A constraint that is violated by more times what the design changes it by may only be flat here.
+_FLAT = 1e3
+
+#: Names what conflicts near the design at which the model is solved, if it can prove that.
+Prover: TypeAlias = Callable[[Run], str]
 
 
 class Termination:
-    def __init__(self, run: Run, method: Method, maxiter: int) -> None:
+    def __init__(self, run: Run, method: Method, maxiter: int, prove: Prover | None = None) -> None:
+        self._prove = prove
+        #: The check that has ended the run in success.
+        self.passed: Finding | None = None
         self.run, self.method, self._last_round = run, method, run.state.round + maxiter
         self._checks = Checks(run)
         #: Shrinks after each failed check, so that the next comes only after real progress.
@@ -63,7 +72,8 @@ class Termination:
             return Verdict(
                 Status.INFEASIBLE,
                 f"No design variable moves the violated constraint {', '.join(names)}. "
-                "Correct its bounds or its inputs, or remove it.",
+                "Correct its bounds or its inputs, or remove it. driver.attainable(name) gives its "
+                "value.",
             )
         return None
 
@@ -96,9 +106,9 @@ class Termination:
             if finding.conflict:
                 return self._end(Status.INFEASIBLE, _advice_on(finding.conflict))
             if is_stuck or finding.blames_partials or self._checks.are_spent:
-                return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
+                return self._stalled(finding)
         elif is_stuck:
-            return self._conclude(Status.NOT_OPTIMAL, self._where_stuck(), agreed)
+            return self._stalled(self._checks.run(self._best[1], is_last=True))
         if state.round >= self._last_round:
             return self._conclude(Status.MAX_ITER, "Raise maxiter to go on.", agreed)
         return None
@@ -147,6 +157,14 @@ class Termination:
             return self._succeed(finding)
         return self._give_up(status, cause, finding)
 
+    def _stalled(self, finding: Finding) -> Verdict:
+        """The rounds get no nearer to a feasible design. That alone doesn't show there is none."""
+        is_violated = VIOLATION_ALLOWED * self.run.state.tol < finding.verification.violation < _FLAT
+        may_prove = is_violated and not finding.blames_partials
+        if self._prove and may_prove and (conflict := self._prove(self.run)):
+            return self._end(Status.INFEASIBLE, _advice_on(conflict))
+        return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
+
     def _give_up(self, status: Status, cause: str, finding: Finding) -> Verdict:
         state = self.run.state
         is_near = self._standing.offset <= _ATTAINABLE and not finding.blames_partials
@@ -157,6 +175,7 @@ class Termination:
         return self._end(status, f"{cause} {finding.verification.message}{self._runaway()}")
 
     def _succeed(self, finding: Finding, remark: str = "") -> Verdict:
+        self.passed = finding
         if finding.idle:
             om.issue_warning(
                 f"The design variables {finding.idle} move neither the objective nor a constraint.",
@@ -212,7 +231,8 @@ def worst_offset(summary: Round, standing: Standing) -> float:
 def _advice_on(conflict: str) -> str:
     return (
         f"No design near this one meets {conflict}. Relax one of them, or start elsewhere if you "
-        "know of a feasible design."
+        "know of a feasible design. driver.attainable(name) gives the best value that a constraint "
+        "can have while the others hold."
     )
 
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.coordination.attaining import prove_conflict
 from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.plan import Plan
@@ -16,6 +18,7 @@ from openmdao_atc.decomposition.cut import make_cut
 from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import select
+from openmdao_atc.drivers.attainable import best_value, rows_of
 from openmdao_atc.drivers.options import budgets, declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.errors import SetupError
@@ -26,9 +29,10 @@ from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
-from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence
+from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence, unobserved
 from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.model.structure.sealing import Wishes
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.history import History
@@ -127,6 +131,43 @@ class CoordinationDriver(InPlaceDriver):
             self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 
+    def attainable(self, name: str) -> float | Vector:
+        """Find the best value that a constraint can have while the others hold.
+
+        This is an optimization of its own, from the model's present design, by the driver's cut,
+        method and options. Its result is a verified local optimum. The model, the driver's result
+        and history, and all recordings stay as they were.
+
+        Parameters
+        ----------
+        name : str
+            The constraint's name, or its alias if it has one. `'g[2]'` is one entry of an array.
+
+        Returns
+        -------
+        float or ndarray
+            In the units of the model's variable, and unscaled: the largest value against a lower
+            limit, the least against an upper one, and the nearest to the middle of two limits or
+            to `equals`. It is infinite if nothing bounds it. An array gets a value per entry, each
+            with its other entries held too.
+
+        Raises
+        ------
+        RuntimeError
+            If no value can be verified, as when the others conflict among themselves.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"{self._kind}: attainable takes a constraint's name, not {name!r}.")
+        with self._named_errors():
+            if not (problem := self._attached_problem):
+                raise SetupError("the problem is not set up. Call setup on it first.")
+            with unobserved(problem):
+                plan = self._current_plan()
+                rows, settings = rows_of(plan, name), self._settings(plan)
+                with self._processes(plan) as ranks:
+                    values = [best_value(plan, ranks, settings, row) for row in rows]
+        return values[0] if len(values) == 1 else np.array(values)
+
     def get_exit_status(self) -> str:
         """Return how the last run ended: `SUCCESS`, `MAX_ITER` and so on."""
         return self._status
@@ -174,9 +215,8 @@ class CoordinationDriver(InPlaceDriver):
         wants_warm, learned, self._learned = self.options["warm_start"], self._learned, None
         warm = learned[0] if wants_warm and learned and learned[1] == likeness else None
         # In one process it costs nothing, so the option may also be set after the first run.
-        loop = Loop(
-            plan, executor, replace(settings, learns=wants_warm or ranks.size == 1), reporter
-        )
+        settings = replace(settings, learns=wants_warm or ranks.size == 1)
+        loop = Loop(plan, executor, settings, reporter, partial(prove_conflict, settings=settings))
         try:
             loop.run(resume or warm)
             self._learned = (loop.learned, likeness) if loop.learned else None
@@ -223,6 +263,10 @@ class CoordinationDriver(InPlaceDriver):
             return self._model.inventory.ranks if self._model else Ranks(problem.model.comm)
         with self._named_errors():
             return ranks_of(problem) if self.options["run_parallel"] else Ranks()
+
+    @property
+    def _attached_problem(self) -> om.Problem | None:
+        return self._own_problem if vars(self).get("_problem") else None
 
     @property
     def _is_spread(self) -> bool:

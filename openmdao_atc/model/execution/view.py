@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from traceback import walk_tb
@@ -19,7 +20,7 @@ from openmdao_atc.model.execution.relay import Piece, Relay
 from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.hooks.guards import Meter, guarded
 from openmdao_atc.model.structure.choices import Lists
-from openmdao_atc.model.structure.description import Exposure, Node
+from openmdao_atc.model.structure.description import Exposure, Node, Rows
 from openmdao_atc.model.structure.formulation import read_rows
 from openmdao_atc.model.structure.inventory import Inventory
 from openmdao_atc.model.structure.sealing import Sealing, Wishes, is_costly
@@ -92,6 +93,12 @@ class Model:
             for old, new in zip(known, rows)
             for key, value in vars(new).items()
         )
+
+    def restated(self, objectives: Rows, constraints: Rows) -> "Model":
+        """With other weights and limits on the same responses. It shares all values and codes."""
+        other = copy(self)
+        other.structure = replace(self.structure, objectives=objectives, constraints=constraints)
+        return other
 
     def runner(self, node: Node) -> Runner:
         if node.path not in self._runners:

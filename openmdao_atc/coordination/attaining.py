@@ -1,0 +1,149 @@
+"""Optimize one constraint under the others, with the run's own cut and method.
+
+That tells what a requirement can attain, and proves a conflict where that falls short of its limit.
+"""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from openmdao_atc.coordination.loop import Loop, Settings
+from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.run import Run
+from openmdao_atc.executors.executor import RankExecutor
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.keeping import kept
+from openmdao_atc.model.structure.description import Rows
+from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.protocol.effort import Effort
+from openmdao_atc.protocol.outcome import Round, Status, Verdict
+from openmdao_atc.verification.check import VIOLATION_ALLOWED, Finding, listing
+
+# A team always minimizes its own objective. At this weight, that changes no digit of the goal.
+_WEIGHTLESS = 1e-30
+# The most violated constraints that a proof tries, and the rounds that each try may take at least.
+_TRIES, _ROUNDS = 3, 50
+# A shortfall proves a conflict if it is so many times what the check has left in doubt.
+_BEYOND_DOUBT = 3.0
+
+
+@dataclass(frozen=True)
+class Attained:
+    verdict: Verdict
+    #: The model's entries in the end, and the check that they have passed, if any.
+    values: Vector
+    finding: Finding | None
+    efforts: list[Effort]
+
+
+def optimize(
+    plan: Plan, ranks: Ranks, settings: Settings, row: int, sign: float, limits: Rows
+) -> Attained:
+    """Raise that constraint if `sign` is 1, or else lower it, from the model's present design."""
+    structure, at = plan.model.structure, slice(row, row + 1)
+    goal = Rows(*(column[at] for column in vars(structure.constraints).values()))
+    goal = replace(goal, scaler=-sign * np.abs(goal.scaler))
+    # The objectives stay, without weight, so that every element keeps its components.
+    is_teams = np.isin(structure.objectives.entries, structure.teams_objectives)
+    idle = replace(structure.objectives, scaler=_WEIGHTLESS * abs(goal.scaler[0]) * is_teams)
+    plan, watcher = plan.restated(goal + idle, limits), _Unwatched()
+    loop = Loop(plan, RankExecutor(plan, ranks), replace(settings, learns=False), watcher)
+    with warnings.catch_warnings():  # Of idle variables, say, which the real objective may need.
+        warnings.simplefilter("ignore", om.DerivativesWarning)
+        loop.run(None)
+    assert watcher.verdict
+    return Attained(watcher.verdict, plan.model.values.copy(), loop.finding, plan.efforts)
+
+
+def with_limits(rows: Rows, limits: Mapping[int, tuple[float, float]]) -> Rows:
+    lower, upper = rows.lower.copy(), rows.upper.copy()
+    for row, own in limits.items():
+        lower[row], upper[row] = own
+    return replace(rows, lower=lower, upper=upper)
+
+
+def prove_conflict(run: Run, settings: Settings) -> str:
+    """Name what conflicts near the design at which the model is solved. Empty if nothing is proven.
+
+    The most violated constraint is optimized, while the others get no worse. If even that verified
+    optimum misses its limit, no design nearby meets them all.
+    """
+    plan, model, ledger = run.plan, run.plan.model, run.plan.model.codes.ledger
+    rows, sizes = model.structure.constraints, run.start.natural.scales.constraints
+    rounds = min(settings.maxiter, max(_ROUNDS, run.state.round))
+    before, reserve = model.snapshot(), ledger.reserve
+    try:
+        with kept(plan.problem):
+            for _ in range(_TRIES):
+                ledger.reserve, model.outside.runs_after = reserve, False
+                now = model.values[rows.entries]
+                off = excess(now, rows.lower, rows.upper) / sizes
+                if not (np.abs(off) > VIOLATION_ALLOWED * settings.tol).any():
+                    break
+                row = int(np.abs(off).argmax())
+                sign = -float(np.sign(off[row]))
+                limit = rows.lower[row] if sign > 0 else rows.upper[row]
+                eased = replace(
+                    rows, lower=np.minimum(rows.lower, now), upper=np.maximum(rows.upper, now)
+                )
+                eased = with_limits(eased, {row: (-np.inf, limit) if sign > 0 else (limit, np.inf)})
+                found = optimize(
+                    plan, run.executor.ranks, replace(settings, maxiter=rounds), row, sign, eased
+                )
+                _add(found.efforts, run.executor.efforts)
+                if found.verdict.status != Status.SUCCESS or not found.finding:
+                    break
+                best = found.values[rows.entries[row]]
+                doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
+                if sign * (limit - best) > _BEYOND_DOUBT * doubt * max(sizes[row], abs(best)):
+                    return _conflict(run, row, found.finding)
+    finally:
+        model.restore(before)
+    return ""
+
+
+def _conflict(run: Run, row: int, finding: Finding) -> str:
+    """What holds that constraint back. Where nothing does, it may only have next to no slope."""
+    structure, multipliers = run.plan.model.structure, finding.multipliers
+    assert multipliers
+    rows = [k for k in np.flatnonzero(multipliers.constraints) if k != row]
+    design = np.unique(structure.design.entries, return_index=True)[1]
+    bounds = [structure.design.names[k] for k in design[np.nan_to_num(multipliers.bounds) != 0]]
+    if not (rows or bounds or run.plan.private):
+        return ""
+    parts = [f"the constraints {listing([structure.constraints.names[k] for k in (row, *rows)])}"]
+    parts += [f"the bounds of {listing(bounds)}"] * bool(bounds)
+    parts += [f"the own limits of {listing(run.plan.private)}"] * bool(run.plan.private)
+    return " and ".join(parts)
+
+
+def _add(efforts: list[Effort], totals: list[Effort]) -> None:
+    for own, total in zip(efforts, totals):
+        for key in ("evaluations", "gradients", "solves", "products", "linear_solves"):
+            vars(total)[key] += vars(own)[key]
+
+
+class _Unwatched:
+    """A `Watcher` that keeps only the verdict."""
+
+    verdict: Verdict | None = None
+
+    def opened(self) -> None: ...
+
+    def began(self, run: Run) -> None: ...
+
+    def during_next(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def round_ended(
+        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
+    ) -> None:
+        self.verdict = verdict
+
+    def stopped(self, verdict: Verdict) -> None:
+        self.verdict = verdict

@@ -1,0 +1,95 @@
+"""`attainable`: from a constraint's name to its best value."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from openmdao_atc.coordination.attaining import Attained, optimize, with_limits
+from openmdao_atc.coordination.loop import Settings
+from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.decomposition.selection import suggestion
+from openmdao_atc.errors import OutOfRuns, SetupError
+from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
+from openmdao_atc.protocol.outcome import Status
+from openmdao_atc.verification.check import VIOLATION_ALLOWED, listing
+
+
+def rows_of(plan: Plan, name: str) -> list[int]:
+    """The constraint's, or that of one of its entries."""
+    constraints = plan.model.structure.constraints
+    names, wholes = constraints.names, [_whole(own) for own in constraints.names]
+    rows = [k for k, own in enumerate(names) if name == own]
+    if not (rows := rows or [k for k, own in enumerate(wholes) if name == own]):
+        known = f"The constraints are {listing(wholes)}." if names else "The model has none."
+        raise SetupError(
+            f"attainable got '{name}', which is not a constraint.{suggestion(name, wholes)} {known}"
+            + " An entry is named by its flat index in the variable." * (_whole(name) in wholes)
+            + " A team's own constraints are private." * bool(plan.private)
+        )
+    for k in (k for k in rows if np.isinf([constraints.lower[k], constraints.upper[k]]).all()):
+        raise SetupError(
+            f"the constraint '{names[k]}' has no limit, so no value is best. Give it one, or ask "
+            "for other entries."
+        )
+    return rows
+
+
+def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
+    """That with the widest margin to the limits. Raises `RuntimeError` if none is verified."""
+    structure = plan.model.structure
+    rows, entry = structure.constraints, structure.constraints.entries[row]
+    middle = (rows.lower[row] + rows.upper[row]) / 2
+    if np.isinf(middle):
+        signs = [float(np.sign(middle))]
+    else:  # It is pushed toward the middle from one side, and if that finds nothing, the other.
+        signs = [1.0, -1.0] if plan.model.values[entry] <= middle else [-1.0, 1.0]
+    values, failures = [], list[Attained]()
+    for sign in signs:
+        limits = with_limits(rows, {row: (-np.inf, middle) if sign > 0 else (middle, np.inf)})
+        with _aside(plan, settings):
+            found = optimize(plan, ranks, settings, row, sign, limits)
+        if found.verdict.status == Status.UNBOUNDED and np.isinf(middle):
+            return float(middle)
+        if found.verdict.status != Status.SUCCESS:
+            failures.append(found)
+            continue
+        values.append(float(found.values[entry]))
+        # With choices, a nearer value may lie just beyond the middle.
+        is_met = abs(values[-1] - middle) <= VIOLATION_ALLOWED * settings.tol * abs(middle)
+        if is_met or not (structure.choices or plan.choosing_teams):
+            break
+    if values:
+        return min(values, key=lambda value: abs(value - middle))
+    verdict = min((own.verdict for own in failures), key=lambda v: v.status == Status.INFEASIBLE)
+    cause = "the others can't be met even without it. " * (verdict.status == Status.INFEASIBLE)
+    raise RuntimeError(
+        f"attainable has no verified value for '{rows.names[row]}': {cause}Its optimization ended "
+        f"{verdict.status}. {verdict.message}"
+    )
+
+
+@contextmanager
+def _aside(plan: Plan, settings: Settings) -> Iterator[None]:
+    """Afterwards the model is as it was."""
+    model, problem = plan.model, plan.problem
+    plan.begin(settings.budgets)
+    try:
+        with teams_unrecorded(problem), kept(problem), model.borrowed():
+            given = model.snapshot()
+            try:
+                with kept(problem):
+                    yield
+            finally:
+                # Components may keep what they last computed, in attributes or in files.
+                model.restore(given)
+                model.codes.ledger.reserve, model.outside.runs_after = 0, True
+                with suppress(Exception, OutOfRuns):
+                    model.run(everywhere=True)
+    finally:
+        plan.dismiss_teams()
+
+
+def _whole(name: str) -> str:
+    return name.rpartition("[")[0] if name.endswith("]") else name
