@@ -156,17 +156,19 @@ def test_others_that_conflict_are_an_error():
 
 
 def test_a_value_that_is_not_verified_is_an_error():
+    prob = disk({"lower": 15}, maxiter=1)
     with pytest.raises(RuntimeError, match="MAX_ITER"):
-        disk({"lower": 15}, maxiter=1).driver.attainable("reach")
+        prob.driver.attainable("reach")
 
 
 def test_bad_calls_are_refused():
+    prob = disk({"lower": 1})
     with pytest.raises(ValueError, match="ATCDriver: .*Did you mean 'reach'"):
-        disk({"lower": 1}).driver.attainable("raech")
+        prob.driver.attainable("raech")
     with pytest.raises(ValueError, match="'f', which is not a constraint"):
-        disk({"lower": 1}).driver.attainable("f")
+        prob.driver.attainable("f")
     with pytest.raises(TypeError, match="name"):
-        disk({"lower": 1}).driver.attainable(["reach"])
+        prob.driver.attainable(["reach"])
     with pytest.raises(ValueError, match="Call setup"):
         ATCDriver().attainable("reach")
 
@@ -201,6 +203,7 @@ def test_everything_is_left_as_it_was(fails, capsys):
     for owner in (prob.driver, prob.model, code):
         owner.add_recorder(om.SqliteRecorder(f"./{type(owner).__name__}.sql"))
     assert prob.run_driver().success
+    prob.run_model()
 
     def everything():
         driver, files = prob.driver, {p: p.read_bytes() for p in Path().rglob("*") if p.is_file()}

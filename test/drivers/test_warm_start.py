@@ -97,7 +97,7 @@ def test_it_starts_cold_where_nothing_fits(cause):
         elif cause == "cut":
             prob.driver.options["subsystems"] = ["rest", "panels"]
         else:
-            prob.model.set_objective_options("f", ref=3.0)
+            prob.model.set_objective_options("f", ref=3.0, ref0=0.0)
         prob.driver.options["warm_start"] = warm_start
         solved(prob, mass=7.0)
         courses.append(prob.driver.history.objective.tolist())

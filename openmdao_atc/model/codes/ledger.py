@@ -110,6 +110,10 @@ class Ledger:
 
             stack.enter_context(replaced(system, "_compute_partials_wrapper", after_its_run))
 
+    def forget_answers(self) -> None:
+        for memory in self.memories.values():
+            memory.answers.clear()
+
     def key(self, system: Component, inputs: Vector | None = None) -> bytes:
         digest = blake2b((system._inputs.asarray() if inputs is None else inputs).real.tobytes())
         if system._discrete_inputs:
