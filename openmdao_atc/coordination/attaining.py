@@ -4,7 +4,6 @@ That tells what a requirement can attain, and proves a conflict where that falls
 """
 
 import warnings
-from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,13 +20,13 @@ from openmdao_atc.model.hooks.keeping import kept
 from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.numerics.arrays import Vector, excess
 from openmdao_atc.protocol.effort import Effort
-from openmdao_atc.protocol.outcome import Round, Status, Verdict
+from openmdao_atc.protocol.outcome import Round, Verdict
 from openmdao_atc.verification.check import VIOLATION_ALLOWED, Finding, listing
 
 # A team always minimizes its own objective. At this weight, that changes no digit of the goal.
 _WEIGHTLESS = 1e-30
-# The most violated constraints that a proof tries, and the rounds that each try may take at least.
-_TRIES, _ROUNDS = 3, 50
+# A try at a proof may take as many rounds as the run has, or else so many.
+_ROUNDS = 100
 # A shortfall proves a conflict if it is so many times what the check has left in doubt.
 _BEYOND_DOUBT = 3.0
 
@@ -60,58 +59,70 @@ def optimize(
     return Attained(watcher.verdict, plan.model.values.copy(), loop.finding, plan.efforts)
 
 
-def with_limits(rows: Rows, limits: Mapping[int, tuple[float, float]]) -> Rows:
+def capped(rows: Rows, row: int, sign: float, cap: float) -> Rows:
+    """That row's only limit is now `cap`, on the side toward which it is pushed."""
     lower, upper = rows.lower.copy(), rows.upper.copy()
-    for row, own in limits.items():
-        lower[row], upper[row] = own
+    lower[row], upper[row] = (-np.inf, cap) if sign > 0 else (cap, np.inf)
     return replace(rows, lower=lower, upper=upper)
 
 
 def prove_conflict(run: Run, settings: Settings) -> str:
     """Name what conflicts near the design at which the model is solved. Empty if nothing is proven.
 
-    The most violated constraint is optimized, while the others get no worse. If even that verified
-    optimum misses its limit, no design nearby meets them all.
+    The most violated constraint is optimized under the others. If even that verified optimum
+    misses its limit, no design nearby meets them all. The others may conflict too, so in further
+    tries they need only get no worse.
     """
-    plan, model, ledger = run.plan, run.plan.model, run.plan.model.codes.ledger
-    rows, sizes = model.structure.constraints, run.start.natural.scales.constraints
-    rounds = min(settings.maxiter, max(_ROUNDS, run.state.round))
+    model, ledger = run.plan.model, run.plan.model.codes.ledger
+    settings = replace(settings, maxiter=min(settings.maxiter, max(_ROUNDS, run.state.round)))
     before, reserve = model.snapshot(), ledger.reserve
+
+    def attempt(eases: bool) -> str | None:
+        ledger.reserve, model.outside.runs_after = reserve, False
+        return _try_worst(run, settings, eases)
+
     try:
-        with kept(plan.problem):
-            for _ in range(_TRIES):
-                ledger.reserve, model.outside.runs_after = reserve, False
-                now = model.values[rows.entries]
-                off = excess(now, rows.lower, rows.upper) / sizes
-                if not (np.abs(off) > VIOLATION_ALLOWED * settings.tol).any():
-                    break
-                row = int(np.abs(off).argmax())
-                sign = -float(np.sign(off[row]))
-                limit = rows.lower[row] if sign > 0 else rows.upper[row]
-                eased = replace(
-                    rows, lower=np.minimum(rows.lower, now), upper=np.maximum(rows.upper, now)
-                )
-                eased = with_limits(eased, {row: (-np.inf, limit) if sign > 0 else (limit, np.inf)})
-                found = optimize(
-                    plan, run.executor.ranks, replace(settings, maxiter=rounds), row, sign, eased
-                )
-                _add(found.efforts, run.executor.efforts)
-                if found.verdict.status != Status.SUCCESS or not found.finding:
-                    break
-                best = found.values[rows.entries[row]]
-                doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
-                if sign * (limit - best) > _BEYOND_DOUBT * doubt * max(sizes[row], abs(best)):
-                    return _conflict(run, row, found.finding)
+        with kept(run.plan.problem):
+            if (conflict := attempt(eases=False)) is not None:
+                return conflict
+        model.restore(before)
+        with kept(run.plan.problem):
+            conflict = attempt(eases=True)
+            # Once that one is met, another is the worst.
+            return (attempt(eases=True) if conflict == "" else conflict) or ""
     finally:
         model.restore(before)
-    return ""
+
+
+def _try_worst(run: Run, settings: Settings, eases: bool) -> str | None:
+    """The conflict. Empty if the worst constraint can be met, and None if that is not known."""
+    model, sizes = run.plan.model, run.start.natural.scales.constraints
+    rows = model.structure.constraints
+    now = model.values[rows.entries]
+    off = excess(now, rows.lower, rows.upper) / sizes
+    if not (np.abs(off) > VIOLATION_ALLOWED * settings.tol).any():
+        return None
+    row = int(np.abs(off).argmax())
+    sign = -float(np.sign(off[row]))
+    limit = rows.lower[row] if sign > 0 else rows.upper[row]
+    if eases:
+        rows = replace(rows, lower=np.minimum(rows.lower, now), upper=np.maximum(rows.upper, now))
+    rows = capped(rows, row, sign, limit)
+    found = optimize(run.plan, run.executor.ranks, settings, row, sign, rows)
+    _add(found.efforts, run.executor.efforts)
+    if not found.finding:
+        return None
+    best = found.values[rows.entries[row]]
+    doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
+    is_short = sign * (limit - best) > _BEYOND_DOUBT * doubt * max(sizes[row], abs(best))
+    return _conflict(run, row, found.finding) if is_short else ""
 
 
 def _conflict(run: Run, row: int, finding: Finding) -> str:
     """What holds that constraint back. Where nothing does, it may only have next to no slope."""
     structure, multipliers = run.plan.model.structure, finding.multipliers
     assert multipliers
-    rows = [k for k in np.flatnonzero(multipliers.constraints) if k != row]
+    rows = [k for k in np.flatnonzero(multipliers.constraints).tolist() if k != row]
     design = np.unique(structure.design.entries, return_index=True)[1]
     bounds = [structure.design.names[k] for k in design[np.nan_to_num(multipliers.bounds) != 0]]
     if not (rows or bounds or run.plan.private):

@@ -159,10 +159,13 @@ class Termination:
 
     def _stalled(self, finding: Finding) -> Verdict:
         """The rounds get no nearer to a feasible design. That alone doesn't show there is none."""
-        is_violated = VIOLATION_ALLOWED * self.run.state.tol < finding.verification.violation < _FLAT
+        is_violated = (
+            VIOLATION_ALLOWED * self.run.state.tol < finding.verification.violation < _FLAT
+        )
         may_prove = is_violated and not finding.blames_partials
         if self._prove and may_prove and (conflict := self._prove(self.run)):
-            return self._end(Status.INFEASIBLE, _advice_on(conflict))
+            self._checks.leave_at(self._least_infeasible[1])
+            return Verdict(Status.INFEASIBLE, _advice_on(conflict))
         return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
 
     def _give_up(self, status: Status, cause: str, finding: Finding) -> Verdict:

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from openmdao_atc.coordination.attaining import Attained, optimize, with_limits
+from openmdao_atc.coordination.attaining import Attained, capped, optimize
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.decomposition.selection import suggestion
@@ -47,7 +47,7 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
         signs = [1.0, -1.0] if plan.model.values[entry] <= middle else [-1.0, 1.0]
     values, failures = [], list[Attained]()
     for sign in signs:
-        limits = with_limits(rows, {row: (-np.inf, middle) if sign > 0 else (middle, np.inf)})
+        limits = capped(rows, row, sign, middle)
         with _aside(plan, settings):
             found = optimize(plan, ranks, settings, row, sign, limits)
         if found.verdict.status == Status.UNBOUNDED and np.isinf(middle):

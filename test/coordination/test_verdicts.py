@@ -74,6 +74,37 @@ def test_disks_that_do_not_touch_are_a_conflict(driver):
     assert "'h'" in result.message
 
 
+@pytest.mark.parametrize("method", ["second_order", "autonomous"])
+def test_one_of_two_separate_conflicts_is_named(method):
+    prob = model(
+        {
+            "a": ["f = x + y + u + v", "disk = x**2 + y**2", "ball = u**2 + v**2"],
+            "b": ["far = 3*x + 4*y", "high = u * v"],
+        },
+        dict.fromkeys("xyuv", (0.5, -9, 9)),
+        constraints={
+            "disk": {"upper": 4},
+            "far": {"lower": 15},
+            "ball": {"upper": 2},
+            "high": {"lower": 3},
+        },
+    )
+    result = run(prob, subsystems=["a", "b"], method=method, maxiter=100)
+    assert result.exit_status == "INFEASIBLE", result.message
+    pairs = [("'disk'", "'far'"), ("'ball'", "'high'")]
+    assert any(all(name in result.message for name in pair) for pair in pairs)
+
+
+@pytest.mark.parametrize("method", ["second_order", "autonomous"])
+@pytest.mark.parametrize("start", [4.0, 6.0])
+def test_a_plateau_is_no_conflict(method, start):
+    """The constraint holds around zero, and has next to no slope where the objective leads."""
+    prob = tug_of_war("fa = (x - 6)**2", ["fb = (x - 7)**2", "g = 1 + exp(-x**2)"], start)
+    prob.model.add_constraint("g", lower=1.5)
+    result = run(prob, subsystems=["a", "b"], method=method, maxiter=40)
+    assert result.exit_status != "INFEASIBLE", result.message
+
+
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_an_unbounded_objective_names_the_variable_that_runs_away(driver):
     prob = model(

@@ -30,6 +30,8 @@ _SMALLEST = 0.1
 _LEADS = 3
 # A gain of no more than this many times the noise is not sought. The steps then close the gaps.
 _LAST_GAIN = 10.0
+# In sizes, a move that only refines the last run's answer.
+_STILL = 1e-3
 
 
 class AutonomousRounds(LinkRounds):
@@ -49,7 +51,7 @@ class AutonomousRounds(LinkRounds):
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
-        self._trend = Trend(setting.tol)
+        self._trend, self._is_warm = Trend(setting.tol), False
 
     def start(self) -> None:
         state, values = self.state, self.state.values.copy()
@@ -75,6 +77,7 @@ class AutonomousRounds(LinkRounds):
             # The old answers are another problem's, so no block is fitted to the change from them.
             kept = ("prices", "sizes", "level", "least_level", "blocks", "damping")
             self.progress = replace(self.progress, **{key: progress[key] for key in kept})
+            self._is_warm = True
             self._show_weights()
 
     def advance(self) -> None:
@@ -178,7 +181,9 @@ class AutonomousRounds(LinkRounds):
         progress.reactions, progress.blocks = 0 * slopes, list(progress.blocks)
         for e, own in enumerate(self.state.network.slots):
             if told := self.replies[e].sensitivity:
-                progress.blocks[e] = told.block
+                # A team that has not moved has seen no curvature yet, so its old block is better.
+                if not (progress.is_first and self._is_warm and self.replies[e].moved < _STILL):
+                    progress.blocks[e] = told.block
                 progress.reactions[own] = told.reactions
             elif not progress.is_first and own.size:
                 root = np.sqrt(rho[own])

@@ -25,7 +25,7 @@ def kept(problem: om.Problem) -> Iterator[None]:
                 if isinstance(system, Opaque):
                     # Its next run asks the team again, which takes that back to this design.
                     stood = {"design": system.design, "_known": system._known}
-                    stack.callback(vars(system).update, stood, _is_evaluated=False)
+                    stack.callback(system.__dict__.update, stood, _is_evaluated=False)
         yield
 
 
