@@ -29,7 +29,7 @@ _ARRAY_NOTE = "An array's row shows its tightest entry, and the cost of moving a
 _GAUGE_NOTE = """<span class="start">○</span> start <span class="final">●</span> final
 <span class="held">●</span> final, at a bound"""
 _SHEETS_NOTE = """The <b>multiplier</b> is what the objective would fall by, per unit by which the
-target could exceed the response. An array's row shows the entry where it is largest."""
+target could exceed the response."""
 
 
 def write_report(history: History, path: Path) -> None:
@@ -149,6 +149,8 @@ def _design(history: History) -> str:
     if history.links and history.rounds.size:
         caution = "<b>These are the last round's values, and not those of an optimum.</b>"
         notes = [caution] * (not is_optimal) + [_SHEETS_NOTE]
+        if any(link.entries[0].endswith("]") for link in history.links.values() if link.entries):
+            notes.append("An array's row shows the entry where it is largest.")
         parts.append(section("Target sheets", notes, sheet_tables(history)))
     return "".join(parts)
 
