@@ -159,7 +159,7 @@ class Team:
             x = self._point(origin)
             if self._confine(request, x) or (not is_retry and origin != self._last):
                 element.begin(element.functions.unscaled(x), self._sizes)
-                element.restore({"point": x})
+                element.report()
                 is_retry = False
             functions = element.functions
             level /= functions.objective_scale

@@ -19,10 +19,13 @@ from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Network, Penalty
+from openmdao_atc.scaling.functions import function_sizes
 
 Ask: TypeAlias = Callable[[Mapping[int, Options]], Mapping[int, list[Sample | None]]]
 # The most combinations that an element tries, and the steps that it takes with each.
-_COMBINATIONS, _STEPS = 30, 3
+_COMBINATIONS, _STEPS = 64, 3
+# So many of them, the most promising, are kept up to date and go into the master problem.
+_SHORTLIST = 16
 # In the element's own level: the penalty's curvature, while it does.
 _STIFFNESS = 3.0
 # A combination's sample serves until the links have moved by this share of their sizes.
@@ -57,9 +60,12 @@ class Tables:
                 links = self._links(e, design)
                 if (own == places[choices]).all() and not design.infeasibility:
                     self._known[e][tuple(own.tolist())] = links, sample
-                stale = [c for c in combinations if self._is_stale(e, c, links)]
+                options = self._options(e, design, [], _STEPS, sample)
+                listed = self._shortlist(e, places, options)
+                stale = [c for c in combinations if c not in self._known[e]]
+                stale += [c for c in listed if self._is_stale(e, c, links)]
                 starts = [catalogue.with_places(e, x, np.array(c)) for c in stale]
-                asked[e] = self._options(e, design, starts, _STEPS, sample)
+                asked[e] = replace(options, starts=starts)
                 plans[e] = combinations, stale
             else:
                 moves = [
@@ -80,7 +86,8 @@ class Tables:
             if combinations:
                 links = self._links(e, design)
                 self._known[e] |= {c: (links, sample) for c, sample in zip(tried, found[e])}
-                table.anchors = {c: s for c in combinations if (s := self._known[e][c][1])}
+                listed = self._shortlist(e, places, asked[e])
+                table.anchors = {c: s for c in listed if (s := self._known[e][c][1])}
             else:
                 table.anchors[None] = here[e][0]  # type: ignore[assignment]
                 table.effects = {m: s.values for m, s in zip(tried, found.get(e, [])) if s}
@@ -93,7 +100,7 @@ class Tables:
         if prod(catalogue.counts[choices].tolist()) <= _COMBINATIONS:
             return list(product(*map(range, catalogue.counts[choices])))
         near = [catalogue.near(j, places[j]) for j in choices]
-        if prod(map(len, near)) > _COMBINATIONS and len(choices) > 1:
+        if prod(map(len, near)) > _COMBINATIONS / 2 and len(choices) > 1:
             return []
         own = np.rint(places[choices]).astype(int).tolist()
         far = [
@@ -103,6 +110,29 @@ class Tables:
         ]
         return list(dict.fromkeys([*product(*near), *far]))
 
+    def _shortlist(self, e: int, places: Vector, options: Options) -> list[tuple[int, ...]]:
+        """Of the known combinations: the neighbours, and then by their relaxed objectives."""
+        catalogue, (choices, _), domain = (
+            self._catalogue,
+            self._catalogue.held[e],
+            self._parts[e].domain,
+        )
+        assert domain
+        near = [catalogue.near(j, places[j]) for j in choices.tolist()]
+
+        def rank(combination: tuple[int, ...]) -> tuple[bool, float]:
+            is_far = any(place not in own for place, own in zip(combination, near))
+            if not (sample := self._known[e][combination][1]):
+                return is_far, np.inf
+            excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
+            off = np.abs(excesses) / function_sizes(sample.jacobian, self._parts[e].sizes, excesses)
+            relaxed = sample.objective + options.penalty.value(sample.slots)
+            return is_far, relaxed + _STIFFNESS * options.level * off.sum()
+
+        ranks = {combination: rank(combination) for combination in self._known[e]}
+        count = max(_SHORTLIST, sum(not is_far for is_far, _ in ranks.values()))
+        return sorted(ranks, key=ranks.__getitem__)[:count]
+
     def _links(self, e: int, design: Design) -> Vector:
         """The values of its links that it reads, in their sizes."""
         domain, sizes = self._parts[e].domain, self._parts[e].sizes
@@ -111,9 +141,7 @@ class Tables:
         return np.array([design.points[e][held], sizes[held]])
 
     def _is_stale(self, e: int, combination: tuple[int, ...], links: Vector) -> bool:
-        if not (known := self._known[e].get(combination)):
-            return True
-        before, (now, sizes) = known[0][0], links
+        before, (now, sizes) = self._known[e][combination][0][0], links
         return largest((now - before) / np.maximum(np.abs(before), _STALE * sizes)) > _STALE
 
     def _options(
