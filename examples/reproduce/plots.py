@@ -25,6 +25,8 @@ def draw(report: Report, path: Path) -> None:
         axes.set(xlabel="solution error", ylabel=label)
         axes.invert_xaxis()
         axes.grid(alpha=0.3)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize="small"
+    )
     figure.suptitle(report.title)
     figure.savefig(path, dpi=80)

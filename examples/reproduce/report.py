@@ -44,16 +44,16 @@ class Report:
         self.rows.append((what, paper, ours))
 
     def add_default(self, trace: Trace, relative: bool = False) -> None:
-        """The same problem under the driver's defaults, for comparison."""
+        """The same problem under a method's defaults, for comparison."""
         point = Point.at_end(trace, relative)
         self.add(
-            f"second_order on {trace.run.case}, all defaults",
+            f"{trace.run.method} on {trace.run.case}, all defaults",
             "",
             f"{point.show(point.rounds)} rounds, {point.evaluations:.0f} evaluations, "
             f"error {point.error:.0e}, {trace.history.status}",
         )
         if self.curves:
-            self.curves["second_order"] = [point]
+            self.curves[str(trace.run.method)] = [point]
 
     def __str__(self) -> str:
         rows = [("", "paper", "ours"), *self.rows]

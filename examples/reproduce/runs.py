@@ -18,10 +18,10 @@ _QUICK_ROUNDS = 1
 
 @dataclass(frozen=True)
 class Run:
-    """A paper's method runs with `normalize=False`. No method means the driver's defaults."""
+    """A paper's method runs with `normalize=False`. One given by name has all defaults."""
 
     case: Case
-    method: Method | None = None
+    method: Method | str = "second_order"
     cap: int = 100
     #: Tiny, so that the paper's stopping rule comes first.
     tol: float = 1e-9
@@ -106,9 +106,9 @@ class _Designs(CaseRecorder):
 
 def trace(run: Run) -> Trace:
     case = run.case
-    driver = run.driver(subsystems=case.subsystems, maxiter=run.cap, disp=False)
-    if run.method:
-        driver.options.set(method=run.method, normalize=False, tol=run.tol)
+    driver = run.driver(subsystems=case.subsystems, method=run.method, maxiter=run.cap, disp=False)
+    if isinstance(run.method, Method):
+        driver.options.set(normalize=False, tol=run.tol)
     if isinstance(driver, ATCDriver):
         driver.options["hierarchy"] = case.hierarchy
     prob = case.setup(driver)

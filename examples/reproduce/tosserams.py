@@ -34,6 +34,7 @@ def _experiment(
         "quadratic_penalty": [Run(case, method, cap) for method in penalty[: depths[0]]],
         "multipliers": [Run(case, method, cap) for method in multipliers[: depths[1]]],
         "alternating_directions": [Run(case, alternating, cap)],
+        "autonomous": [Run(case, "autonomous")],
         "second_order": [Run(case)],
     }
     return Experiment(series, partial(_report, number, saving))
@@ -74,6 +75,7 @@ def _report(number: int, saving: str, results: Results) -> Report:
         "they converge",
         f"{np.abs(ours - exact).max():.0e} (the largest is {np.abs(exact).max():.3f})",
     )
+    report.add_default(results["autonomous"][0])
     report.add_default(default)
     return report
 

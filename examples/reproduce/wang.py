@@ -116,6 +116,7 @@ def _network(
         "NTC": [Run(case, Consensus(weight=(rho / 2) ** 0.5), 200, 3e-8, NTCDriver)],
         "ATC": [Run(case, admm, 200, 3e-7)],
         **{f"ATC, w = {w:g}": [Run(case, replace(admm, weight=w), 200, 3e-7)] for w in weights},
+        "autonomous": [Run(case, "autonomous")],
         "second_order": [Run(case)],
     }
     return Experiment(series, partial(_report_network, title, table))
@@ -130,7 +131,8 @@ def _unsettled(trace: Trace) -> np.ndarray:
 def _report_network(title: str, table: dict[str, _Row], results: Results) -> Report:
     report = Report(f"Wang (2012), {title}")
     for name, [trace] in results.items():
-        if name == "second_order":
+        if isinstance(trace.run.method, str):
+            report.add_default(trace, relative=True)
             continue
         rounds, error = table.get(name, ("", ""))
         points = [Point.at(trace, first(_unsettled(trace) < t), True) for t in _NTC_TOLERANCES]
@@ -141,7 +143,6 @@ def _report_network(title: str, table: dict[str, _Row], results: Results) -> Rep
             weights = trace.of_links("weights")[: points[-1].rounds].max(axis=1)
             ours = f"{weights[min(1, len(weights) - 1)]:.2g}, {weights[-1]:.2g}"
             report.add(f"{name}: largest weight in round 2 and at 1e-6", "", ours)
-    report.add_default(results["second_order"][0], relative=True)
     return report
 
 
