@@ -130,8 +130,8 @@ class Search:
         elif not best and (not centre or design.rank < centre.rank or memory.failures % 2 == 0):
             memory.centre = design
         elif proposal and proposal.length > 0.5:
-            if memory.objectives[-1] > proposal.objective + _GAIN * self.worth(design):
-                memory.radius = max(memory.radius / 2, _LEAST_RADIUS)
+            has_erred = memory.objectives[-1] > proposal.objective + _GAIN * self.worth(design)
+            memory.radius = max(memory.radius / 2, _LEAST_RADIUS) if has_erred else memory.radius
 
     def next(self) -> Trial | None:
         memory = self.memory

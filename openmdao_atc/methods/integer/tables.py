@@ -100,7 +100,7 @@ class Tables:
         if prod(catalogue.counts[choices].tolist()) <= _COMBINATIONS:
             return list(product(*map(range, catalogue.counts[choices])))
         near = [catalogue.near(j, places[j]) for j in choices]
-        if prod(map(len, near)) > _COMBINATIONS / 2 and len(choices) > 1:
+        if prod(map(len, near)) >= _COMBINATIONS / 2 and len(choices) > 1:
             return []
         own = np.rint(places[choices]).astype(int).tolist()
         far = [

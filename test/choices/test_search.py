@@ -1,0 +1,313 @@
+"""Integers and catalogues, against enumeration."""
+
+from itertools import product
+
+import numpy as np
+import openmdao.api as om
+import pytest
+from scipy.optimize import minimize_scalar
+
+from helpers import DRIVERS, assert_optimal, model, run
+from openmdao_atc import ATCDriver, PrivateElement, read_history
+from problems import objective, violation
+from problems.catalogues import MATERIALS, Panel, gear_train, panel_loads, panels, vessel
+
+pytestmark = pytest.mark.filterwarnings("error::openmdao.utils.om_warnings.DerivativesWarning")
+
+
+def assert_on_lists(prob, choices):
+    for name, allowed in choices.items():
+        assert all(value in allowed for value in np.ravel(prob.get_val(name))), name
+
+
+def solve(case, driver=ATCDriver, rel=1e-5, **options):
+    prob = case.build()
+    assert_optimal(prob, run(prob, driver, choices=case.choices, **options), case.optimum, rel)
+    assert_on_lists(prob, case.choices)
+    return prob
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("case", [vessel(), panels(3, "carbon"), panels(2)], ids=str)
+def test_finds_the_enumerated_optimum(case, driver):
+    message = solve(case, driver).driver.result.message
+    assert "Every choice is on its list" in message
+    assert "neighbours" in message
+
+
+def test_choices_under_one_shared_constraint():
+    solve(gear_train(), rel=1e-3)
+
+
+def test_under_autonomous():
+    solve(vessel(), method="autonomous")
+
+
+def test_with_workers():
+    solve(panels(3, "carbon"), workers=2)
+
+
+def test_an_elements_runs_do_not_grow_with_the_number_of_elements():
+    def most_runs(count):
+        elements = solve(panels(count, "carbon"), rel=5e-3).driver.history.elements
+        return max(element.evaluations[-1] for element in elements.values())
+
+    assert most_runs(16) <= 2 * most_runs(4)
+
+
+class Member(om.ExplicitComponent):
+    """It has a count, a named grade and a size of its own, and reads a shared variable."""
+
+    def __init__(self, data, is_discrete):
+        super().__init__()
+        self.data, self.is_discrete = data, is_discrete
+
+    def setup(self):
+        (self.add_discrete_input if self.is_discrete else self.add_input)("count", 2)
+        self.add_discrete_input("grade", "b")
+        self.add_input("size", 1.0)
+        self.add_input("shared", 1.0)
+        self.add_output("cost")
+        self.add_output("use")
+        self.declare_partials("*", "*", method="cs")
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        count = (discrete_inputs if self.is_discrete else inputs)["count"]
+        assert not self.is_discrete or count in range(1, 6)
+        outputs["cost"], outputs["use"] = member(
+            self.data, count, discrete_inputs["grade"], inputs["size"], inputs["shared"]
+        )
+
+
+def member(data, count, grade, size, shared):
+    demand, fixed, power, wanted, grades = data
+    price, strength = grades[grade]
+    cost = count * (fixed + price * size**power) + (shared - wanted) ** 2
+    return cost, demand / (strength * count * size * (0.5 + shared))
+
+
+def random_problem(seed):
+    rng, members = np.random.default_rng(seed), []
+    prob = om.Problem(reports=False)
+    for k in range(2):
+        grades = {name: tuple(rng.uniform(0.5, 2.0, 2)) for name in "abc"}
+        members.append((*rng.uniform([3, 0.2, 1.3, 0.5], [10, 1.5, 2.2, 2.0]), grades))
+        own = Member(members[-1], is_discrete=rng.random() < 0.5)
+        prob.model.add_subsystem(f"m{k}", own, promotes=["shared"])
+        prob.model.add_design_var(f"m{k}.count", lower=1, upper=5)
+        prob.model.add_design_var(f"m{k}.grade")
+        prob.model.add_design_var(f"m{k}.size", lower=0.2, upper=2.0)
+        prob.model.add_constraint(f"m{k}.use", upper=1.0)
+        prob.model.add_objective(f"m{k}.cost")
+    prob.model.add_design_var("shared", lower=0.1, upper=3.0)
+
+    def total(shared, picks):
+        sizes = [max(member(d, *own, 1.0, shared)[1], 0.2) for d, own in zip(members, picks)]
+        costs = (member(d, *own, size, shared)[0] for d, own, size in zip(members, picks, sizes))
+        return sum(costs) + 1e6 * max(max(sizes) - 2.0, 0.0)  # It is convex in `shared`.
+
+    every = product(product(range(1, 6), "abc"), repeat=2)
+    settings = {"bounds": (0.1, 3.0), "options": {"xatol": 1e-7}}
+    return prob, min(minimize_scalar(total, args=(own,), **settings).fun for own in every)
+
+
+def test_random_problems_are_feasible_and_nine_in_ten_are_optimal():
+    lists = {"count": range(1, 6), "grade": list("abc")}
+    choices, optimal = {f"m{k}.{n}": own for k in range(2) for n, own in lists.items()}, 0
+    for seed in range(20):
+        prob, optimum = random_problem(seed)
+        assert run(prob, choices=choices).success, seed
+        prob.run_model()
+        assert_on_lists(prob, choices)
+        assert violation(prob) < 1e-5
+        optimal += objective(prob) == pytest.approx(optimum, rel=1e-4)
+    assert optimal >= 18
+
+
+def stack(start):
+    formulas = {
+        "a": om.ExecComp("f = sum((t - w)**2)", t=np.ones(3), w=np.array([1.3, 2.9, 0.2])),
+        "b": om.ExecComp("g = sum(t)", t=np.ones(3)),
+    }
+    return model(formulas, {"t": (start, 0, 5)}, constraints={"g": {"upper": 4.1}})
+
+
+def test_each_entry_of_an_array_from_a_start_that_is_infeasible_and_off_the_list():
+    prob, gauges = stack([4.4, 4.4, 3.7]), [0.5, 1.0, 1.5, 2.0, 3.0]
+    fitting = (np.array(t) for t in product(gauges, repeat=3) if sum(t) <= 4.1)
+    best = min(np.sum((t - [1.3, 2.9, 0.2]) ** 2) for t in fitting)
+    assert_optimal(prob, run(prob, choices={"t": gauges}), best)
+
+
+def test_lists_that_cannot_meet_a_limit_are_no_success():
+    prob = stack([2.0, 2.0, 2.0])
+    result = run(prob, choices={"t": [2.0, 3.0]})
+    assert result.exit_status == "INFEASIBLE"
+    assert prob.get_val("t").tolist() == [2.0, 2.0, 2.0]
+
+
+class Counts(om.ExplicitComponent):
+    def setup(self):
+        self.add_discrete_input("n", np.array([1, 1]))
+        self.add_input("x", 0.0)
+        self.add_output("f")
+        self.declare_partials("f", "x", method="cs")
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        n, x = discrete_inputs["n"], inputs["x"]
+        assert n.dtype.kind == "i"
+        outputs["f"] = (n[0] - 3.3) ** 2 + (n[1] - 6.8) ** 2 + (x - n[0]) ** 2
+
+
+def test_an_integer_array_with_bounds_needs_no_list():
+    prob = model({"counts": Counts()}, {"x": (0, -10, 10)})
+    prob.model.add_design_var("n", lower=0, upper=9)
+    assert_optimal(prob, run(prob), 0.3**2 + 0.2**2)
+    assert prob.get_val("n").tolist() == [3, 7]
+
+
+class Picker(om.ExplicitComponent):
+    def setup(self):
+        self.add_discrete_input("grade", "cheap")
+        self.add_discrete_output("limit", 1.0)
+        self.add_output("price")
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        table = {"cheap": (1.0, 1.0), "fair": (2.0, 4.0), "dear": (5.0, 5.0)}
+        outputs["price"], discrete_outputs["limit"] = table[discrete_inputs["grade"]]
+
+
+class Bar(om.ExplicitComponent):
+    def setup(self):
+        self.add_discrete_input("limit", 1.0)
+        self.add_input("area", 5.0)
+        self.add_output("use")
+        self.add_output("mass")
+        self.declare_partials("*", "area", method="cs")
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        outputs["use"] = 8 / (discrete_inputs["limit"] * inputs["area"])
+        outputs["mass"] = inputs["area"]
+
+
+def test_a_discrete_output_crosses_the_cut():
+    parts, limits = {"picker": Picker(), "bar": Bar()}, {"use": {"upper": 1.0}}
+    prob = model(parts, {"area": (5, 0.1, 20)}, ("price", "mass"), limits)
+    prob.model.add_design_var("grade")
+    result = run(prob, subsystems=list(parts), choices={"grade": ["cheap", "fair", "dear"]})
+    assert_optimal(prob, result, 2 + 8 / 4)
+
+
+@pytest.mark.parametrize(
+    ("choices", "words"),
+    [
+        ({"tt": [1.0]}, "'tt', which is not a design variable. Did you mean 't'"),
+        ({"t": []}, "'t'"),
+        ({"t": [1.0, 7.0]}, "7.0, which is outside its bounds"),
+        ({"t": [1.0, np.nan]}, "NaN"),
+        ({"t": ["thin", "thick"]}, "add_discrete_input"),
+    ],
+)
+def test_bad_lists_are_refused_before_any_analysis(choices, words):
+    prob = stack([1.0, 1.0, 1.0])
+    with pytest.raises(ValueError, match=words):
+        run(prob, choices=choices)
+    assert prob.model.a.iter_count == 0
+
+
+def test_names_without_a_list_are_refused():
+    with pytest.raises(ValueError, match="'panel0.material' is discrete"):
+        run(panels(1).build())
+
+
+def test_the_progress_lines_and_recorders_show_the_choices_and_a_restart_goes_on(capsys):
+    case = panels(2)
+
+    def attempt(**options):
+        prob = case.build()
+        prob.driver = ATCDriver(choices=case.choices, **options)
+        prob.driver.add_recorder(om.SqliteRecorder(f"{len(options)}.sql"))
+        result = prob.setup().run_driver()
+        prob.cleanup()
+        return prob, result, prob.get_outputs_dir() / f"{len(options)}.sql"
+
+    first, result, path = attempt(maxiter=8)
+    assert result.exit_status == "MAX_ITER"
+    assert_on_lists(first, case.choices)
+    first.run_model()
+    assert violation(first) < 1e-5
+    assert "panel0.material" in capsys.readouterr().out
+
+    prob, result, path = attempt(restart=path, disp=False)
+    assert_optimal(prob, result, case.optimum)
+    recorded = om.CaseReader(path).get_case(-1)
+    assert recorded["panel0.material"] == prob.get_val("panel0.material")
+    assert read_history(path).choices["panel0.material"].values[-1] == recorded["panel0.material"]
+
+
+def test_ctrl_c_leaves_the_best_design_so_far(monkeypatch):
+    case, calls, compute = panels(2), [], Panel.compute
+
+    def interrupted(self, *arguments):
+        calls.append(None)
+        if len(calls) == 900:
+            raise KeyboardInterrupt
+        compute(self, *arguments)
+
+    monkeypatch.setattr(Panel, "compute", interrupted)
+    prob = case.build()
+    with pytest.raises(KeyboardInterrupt):
+        run(prob, choices=case.choices)
+    assert_on_lists(prob, case.choices)
+    prob.run_model()
+    assert violation(prob) < 1e-5
+
+
+def panel_team(load, lists):
+    team = om.Problem(reports=False)
+    team.model.add_subsystem("secret", Panel(load=load), promotes=["*"])
+    team.model.add_design_var("depth", lower=5.0, upper=60.0)
+    team.model.add_constraint("stress", upper=1.0)
+    team.model.add_constraint("buckling", upper=1.0)
+    team.model.add_objective("cost")
+    team.model.add_design_var("plies", lower=4, upper=12)
+    team.model.add_design_var("material")
+    team.driver = ATCDriver(choices=lists)
+    return team
+
+
+def test_teams_keep_their_choices_private():
+    teams = [panel_team(load, {"material": list(MATERIALS)}) for load in panel_loads(2)]
+    parts = {f"team{k}": PrivateElement(team, ["pitch"], []) for k, team in enumerate(teams)}
+    ribs = om.ExecComp("f = 8 / pitch", pitch={"val": 0.5, "units": "m"})
+    prob = model(parts | {"ribs": ribs}, {})
+    prob.model.add_design_var("pitch", lower=0.1, upper=1.0)
+    prob.driver = ATCDriver(disp=False)
+    prob.driver.add_recorder(om.SqliteRecorder("run.sql"))
+    result = prob.setup().run_driver()
+    prob.cleanup()
+    assert result.success, result.message
+    total = prob.get_val("f") + sum(team.get_val("cost") for team in teams)
+    assert total == pytest.approx(panels(2).optimum, rel=1e-4)
+    told = repr(prob.driver.history) + result.message
+    assert not any(word in told for word in ("plies", "material", *MATERIALS))
+
+
+def test_a_shared_choice_is_an_input_of_a_team():
+    team = model({"calc": "f = (x - n)**2 + (x - 3.4)**2"}, {"x": (0, -10, 10)})
+    parts = {"team": PrivateElement(team, ["n"], []), "other": "g = 0.1 * (n - 5)**2"}
+    prob = model(parts, {"n": (1, 0, 8)}, objectives=("g",))
+    result = run(prob, choices={"n": range(9)})
+    assert result.success, result.message
+    assert prob.get_val("n") == min(range(9), key=lambda n: (n - 3.4) ** 2 / 2 + (n - 5) ** 2 / 10)
+
+
+def test_a_genetic_subdriver_returns_integers():
+    def genetic():
+        return om.SimpleGADriver(max_gen=20, pop_size=30, bits={"x": 12})
+
+    formulas = {"a": "f = (n - 3.4)**2 + (x - 1)**2"}
+    prob = model(formulas, {"n": (1, 0, 7), "x": (0, -2, 2)})
+    run(prob, subdriver=genetic, choices={"n": range(8)}, tol=1e-3)
+    assert prob.get_val("n") == 3
+    assert prob.get_val("x") == pytest.approx(1.0, abs=0.03)
