@@ -6,6 +6,7 @@ That tells what a requirement can attain, and proves a conflict where that falls
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import kept
 from openmdao_atc.model.structure.description import Rows
-from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Vector, excess
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.outcome import Round, Verdict
 from openmdao_atc.verification.check import VIOLATION_ALLOWED, Finding, listing
@@ -29,6 +30,8 @@ _WEIGHTLESS = 1e-30
 _ROUNDS = 100
 # A shortfall proves a conflict if it is so many times what the check has left in doubt.
 _BEYOND_DOUBT = 3.0
+# In scales, how far off a proof starts again, in case it has only found a local dip.
+_FAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -75,12 +78,8 @@ def prove_conflict(run: Run, settings: Settings) -> str:
     """
     model, ledger = run.plan.model, run.plan.model.codes.ledger
     settings = replace(settings, maxiter=min(settings.maxiter, max(_ROUNDS, run.state.round)))
-    before, reserve = model.snapshot(), ledger.reserve
-
-    def attempt(eases: bool) -> str | None:
-        ledger.reserve, model.outside.runs_after = reserve, False
-        return _try_worst(run, settings, eases)
-
+    before = model.snapshot()
+    attempt = partial(_try_worst, run, settings, ledger.reserve)
     try:
         with kept(run.plan.problem):
             if (conflict := attempt(eases=False)) is not None:
@@ -94,7 +93,7 @@ def prove_conflict(run: Run, settings: Settings) -> str:
         model.restore(before)
 
 
-def _try_worst(run: Run, settings: Settings, eases: bool) -> str | None:
+def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str | None:
     """The conflict. Empty if the worst constraint can be met, and None if that is not known."""
     model, sizes = run.plan.model, run.start.natural.scales.constraints
     rows = model.structure.constraints
@@ -108,14 +107,44 @@ def _try_worst(run: Run, settings: Settings, eases: bool) -> str | None:
     if eases:
         rows = replace(rows, lower=np.minimum(rows.lower, now), upper=np.maximum(rows.upper, now))
     rows = capped(rows, row, sign, limit)
-    found = optimize(run.plan, run.executor.ranks, settings, row, sign, rows)
-    _add(found.efforts, run.executor.efforts)
-    if not found.finding:
+
+    def attempt() -> tuple[Finding | None, bool]:
+        """The check that it has passed, if any, and whether it falls short."""
+        model.codes.ledger.reserve, model.outside.runs_after = reserve, False
+        found = optimize(run.plan, run.executor.ranks, settings, row, sign, rows)
+        _add(found.efforts, run.executor.efforts)
+        if not found.finding:
+            return None, False
+        best = found.values[rows.entries[row]]
+        doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
+        margin = _BEYOND_DOUBT * doubt * max(sizes[row], abs(best))
+        return found.finding, bool(sign * (limit - best) > margin)
+
+    finding, is_short = attempt()
+    if not finding:
         return None
-    best = found.values[rows.entries[row]]
-    doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
-    is_short = sign * (limit - best) > _BEYOND_DOUBT * doubt * max(sizes[row], abs(best))
-    return _conflict(run, row, found.finding) if is_short else ""
+    if not (is_short and (conflict := _conflict(run, row, finding))):
+        return ""
+    # A method that moves the elements itself has already looked beyond a shallow dip.
+    for entries, values in () if settings.method._opens_elements else _other_starts(run):
+        model.values[entries] = values
+        other, is_short = attempt()
+        if other and not is_short:
+            return ""
+    return conflict
+
+
+def _other_starts(run: Run) -> list[tuple[Indices, Vector]]:
+    """Far to either side, in the shared design variables. The others are the elements' own."""
+    structure, scales = run.plan.model.structure, run.start.natural.scales
+    shared = np.intersect1d(structure.design.entries, list(run.plan.layout.holders)).astype(int)
+    x = run.plan.model.values[shared]
+    step = np.maximum(scales.entries[shared], np.abs(x - scales.origins[shared]))
+    random = np.random.default_rng(0)
+    step *= _FAR * random.uniform(0.5, 1.0, shared.size) * random.choice([-1, 1], shared.size)
+    # Not onto a bound, where analyses often fail.
+    lower, upper = (x + 0.9 * (bound[shared] - x) for bound in structure.bounds)
+    return [(shared, np.clip(x + sign * step, lower, upper)) for sign in (1, -1) if shared.size]
 
 
 def _conflict(run: Run, row: int, finding: Finding) -> str:

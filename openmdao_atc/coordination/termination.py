@@ -106,9 +106,11 @@ class Termination:
             if finding.conflict:
                 return self._end(Status.INFEASIBLE, _advice_on(finding.conflict))
             if is_stuck or finding.blames_partials or self._checks.are_spent:
-                return self._stalled(finding)
+                return self._proven_conflict(finding) or self._give_up(
+                    Status.NOT_OPTIMAL, self._where_stuck(), finding
+                )
         elif is_stuck:
-            return self._stalled(self._checks.run(self._best[1], is_last=True))
+            return self._stalled()
         if state.round >= self._last_round:
             return self._conclude(Status.MAX_ITER, "Raise maxiter to go on.", agreed)
         return None
@@ -157,15 +159,21 @@ class Termination:
             return self._succeed(finding)
         return self._give_up(status, cause, finding)
 
-    def _stalled(self, finding: Finding) -> Verdict:
-        """The rounds get no nearer to a feasible design. That alone doesn't show there is none."""
-        is_violated = (
-            VIOLATION_ALLOWED * self.run.state.tol < finding.verification.violation < _FLAT
-        )
+    def _proven_conflict(self, finding: Finding) -> Verdict | None:
+        """Near the design that was just checked. Stalled rounds alone don't show one."""
+        violation = finding.verification.violation
+        is_violated = VIOLATION_ALLOWED * self.run.state.tol < violation < _FLAT
         may_prove = is_violated and not finding.blames_partials
         if self._prove and may_prove and (conflict := self._prove(self.run)):
-            self._checks.leave_at(self._least_infeasible[1])
-            return Verdict(Status.INFEASIBLE, _advice_on(conflict))
+            return self._end(Status.INFEASIBLE, _advice_on(conflict))
+        return None
+
+    def _stalled(self) -> Verdict:
+        finding = self._checks.run(self._least_infeasible[1], is_last=True, is_counted=False)
+        if verdict := self._proven_conflict(finding):
+            return verdict
+        if self._best[1] != self._least_infeasible[1]:
+            finding = self._checks.run(self._best[1], is_last=True)
         return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
 
     def _give_up(self, status: Status, cause: str, finding: Finding) -> Verdict:

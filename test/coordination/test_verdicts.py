@@ -105,6 +105,17 @@ def test_a_plateau_is_no_conflict(method, start):
     assert result.exit_status != "INFEASIBLE", result.message
 
 
+def test_the_wrong_side_of_a_gap_is_no_proof_of_a_conflict():
+    """`gap` leaves y >= 2 or y <= -2. The run starts above, and `low` holds only below."""
+    prob = model(
+        {"a": ["f = (x - 1)**2 + (y - 3)**2", "gap = y**2 - 2 * x**2"], "b": "low = x + y"},
+        {"x": (1, None, None), "y": (3, None, None)},
+        constraints={"gap": {"lower": 4}, "low": {"upper": -8}},
+    )
+    result = run(prob, subsystems=["a", "b"], method="autonomous", maxiter=60)
+    assert result.exit_status != "INFEASIBLE", result.message
+
+
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_an_unbounded_objective_names_the_variable_that_runs_away(driver):
     prob = model(
