@@ -1,5 +1,6 @@
 """Solve an element's relaxed subproblem with its own OpenMDAO driver."""
 
+from openmdao_atc.elements.genetic import all_continuous
 import io
 import sys
 import warnings
@@ -36,8 +37,8 @@ from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 
-# A driver that searches a box gets this many expected steps each way.
-_BOX = 10.0
+# A driver that searches a box gets this many expected steps each way, and at least so many sizes.
+_BOX, _NARROWEST = 10.0, 1e-9
 # Most solves per round while the multipliers of soft constraints settle.
 _SOFT_PASSES = 4
 # A smaller change in the penalty's slope moves no solution by more than it is accurate.
@@ -212,7 +213,10 @@ class Subproblem:
         if self._named:
             box = box if self.abilities.searches_box else np.inf
             lower, upper = request.start - box, request.start + box
-            self._named.bound(self.problem, *np.clip([lower, upper], domain.lower, domain.upper))
+            lower, upper = np.clip([lower, upper], domain.lower, domain.upper)
+            if self.abilities.searches_box:  # It divides by the width.
+                upper = np.maximum(upper, lower + _NARROWEST * request.sizes)
+            self._named.bound(self.problem, lower, upper)
         elif not self._mixes:
             diagonal = relaxed.transform.main_diagonal()
             self.problem.model.set_design_var_options(
@@ -221,7 +225,8 @@ class Subproblem:
                 upper=np.minimum(domain.upper - request.start, box) / diagonal,
             )
         try:
-            with self._quietly(), self._accurately(request.reach):
+            genes = all_continuous(self.problem.driver, self._named.names if self._named else ())
+            with self._quietly(), self._accurately(request.reach), genes:
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False

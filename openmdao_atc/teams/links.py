@@ -1,5 +1,6 @@
 """The inputs and outputs that a team shows, and where they lie in its model."""
 
+from openmdao_atc.elements.genetic import integers_of
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,13 +45,13 @@ class Links:
 
     def model(self, lower: Vector, upper: Vector) -> Model:
         """In which the inputs may move within these bounds."""
-        exposure, options = (
-            Exposure(self.inputs, self.outputs, lower, upper),
-            self._problem.driver.options,
-        )
-        lists = dict(options.items()).get("choices")
+        exposure, driver = Exposure(self.inputs, self.outputs, lower, upper), self._problem.driver
         with without_driver(self._problem):
-            return Model(self._problem, None, exposure, lists)
+            model = Model(self._problem, None, exposure, dict(driver.options.items()).get("choices"))
+            own = model.structure.design.entries[: model.inventory.design_size]
+            if lists := integers_of(driver, model.structure, own.tolist()):
+                return Model(self._problem, None, exposure, lists)
+            return model
 
     def entries(self, model: Model) -> Indices:
         paths = (self.inputs | self.outputs).values()

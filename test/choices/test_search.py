@@ -302,12 +302,26 @@ def test_a_shared_choice_is_an_input_of_a_team():
     assert prob.get_val("n") == min(range(9), key=lambda n: (n - 3.4) ** 2 / 2 + (n - 5) ** 2 / 10)
 
 
-def test_a_genetic_subdriver_returns_integers():
-    def genetic():
-        return om.SimpleGADriver(max_gen=20, pop_size=30, bits={"x": 12})
+def genetic():
+    return om.SimpleGADriver(max_gen=15, pop_size=20, bits={"x": 10})
 
-    formulas = {"a": "f = (n - 3.4)**2 + (x - 1)**2"}
-    prob = model(formulas, {"n": (1, 0, 7), "x": (0, -2, 2)})
-    run(prob, subdriver=genetic, choices={"n": range(8)}, tol=1e-3)
+
+def whole_and_real():
+    return model({"a": "f = (n - 3.4)**2 + (x - u)**2"}, {"n": (1, 0, 6), "x": (0, -2, 2)})
+
+
+@pytest.mark.parametrize("choices", [None, {"n": range(7)}])
+def test_a_genetic_subdriver_returns_integers(choices):
+    prob = whole_and_real()
+    assert run(prob, subdriver=genetic, choices=choices, tol=1e-3).success
     assert prob.get_val("n") == 3
     assert prob.get_val("x") == pytest.approx(1.0, abs=0.03)
+
+
+def test_a_teams_genetic_driver_returns_integers():
+    team = whole_and_real()
+    team.driver = genetic()
+    parts = {"team": PrivateElement(team, ["u"], []), "other": "g = (u - 0.5)**2"}
+    assert run(model(parts, {"u": (1, -2, 2)}, objectives=("g",)), tol=1e-3).success
+    assert team.get_val("n") == 3
+    assert team.get_val("x") == pytest.approx(0.5, abs=0.05)
