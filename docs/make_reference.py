@@ -8,12 +8,24 @@ from pathlib import Path
 
 from openmdao.core.driver import Driver
 
-from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, PrivateElement, methods, serve, verify
-from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
+from openmdao_atc import (
+    ALCDriver,
+    ATCDriver,
+    NTCDriver,
+    PrivateElement,
+    methods,
+    read_history,
+    serve,
+    verify,
+)
+from openmdao_atc.reporting.course import ChoiceHistory, ElementHistory, FinalValues, LinkHistory
+from openmdao_atc.reporting.history import History
+from openmdao_atc.reporting.sheets import TargetRow
 from openmdao_atc.verification.check import Verification
 
 PAGE = Path(__file__).with_name("reference.md")
 DRIVERS = (ATCDriver, ALCDriver, NTCDriver)
+PROPERTIES = ("subproblems", "coordination")
 
 
 def table(heads: list[str], rows: list[list[str]]) -> str:
@@ -39,11 +51,21 @@ def described(kind: object, head: str) -> str:
     return table([head, "meaning"], rows) if rows else ""
 
 
-def call(kind: Callable[..., object]) -> list[str]:
-    parameters = inspect.signature(kind).parameters.values()
+def call(kind: Callable[..., object], heading: str = "##") -> list[str]:
+    parameters = (own for own in inspect.signature(kind).parameters.values() if own.name != "self")
     plain = ", ".join(str(own.replace(annotation=own.empty)) for own in parameters)
     name = kind.__name__
-    return [f"## {name}", f"`{name}({plain})`", summary(kind), described(kind, "parameter")]
+    return [f"{heading} {name}", f"`{name}({plain})`", summary(kind), described(kind, "parameter")]
+
+
+def section(kind: object, title: str) -> str:
+    """The text under a docstring's `Returns` or `Raises`, as a paragraph."""
+    found = re.search(rf"^{title}\n-+\n(.*)((?:\n {{4}}.*)*)", inspect.getdoc(kind) or "", re.M)
+    return f"**{title}** `{found[1]}`. {' '.join(found[2].split())}"
+
+
+def record(kind: type, heading: str = "###") -> list[str]:
+    return [f"{heading} {kind.__name__}", summary(kind), described(kind, "attribute")]
 
 
 def options() -> str:
@@ -74,29 +96,29 @@ def render() -> str:
         "## Options",
         "Each is also a keyword of the driver's constructor.",
         options(),
+        "## The drivers' members",
+        "`history` is the last run's [History](#history), or None before a run.",
+        *(f"`{name}`: {summary(getattr(ATCDriver, name))}" for name in PROPERTIES),
+        *call(ATCDriver.attainable, "###"),
+        *(section(ATCDriver.attainable, title) for title in ("Returns", "Raises")),
         "## Methods",
         "These classes are in `openmdao_atc.methods`, and take keywords only. All have:",
         described(methods.Method, "parameter")
         + "\n"
         + described(shared, "parameter").split("\n", 2)[2],
         *(part for kind in concrete for part in method(kind)),
-        "### State",
-        summary(methods.State),
-        described(methods.State, "attribute"),
+        *record(methods.State),
         *call(PrivateElement),
         *call(serve),
         *call(verify),
-        "### Verification",
-        summary(Verification),
-        described(Verification, "attribute"),
-        "## History",
+        *record(Verification),
+        *call(read_history),
+        *record(History, "##"),
+        *call(History.target_sheet, "###"),
+        *call(History.plot, "###"),
     ]
-    for kind in (History, LinkHistory, ElementHistory):
-        parts += [
-            f"### {kind.__name__}" if kind is not History else "",
-            summary(kind),
-            described(kind, "attribute"),
-        ]
+    for kind in (TargetRow, FinalValues, LinkHistory, ElementHistory, ChoiceHistory):
+        parts += record(kind)
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
