@@ -105,6 +105,12 @@ def test_each_entry_of_an_array_is_optimized_under_the_rest():
         prob.driver.attainable("reach[1]")
 
 
+def test_entries_that_conflict_are_an_error():
+    prob = disk({"lower": 3}, b=om.ExecComp("reach = k * x", reach=np.ones(2), k=[1.0, 1.2]))
+    with pytest.raises(RuntimeError, match=r"'reach\[0\]'.*aggregate"):
+        prob.driver.attainable("reach")
+
+
 def test_a_constraint_that_nothing_bounds_is_infinite():
     prob = model(
         {"a": "f = x**2 + y**2", "b": "g = 2*x - y**2"},
@@ -151,7 +157,7 @@ def test_a_conflict_with_a_teams_own_limits_is_proven():
 
 def test_others_that_conflict_are_an_error():
     prob = disk({"lower": 15})
-    with pytest.raises(RuntimeError, match=r"'roomy': the others can't.*'size'"):
+    with pytest.raises(RuntimeError, match=r"'roomy'. The others can't.*'size'"):
         prob.driver.attainable("roomy")
 
 
