@@ -1,6 +1,5 @@
 """Solve an element's relaxed subproblem with its own OpenMDAO driver."""
 
-from openmdao_atc.elements.genetic import all_continuous
 import io
 import sys
 import warnings
@@ -18,6 +17,7 @@ from openmdao_atc.elements.abilities import Abilities
 from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
 from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.genetic import all_continuous
 from openmdao_atc.elements.local_model import convex_hessian
 from openmdao_atc.elements.named import NamedForm
 from openmdao_atc.elements.ports import ports

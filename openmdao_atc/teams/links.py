@@ -1,12 +1,12 @@
 """The inputs and outputs that a team shows, and where they lie in its model."""
 
-from openmdao_atc.elements.genetic import integers_of
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.elements.genetic import integers_of
 from openmdao_atc.errors import LinkError
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.problems import without_driver
@@ -47,7 +47,9 @@ class Links:
         """In which the inputs may move within these bounds."""
         exposure, driver = Exposure(self.inputs, self.outputs, lower, upper), self._problem.driver
         with without_driver(self._problem):
-            model = Model(self._problem, None, exposure, dict(driver.options.items()).get("choices"))
+            model = Model(
+                self._problem, None, exposure, dict(driver.options.items()).get("choices")
+            )
             own = model.structure.design.entries[: model.inventory.design_size]
             if lists := integers_of(driver, model.structure, own.tolist()):
                 return Model(self._problem, None, exposure, lists)

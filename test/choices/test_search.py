@@ -325,3 +325,13 @@ def test_a_teams_genetic_driver_returns_integers():
     assert run(model(parts, {"u": (1, -2, 2)}, objectives=("g",)), tol=1e-3).success
     assert team.get_val("n") == 3
     assert team.get_val("x") == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_default_reports_are_written_beside_names(monkeypatch):
+    monkeypatch.setenv("OPENMDAO_REPORTS", "1")
+    prob = om.Problem(panels(1).build().model, reports=True)
+    assert run(prob, choices=panels(1).choices).success
+    assert "panel0.depth" in (prob.get_reports_dir() / "opt_report.html").read_text()
+    assert (
+        prob.get_val("panel0.material") in (prob.get_reports_dir() / "atc_report.html").read_text()
+    )

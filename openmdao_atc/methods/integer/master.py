@@ -32,7 +32,8 @@ _ELASTIC = 30.0
 _EXACT, _WINDOWS = 100, (1 / 3, 1 / 9, 1 / 40)
 # Where the last window shows no gain, so many others are tried, these shares of the radius away.
 _MOST_WINDOWS, _SIDESTEPS = 8, (0.1, -0.1, 0.3, -0.3)
-_GAP = 1e-4
+# In worths, what such a large problem must promise.
+_LEAST_GAIN = 5e-4
 
 
 @dataclass(frozen=True)
@@ -109,23 +110,23 @@ class Master:
             return found and self._proposal(*found)
         # Mixtures of anchors hide their conflicts, the less so the narrower the shared variables'
         # window is. So relaxations lead the way, and branching only has to finish it.
-        window, middles = None, []
+        window = None
         for share in _WINDOWS:
             if not (found := solve(window, is_relaxed=True)):
                 return None
-            middles.append(self._terms @ found[0][: self._terms.shape[1]])
-            window = self._window(middles[-1], share * self._radius)
-        best, enough = None, min(cutoff, self._centre.objective - _GAP * self._worth)
-        for values in self._around(middles[-1], middles[0]):
-            if found := solve(self._window(values, _WINDOWS[-1] * self._radius)):
+            middle = self._terms @ found[0][: self._terms.shape[1]]
+            window = self._window(middle, share * self._radius)
+        if np.isfinite(cutoff):  # Among so many options, a near miss is always to be had.
+            cutoff = min(cutoff, self._centre.objective - _LEAST_GAIN * self._worth)
+        for values in self._around(middle):
+            window = self._window(values, _WINDOWS[-1] * self._radius)
+            if found := solve(window, gap=_LEAST_GAIN):
                 rough = self._proposal(*found)
-                own = self.estimate(rough.trial.places) or rough
-                best = best if best and best.objective <= own.objective else own
-            if best and best.objective <= enough:
-                break
-        return best if best and best.objective <= cutoff else None
+                if (best := self.estimate(rough.trial.places) or rough).objective <= cutoff:
+                    return best
+        return None
 
-    def _around(self, values: Vector, others: Vector) -> Iterator[Vector]:
+    def _around(self, values: Vector) -> Iterator[Vector]:
         """Those values, and then some with one shared variable moved to either side."""
         yield values
         slots, _, _, _, sizes = map(np.array, zip(*self._shared))

@@ -55,6 +55,7 @@ class Builder:
         window: Triplets | None = None,
         cutoff: float = np.inf,
         is_relaxed: bool = False,
+        gap: float = _GAP,
     ) -> tuple[Vector, float] | None:
         """Not all columns of any cut are taken, and no row of the `window` is positive.
 
@@ -80,7 +81,7 @@ class Builder:
             matrix, none = sp.hstack([matrix, give]), np.zeros(rows.size)
             costs, is_binary = np.r_[costs, none + elasticity], np.r_[is_binary, none]
             lower, upper = np.r_[lower, none], np.r_[upper, none + np.inf]
-        options = {"node_limit": max(int(_WORK / matrix.nnz), 1), "mip_rel_gap": _GAP}
+        options = {"node_limit": max(int(_WORK / matrix.nnz), 1), "mip_rel_gap": gap}
         rows = LinearConstraint(matrix, least, most)
         found = milp(
             costs,

@@ -126,7 +126,6 @@ class Search:
             memory.best = memory.centre = design
             if gain > _GAIN:
                 memory.failures = memory.long_shots = memory.neighbours = 0
-                memory.radius = min(2 * memory.radius, _RADIUS)
         elif not best and (not centre or design.rank < centre.rank or memory.failures % 2 == 0):
             memory.centre = design
         elif proposal and proposal.length > 0.5:

@@ -64,7 +64,7 @@ class Tables:
                 listed = self._shortlist(e, places, options)
                 stale = [c for c in combinations if c not in self._known[e]]
                 stale += [c for c in listed if self._is_stale(e, c, links)]
-                starts = [catalogue.with_places(e, x, np.array(c)) for c in stale]
+                starts = [self._start(e, c, x) for c in stale]
                 asked[e] = replace(options, starts=starts)
                 plans[e] = combinations, stale
             else:
@@ -109,6 +109,12 @@ class Tables:
             for place in catalogue.within(j, places[j], radius, 2.0)
         ]
         return list(dict.fromkeys([*product(*near), *far]))
+
+    def _start(self, e: int, combination: tuple[int, ...], x: Vector) -> Vector:
+        """At the design's links, and with its own variables as they last suited those choices."""
+        if last := self._known[e].get(combination, (x, None))[1]:
+            x = np.where(np.isin(np.arange(x.size), self._parts[e].slot_variables), x, last.x)
+        return self._catalogue.with_places(e, x, np.array(combination))
 
     def _shortlist(self, e: int, places: Vector, options: Options) -> list[tuple[int, ...]]:
         """Of the known combinations: the neighbours, and then by their relaxed objectives."""

@@ -1,8 +1,9 @@
 """The private hooks of OpenMDAO's `Driver`, under names that the rest of the package can use."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import deepcopy
+from functools import partial
 from typing import Any, ClassVar
 
 import openmdao.api as om
@@ -54,6 +55,7 @@ class InPlaceDriver(Driver):
         return bool(self._rec_mgr._recorders)
 
     def _run(self) -> DriverResult:
+        self._spare_optimizer_report()
         # The base class would also solve the model before and after, in parts.
         with SaveOptResult(self):
             self.result.success = not self.run()
@@ -91,14 +93,21 @@ class InPlaceDriver(Driver):
 
     def _check_start(self) -> None:
         """As `invalid_desvar_behavior` asks."""
-        model = self._problem().model
-        continuous = {
-            name: meta
-            for name, meta in self._designvars.items()
-            if meta["source"] in model._var_allprocs_abs2meta["output"]
-        }
-        with replaced(self, "_designvars", continuous):
+        with self._without_discrete_variables():
             self._check_for_invalid_desvar_values()
+
+    def _without_discrete_variables(self) -> AbstractContextManager[Any]:
+        known = self._problem().model._var_allprocs_abs2meta["output"]
+        continuous = {k: meta for k, meta in self._designvars.items() if meta["source"] in known}
+        return replaced(self, "_designvars", continuous)
+
+    def _spare_optimizer_report(self) -> None:
+        """It takes the mean of every design variable, and a name has none."""
+        if not self._designvars_discrete:
+            return
+        for entry in getattr(self._problem().run_driver, "post_hooks", ()):
+            if getattr(entry.hook, "__name__", "") == "opt_report":
+                entry.hook = partial(_report_on_continuous, entry.hook)
 
     def _get_voi_val(self, *args: Any, **kwargs: Any) -> Any:
         """A discrete design variable may be more than an integer."""
@@ -185,6 +194,12 @@ class InPlaceDriver(Driver):
 
     def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
         return {**super()._get_recorder_metadata(case_name), "msg": self._case_message}
+
+
+def _report_on_continuous(report: Callable[..., None], problem: om.Problem, **options: Any) -> None:
+    is_ours = isinstance(problem.driver, InPlaceDriver)
+    with problem.driver._without_discrete_variables() if is_ours else nullcontext():
+        report(problem, **options)
 
 
 class ExtendedScipyDriver(om.ScipyOptimizeDriver):
