@@ -50,6 +50,7 @@ class Termination:
         self._rank(run.rounds.standing())
         self._start_sizes = run.design_sizes()[run.plan.model.structure.design.entries]
         self._start, self._first_objective = self._design(), run.state.objective
+        self._has_objective_changed = False
 
     def start(self, is_resumed: bool) -> Verdict | None:
         if not (verdict := self.fixed_violation()) and not is_resumed:
@@ -83,6 +84,7 @@ class Termination:
         worst = worst_offset(summary, standing)
         agreed = worst <= state.tol
         self._rank(standing)
+        self._has_objective_changed |= state.objective != self._first_objective
         self._checks.note_round()
         if worst <= _ROUGHLY and self._falls_without_end():
             self._checks.leave_at(state.round)
@@ -192,8 +194,13 @@ class Termination:
                 f"The design variables {finding.idle} move neither the objective nor a constraint.",
                 category=om.DerivativesWarning,
             )
-        if finding.unmoved:
-            _warn_of_unmoved(self.run.plan.model.structure.constraints.names, finding.unmoved)
+        structure = self.run.plan.model.structure
+        # An objective has no slope at its own least either, and a choice may move what has none.
+        rows = [row for row in finding.unmoved if row or not self._has_objective_changed]
+        if rows and not structure.choices:
+            first = structure.objectives.names[:1] or [""]
+            names = [*first, *structure.constraints.names]
+            _warn_of_unmoved([names[row] for row in rows if names[row]])
         return self._end(Status.SUCCESS, finding.verification.message + remark)
 
     def _end(self, status: Status, message: str) -> Verdict:
@@ -247,11 +254,11 @@ def _advice_on(conflict: str) -> str:
     )
 
 
-def _warn_of_unmoved(names: list[str], rows: tuple[int, ...]) -> None:
+def _warn_of_unmoved(entries: list[str]) -> None:
     """In OpenMDAO's words, so that a user's filter for its warning holds for this one."""
     indices = defaultdict(list)
-    for row in rows:
-        name, index = re.fullmatch(r"(?s)(.*?)(?:\[(\d+)\])?", names[row]).groups("0")  # type: ignore[union-attr]
+    for entry in entries:
+        name, index = re.fullmatch(r"(?s)(.*?)(?:\[(\d+)\])?", entry).groups("0")  # type: ignore[union-attr]
         indices[name].append(int(index))
     om.issue_warning(
         "The following constraints or objectives cannot be impacted by the design variables of the "

@@ -67,7 +67,7 @@ class Finding:
     blames_partials: bool = False
     #: The constraints and bounds that no design nearby can meet together.
     conflict: str = ""
-    #: The design variables that move no response, and the constraints' rows that none moves.
+    #: The design variables that move no response, and the rows that none moves (0: the objective).
     idle: str = ""
     unmoved: tuple[int, ...] = ()
     #: The design is stationary, and only a wide step showed the better one.
@@ -215,9 +215,7 @@ class Check:
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
         idle = listing(names[flat.idle].tolist())
-        unmoved = tuple(
-            np.flatnonzero(inquiry.evidence.base.jacobian.row_peaks()[1:] == 0).tolist()
-        )
+        unmoved = tuple(np.flatnonzero(inquiry.evidence.base.jacobian.row_peaks() == 0).tolist())
         is_saddle = inquiry.better is not None
         return replace(self._describe(inquiry), idle=idle, unmoved=unmoved, is_saddle=is_saddle)
 
