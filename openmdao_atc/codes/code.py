@@ -200,6 +200,8 @@ class Code:
                 values += [site.y + change for change in changes]
             self._read_digits(values)
             self._bent = _Anchor(site.x, slopes, curvatures), self._steps
+            # A relative step changes with its input, so it can't be recognized later.
+            self._was_asked = self._steps == np.abs(self._inputs.steps)
             best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
             is_lost = self._is_lost(site, signal)
@@ -248,7 +250,7 @@ class Code:
             return (by_noise / steps + by_curvature * steps) * sizes
 
         is_kept = error(asked) <= np.maximum(_WORKS, _NEARLY_BEST * error(best))
-        is_kept &= (by_noise > 0) & (measured_with == asked)
+        is_kept &= (by_noise > 0) & self._was_asked
         if not (self.replaced or is_kept.all()):
             k = int(is_kept.argmin())
             self.replaced = k, float(asked[k]), float(best[k])

@@ -14,6 +14,8 @@ from openmdao_atc.protocol.request import Request
 
 # A full solve ends with a step this much shorter than the way it has come, or than a size.
 _SETTLED, _MOTIONLESS = 1e-4, 1e-11
+# In sizes, a step that errors in the slopes may account for.
+_SHORT = 1e-6
 _ENOUGH, _BACKTRACKS, _FAILURES = 0.01, 15, 2
 # Steps that may promise less than the noise. They settle on a code's model, or else wander.
 _IN_NOISE = 3
@@ -59,8 +61,8 @@ class SQP:
             if length <= _MOTIONLESS:
                 return True, multipliers
             if (share := self._search(model, quadratic, solution)) is None:
-                if length < 1e-6 or (failures := failures + 1) > _FAILURES:
-                    return length < 1e-6, multipliers
+                if length < _SHORT or (failures := failures + 1) > _FAILURES:
+                    return length < _SHORT, multipliers
                 radius = length / 10  # The curvature has misled it. The next step is convex.
                 continue
             if not share or length <= _SETTLED * largest(
@@ -100,14 +102,15 @@ class SQP:
         promised -= model.level * quadratic.change(step)
         if request.negligible and promised <= request.negligible:
             return 0.0
-        now, share, in_noise = merit(start), 1.0, 0.0
-        if start.noise is not None:
-            in_noise = float(np.linalg.norm(request.weights(prices, start.slots) * start.noise))
-            self._steps_in_noise += promised <= in_noise
-            if self._steps_in_noise > _IN_NOISE:
-                return 0.0
+        now, share = merit(start), 1.0
         noise = _ROUNDING * (abs(now) + abs(start.objective) + prices @ np.abs(start.constraints))
-        noise += in_noise
+        if start.noise is not None:
+            noise += float(np.linalg.norm(request.weights(prices, start.slots) * start.noise))
+        # Exact slopes can lead where rounding hides the gain, so only their short steps count.
+        may_wander = start.noise is not None or largest(step[:size]) < _SHORT
+        self._steps_in_noise += bool(may_wander and promised <= noise)
+        if self._steps_in_noise > _IN_NOISE:
+            return 0.0
         for _ in range(3 if request.negligible else _BACKTRACKS):
             trial = attempt(share * step)
             if trial and share == 1 and now - merit(trial) < 0.5 * promised - noise:

@@ -264,7 +264,9 @@ class Team:
         if (design := self._designs.find(token)) is not None:
             if design.size != self._stored.size:
                 raise LinkError("the team's design variables have changed since that run.")
-            self._model.values[self._stored] = design
+            # A constant input may have been set anew since.
+            moves = self._model.structure.moves[self._stored]
+            self._model.values[self._stored[moves]] = design[moves]
 
     @property
     def _stored(self) -> Vector:

@@ -30,7 +30,7 @@ class NoisyFinding:
     @property
     def passes(self) -> bool:
         is_sure = self.optimality <= MOST_DOUBT and largest(self.doubts) <= MOST_DOUBT_OF_LIMIT
-        return self.is_at_floor and is_sure
+        return bool(self.is_at_floor and is_sure)
 
 
 def is_noisy(inquiry: Inquiry) -> bool:
@@ -56,5 +56,5 @@ def judge_noisy(functions: Functions, evidence: Evidence, sizes: Vector | None) 
         / scales
         * (np.asarray(evidence.base.noise) > 0)
     )
-    is_at_floor = inquiry.better is None and doubt.slack <= 2 * doubt.resolution
+    is_at_floor = inquiry.better is None and bool(doubt.slack <= 2 * doubt.resolution)
     return NoisyFinding(inquiry, doubt.optimality, doubt.worth, is_at_floor, doubts)

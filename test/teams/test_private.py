@@ -179,3 +179,13 @@ def test_a_second_run_goes_on_from_the_first():
     assert_ends_at(prob, result, teams.SELLAR_OPTIMUM)
     assert result.iter_count <= first
     assert np.isclose(prob.get_val("y1"), 3.16, rtol=1e-4)
+
+
+def test_a_teams_constant_input_may_be_set_anew_between_runs():
+    team = bowl("f = (x - aim)**2 + (y - x)**2", {"y": (0.0, -9, 9)})
+    prob = outer(a=PrivateElement(team, ["x", "aim"]), b=om.ExecComp("g = x**2"))
+    prob.model.add_design_var("x", lower=-9, upper=9)
+    prob.model.add_objective("g")
+    assert_ends_at(prob, run(prob), 0.5)
+    prob.set_val("aim", 4.0)
+    assert_ends_at(prob, prob.run_driver(), 8.0)
