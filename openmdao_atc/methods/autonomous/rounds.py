@@ -214,12 +214,14 @@ class AutonomousRounds(LinkRounds):
         progress, master = self.progress, self._master()
         # A step must be free to close the gaps.
         least = 0.0 if progress.rejections else min(largest(master.gaps), FIRST_RADIUS)
-        if self._gain <= _LAST_GAIN * self.noise():
+        if is_at_floor := self._gain <= _LAST_GAIN * self.noise():
             progress.radius = min(progress.radius, progress.length / 10)
         radius = progress.radius = max(progress.radius, least, 1e-9)
+        # A radius that only keeps the steps from chasing noise must not hold back the prices.
+        is_free = is_at_floor and not progress.rejections
         step = master.newton_step(
             radius,
-            dual_radius=min(STIFFNESS * radius, _DUAL_RADIUS),
+            dual_radius=_DUAL_RADIUS if is_free else min(STIFFNESS * radius, _DUAL_RADIUS),
             damping=max(progress.damping, 1e-9),
             guess=float(np.clip(progress.length, 1e-5, 1.0)),
         )
