@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from openmdao_atc.decomposition.partition import partition
+from openmdao_atc.decomposition.partition import Partition, partition
 from openmdao_atc.decomposition.selection import Subsystems, select
 from openmdao_atc.decomposition.size import LIMIT, widths
 from openmdao_atc.model.structure.description import Node, Structure
@@ -62,7 +62,27 @@ def choose_cut(structure: Structure) -> Subsystems | None:
                 cut, score = _merge_widest(structure, cut, work)
                 if share * candidate.merit * score > best_score:
                     best, best_score = cut, share * candidate.merit * score
-    return best
+    return best or _codes_apart(structure)
+
+
+def _codes_apart(structure: Structure) -> Subsystems | None:
+    """Narrow codes beside all the rest, which then converges without running them."""
+    working = [structure.root]
+    while len(working) == 1 and working[0].children:
+        working = [child for child in working[0].children if _does_work(structure, child)]
+    codes = {k for k in structure.active if structure.components[k].is_code}
+    dear = [node for node in working if node.components & codes]
+    cheap = [node.path for node in working if node.components.isdisjoint(codes)]
+    is_hidden = any(structure.components[k].hidden_sources for k in structure.active)
+    if is_hidden or not (dear and cheap):
+        return None
+    cut = {node.path: [node.path] for node in dear} | {cheap[0]: cheap}
+    parts = partition(structure, select(structure, cut), relaxes_coupling=False)
+    if len(parts.members) != len(cut) or not _can_be_run(structure, parts):
+        return None
+    *of_codes, of_rest = (structure.reads_of(parts.members[name]) for name in cut)
+    links = sum(own.size for own in of_codes) + np.count_nonzero(~structure.is_design[of_rest])
+    return cut if links <= min(_NARROW, structure.design.entries.size / _DEARER) else None
 
 
 def _candidates(structure: Structure, group: Node) -> Iterator[_Candidate]:
@@ -164,25 +184,27 @@ def _merge_widest(structure: Structure, cut: Subsystems, work: Vector) -> tuple[
     return cut, score
 
 
+def _can_be_run(structure: Structure, parts: Partition) -> bool:
+    parts_codes = any(
+        own & codes and not codes <= own
+        for codes in structure.differenced_together
+        for own in parts.members.values()
+    )
+    if parts.discrete_links or parts_codes:
+        return False
+    return max(widths(structure, parts.members).values()) <= LIMIT
+
+
 def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     """The share of the work that the largest element is spared, discounted by the copies."""
     parts = partition(structure, select(structure, cut), relaxes_coupling=False)
-    homes = parts.members.values()
-    if parts.discrete_links or any(
-        own & codes and not codes <= own
-        for codes in structure.differenced_together
-        for own in homes
-    ):
+    if not _can_be_run(structure, parts):
         return 0.0
     members = parts.members
     reads = [structure.reads_of(components) for components in members.values()]
     copies = sum(r.size for r in reads) - distinct(*(r[structure.is_design[r]] for r in reads)).size
     designs = structure.design.entries.size
-    if (
-        len(cut) < 2
-        or copies > max(_MOST_COPIES, 2 * designs)
-        or max(widths(structure, members).values()) > LIMIT
-    ):
+    if len(cut) < 2 or copies > max(_MOST_COPIES, 2 * designs):
         return 0.0
     if not _pays(structure, list(members.values()), reads, work):
         return 0.0

@@ -64,12 +64,13 @@ def test_an_input_that_the_design_does_not_move_is_not_differenced(digits):
     assert {fixed for _, fixed in flaws.runs} == {1.0}
 
 
-def test_a_dear_code_beside_a_hard_element_runs_half_as_often_as_under_slsqp():
+@pytest.mark.parametrize("cut", [{"subsystems": ["dear", "cheap"]}, {}], ids=["given", "automatic"])
+def test_a_dear_code_beside_a_hard_element_runs_half_as_often_as_under_slsqp(cut):
     theirs, ours = Flaws(), Flaws()
     reference = Case("dear", lambda: dear_and_cheap(theirs), None, None).solve_all_in_one(1e-6)
     assert reference.driver.result.success
     prob = dear_and_cheap(ours)
-    assert run(prob, subsystems=["dear", "cheap"]).success
+    assert run(prob, **cut).success
     assert objective(prob) == pytest.approx(objective(reference), rel=1e-5)
     assert len(ours.runs) <= len(theirs.runs) / 2
 
