@@ -22,6 +22,7 @@ from openmdao_atc.verification.check import (
     VIOLATION_ALLOWED,
     Finding,
     Verification,
+    failed_run,
     listing,
     unanswered,
 )
@@ -38,7 +39,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     try:
         plan.model.run()
     except AnalysisFailure as failure:
-        return unanswered(f"the whole model fails there: {failure}")
+        return failed_run(plan.model, failure)
     solved, sizes = plan.model.snapshot(), np.maximum(run.rounds.setting.sizes, abs(state.values))
     prices, multipliers = -(state.multipliers @ network.matrix), state.multipliers
     weights = np.sqrt(state.weights**2 @ abs(network.matrix) / network.row_counts)

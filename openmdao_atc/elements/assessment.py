@@ -78,7 +78,7 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
     is_suspected = False
     while True:
         base = Point(x, relaxed.evaluate(x), relaxed.linearize(), relaxed.noise)
-        extent = Extent.measured(relaxed, limits, base, approach)
+        extent = Extent.measured(relaxed, limits, base, approach, VIOLATION_ALLOWED * question.tol)
         evidence = Evidence(limits, base, extent, GAIN_ALLOWED * question.tol, [], question.worth)
         outside = largest((x - np.clip(x, domain.lower, domain.upper)) / sizes)
         violation = max(largest(evidence.violations), outside)

@@ -81,14 +81,17 @@ def measure_lengths(
     moved: Vector,
     objective_scale: float,
     probed: Mask,
+    closeness: float = 0.0,
 ) -> Vector:
     """Per variable, its guess, or a shorter length that refutes it.
 
     It takes one evaluation, in which the `probed` variables move. Only where that shows a guess to
-    be far too long does it take derivatives as well.
+    be far too long does it take derivatives as well. A function is on its limit, and so gives no
+    length, within the share `closeness` of both the variables' guesses and their `ref`.
     """
     width, extents = limits.width, distances(base.values, limits.row_lower, limits.row_upper)
-    extents *= extents > NOISES * base.noise
+    near = closeness * (abs(base.jacobian) @ np.minimum(guesses, limits.nominal))
+    extents *= extents > NOISES * base.noise + near
     extents[0] = objective_scale
     least = np.maximum(moved, np.minimum(_OF_NOMINAL * limits.nominal, _OF_VALUE * guesses))
 

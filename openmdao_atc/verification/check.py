@@ -9,6 +9,7 @@ import numpy as np
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.derivatives.differences import Differenced
 from openmdao_atc.model.derivatives.suspects import find_suspects
+from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.scaling.lengths import Limits, Point
@@ -102,7 +103,7 @@ class Check:
         try:
             whole.model.run()
         except AnalysisFailure as failure:
-            return unanswered(f"the whole model fails there: {failure}")
+            return failed_run(whole.model, failure)
         self.is_solved = True
         with self._returning():
             try:
@@ -111,7 +112,8 @@ class Check:
                 evidence = self._evidence(base)
                 whole.return_to_anchor()
                 if loose := self._unconverged(evidence, correction):
-                    return unanswered(f"the model's own solvers leave '{loose}' unconverged.")
+                    why = f"the model's own solvers leave '{loose}' unconverged."
+                    return unanswered(why + _noise_in_loops(whole.model))
             except AnalysisFailure as failure:
                 return unanswered(f"the whole model has no derivatives there: {failure}")
             if suspects_conflict and not self._is_feasible(evidence):
@@ -119,7 +121,8 @@ class Check:
             return self._judge(Inquiry(whole, evidence, self._sizes))
 
     def _evidence(self, base: Point) -> Evidence:
-        extent = Extent.measured(self._whole, self._limits, base, self._approach)
+        allowed = VIOLATION_ALLOWED * self._tol
+        extent = Extent.measured(self._whole, self._limits, base, self._approach, allowed)
         return Evidence(self._limits, base, extent, GAIN_ALLOWED * self._tol)
 
     @property
@@ -176,6 +179,7 @@ class Check:
         if is_limit_in_doubt := largest(found.doubts) > MOST_DOUBT_OF_LIMIT:
             weights = 1.0 * (found.doubts == found.doubts.max())
         code = max(noises, key=lambda name: float(weights @ noises[name]))
+        code = self._whole.model.codes.blamed(code)
         message = (
             f"Checked on the whole model: violation {violation:.0e} beyond the noise (limit "
             f"{VIOLATION_ALLOWED * self._tol:.0e}). "
@@ -185,12 +189,12 @@ class Check:
         elif is_limit_in_doubt:
             name = self._whole.structure.constraints.names[found.doubts.argmax() - 1]
             message += (
-                f"The noise of '{code}' leaves the constraint '{name}' in doubt by "
+                f"The noise of {code} leaves the constraint '{name}' in doubt by "
                 f"{largest(found.doubts):.0e} of its scale (limit {MOST_DOUBT_OF_LIMIT:.0e})."
             )
         else:
             message += (
-                f"The noise of '{code}' limits the objective's accuracy to {found.optimality:.0e} "
+                f"The noise of {code} limits the objective's accuracy to {found.optimality:.0e} "
                 f"(limit {MOST_DOUBT:.0e})."
             )
         if found.is_at_floor and not found.passes:
@@ -347,6 +351,21 @@ class Check:
 
 def unanswered(why: str) -> Finding:
     return Finding(Verification(False, np.inf, np.inf, f"The design can't be checked: {why}"))
+
+
+def failed_run(model: Model, failure: AnalysisFailure) -> Finding:
+    why, noise = f"the whole model fails there: {failure}", _noise_in_loops(model)
+    return unanswered(f"{why.rstrip('.')}.{noise}" if noise and "converge" in why else why)
+
+
+def _noise_in_loops(model: Model) -> str:
+    found = model.ranks.exchange("noisy loops", model.codes.noisy_in_loops())
+    if not (names := sorted(set().union(*found))):
+        return ""
+    return (
+        f" No loop can settle more finely than the noise of {listing(names)} in it. Let that code "
+        "give more digits, or tighten its solver."
+    )
 
 
 def listing(names: list[str]) -> str:

@@ -53,8 +53,14 @@ class Extent:
 
     @classmethod
     def measured(
-        cls, functions: Functions, limits: Limits, base: Point, approach: Approach | None
+        cls,
+        functions: Functions,
+        limits: Limits,
+        base: Point,
+        approach: Approach | None,
+        violation: float,
     ) -> "Extent":
+        """`violation` is the share that is allowed."""
         own, value = np.abs(base.x), base.values[0]
         moved = np.abs(base.x - approach.designs[0]) if approach else 0 * own
         fall = max(abs(approach.first_objective - value) if approach else 0.0, 1.0)
@@ -68,7 +74,7 @@ class Extent:
         guesses = np.minimum(guesses, limits.width)
         scale = fall if influence.has_vanished(value, fall) else abs(value)
         lengths = measure_lengths(
-            functions, limits, base, guesses, _OF_MOVED * moved, scale, guesses > 0
+            functions, limits, base, guesses, _OF_MOVED * moved, scale, guesses > 0, violation
         )
         lengths = np.maximum(lengths, np.minimum(_OF_NOMINAL * limits.nominal, guesses))
         travel = np.where(moved > _OF_MOVED * lengths, moved, limits.nominal)

@@ -136,7 +136,9 @@ def test_approx_totals_is_treated_as_a_components_differences_are(method):
     result, reports = with_step_reports(lambda: run(prob, method=method))
     assert_at_optimum(prob, result, 5e-5)
     assert_no_repeats(flaws)
-    assert len(reports) == 1
+    [report] = reports
+    assert "steps of 'spar'" in report
+    assert "noise of 'spar'" in result.message
 
 
 @pytest.mark.parametrize("failing", [0.0, 0.1])
@@ -181,6 +183,14 @@ def test_verify_refuses_a_worse_design_whose_differences_vanish(kind):
     assert not found
     assert found.violation <= 1e-5
     assert "partials" not in found.message
+
+
+@pytest.mark.parametrize(("thinner", "passes"), [(1e-8, True), (3e-7, True), (1e-3, False)])
+def test_verify_measures_a_violation_by_the_design_and_not_by_itself(thinner, passes):
+    prob = at_design(Flaws())
+    prob.set_val("width", (1 - thinner) * prob.get_val("width"))
+    found = verify(prob)
+    assert found.success == passes, found.message
 
 
 def test_verify_names_a_code_that_is_too_noisy():

@@ -19,6 +19,8 @@ from openmdao_atc.numerics.arrays import Mask, Vector
 from openmdao_atc.numerics.graphs import reachable
 
 Result = TypeVar("Result")
+# Of a Group with more codes than this, only the Group is named.
+_NAMED = 3
 
 
 class Codes:
@@ -124,6 +126,20 @@ class Codes:
     def noise_of(self, name: str) -> Vector | None:
         return self._known[name].noise if name in self._known else None
 
+    def noisy_in_loops(self) -> list[str]:
+        looping = (path for path in self.paths if self._structure.loops[self._own[path]])
+        return [path for path in looping if path in self._known and self._known[path].noise.any()]
+
+    def blamed(self, name: str) -> str:
+        """In words, the codes that may be behind the noise of that system, or of "the model"."""
+        structure = self._structure
+        node = structure.nodes.get(name, structure.root)
+        inside = (structure.components[k] for k in sorted(node.components & structure.active))
+        codes = [f"'{own.path}'" for own in inside if own.is_code]
+        if 0 < len(codes) <= _NAMED:
+            return " or ".join(codes)
+        return f"'{node.path}'" if node.path else "the model"
+
     def answer(self, name: str, code: Code, run: Run, x: Vector) -> Vector | None:
         is_first = self._have_run is not None and name not in self._have_run
         if self._have_run is not None:
@@ -148,7 +164,7 @@ class Codes:
             k, asked, step = code.replaced
             cause = f"its outputs are noisy by up to {code.noise.max():.0e}"
             om.issue_warning(
-                f"The difference steps of '{name}' are replaced, since "
+                f"The difference steps of {self.blamed(name)} are replaced, since "
                 f"{cause if code.noise.any() else 'they give wrong slopes'}. In '{label(k)}' the "
                 f"step is now about {step:.0e}, and not {asked:.0e}.",
                 category=om.DerivativesWarning,
