@@ -1,6 +1,6 @@
 """What the three drivers share: the set-up and the run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.attainable import best_value, rows_of
 from openmdao_atc.drivers.options import budgets, declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
+from openmdao_atc.elements.genetic import integers_of
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
@@ -73,6 +74,8 @@ class CoordinationDriver(InPlaceDriver):
         self._model: Model | None = None
         self._plan: Plan | None = None
         self._planned_with = self._sealed_for = ""
+        #: The choices that genetic subdrivers imply.
+        self._implied: dict[str, Sequence[Any]] = {}
         self._coordination: CoordinationProblem | None = None
         self._last_round: Round | None = None
         self._restart: Restart | None = None
@@ -277,6 +280,7 @@ class CoordinationDriver(InPlaceDriver):
             keep_whole(problem)
 
     def _when_set_up(self, problem: om.Problem) -> None:
+        self._implied = {}
         # A wrong path is refused now. A missing objective only matters if the driver is run.
         # A spread model is read now too, while all ranks are sure to take part.
         given = self.options["subsystems"]
@@ -318,7 +322,7 @@ class CoordinationDriver(InPlaceDriver):
         wishes: Wishes | None = None if given is None else partial(select, subsystems=given)
         if self._restart:
             wishes = self._restart.wishes
-        lists = self.options["choices"] or {}
+        lists = {**self._implied, **(self.options["choices"] or {})}
         is_known = model is not None and model.is_current(problem, lists)
         if not (model and is_known) or (model.depends_on_cut and repr(given) != self._sealed_for):
             model, self._sealed_for = Model(problem, wishes, lists=lists), repr(given)
@@ -339,7 +343,10 @@ class CoordinationDriver(InPlaceDriver):
             if not (self._plan and self._plan.model is model and choices == self._planned_with):
                 self._plan, self._planned_with = self._make_plan(problem, model), choices
                 self._coordination = self._last_round = None
-            self._plan.use_own_names(self._wanted_method(self._plan)._keeps_names)
+            self._plan.use_own_names(keeps_names := self._wanted_method(self._plan)._keeps_names)
+            if keeps_names and (implied := _implied_integers(self._plan)):
+                self._implied |= implied
+                return self._current_plan(problem)
             return self._plan
 
     def _make_plan(self, problem: om.Problem, model: Model) -> Plan:
@@ -405,3 +412,11 @@ class CoordinationDriver(InPlaceDriver):
             if not str(error).startswith(self._kind):
                 error.args = (f"{self._kind}: {error}",)
             raise
+
+
+def _implied_integers(plan: Plan) -> dict[str, Sequence[Any]]:
+    found: dict[str, Sequence[Any]] = {}
+    for own in (own for own in plan.solvers.values() if own.has_users_driver):
+        entries = own.functions.analysis.variables.tolist()
+        found |= integers_of(own.problem.driver, plan.model.structure, entries)
+    return found

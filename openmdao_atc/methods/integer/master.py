@@ -28,8 +28,9 @@ _COPY_REACH = 4.0
 _WIDE = 100.0
 # In worths, what a unit of violation costs where the limits can't all be met.
 _ELASTIC = 30.0
-# Up to so many binaries, HiGHS takes the whole problem. Beyond, it gets these shares of the radius.
-_EXACT, _WINDOWS = 100, (1 / 3, 1 / 9, 1 / 40)
+# Up to so many binaries, HiGHS takes the whole problem. Beyond, the window narrows until the
+# relaxation leaves so few of them undecided.
+_EXACT, _UNDECIDED, _NARROWINGS = 100, 40, 7
 # Where the last window shows no gain, so many others are tried, these shares of the radius away.
 _MOST_WINDOWS, _SIDESTEPS = 8, (0.1, -0.1, 0.3, -0.3)
 # In worths, what such a large problem must promise.
@@ -110,17 +111,18 @@ class Master:
             return found and self._proposal(*found)
         # Mixtures of anchors hide their conflicts, the less so the narrower the shared variables'
         # window is. So relaxations lead the way, and branching only has to finish it.
-        window = None
-        for share in _WINDOWS:
+        window, width = None, self._radius
+        for _ in range(_NARROWINGS):
             if not (found := solve(window, is_relaxed=True)):
                 return None
             middle = self._terms @ found[0][: self._terms.shape[1]]
-            window = self._window(middle, share * self._radius)
+            if window and self._program.undecided(found[0]) <= _UNDECIDED:
+                break
+            window = self._window(middle, width := width / 3)
         if np.isfinite(cutoff):  # Among so many options, a near miss is always to be had.
             cutoff = min(cutoff, self._centre.objective - _LEAST_GAIN * self._worth)
         for values in self._around(middle):
-            window = self._window(values, _WINDOWS[-1] * self._radius)
-            if found := solve(window, gap=_LEAST_GAIN):
+            if found := solve(self._window(values, width), gap=_LEAST_GAIN):
                 rough = self._proposal(*found)
                 if (best := self.estimate(rough.trial.places) or rough).objective <= cutoff:
                     return best

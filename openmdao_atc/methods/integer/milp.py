@@ -48,6 +48,10 @@ class Builder:
     def binary_count(self) -> int:
         return int(self._all_columns[3].sum())
 
+    def undecided(self, solution: Vector) -> int:
+        shares = solution[: self.width][self._all_columns[3]]
+        return int(np.count_nonzero(np.abs(shares - 0.5) < 0.499))
+
     def solve(
         self,
         cuts: Sequence[Sequence[int]],
@@ -97,7 +101,7 @@ class Builder:
         costs, lower, upper, is_binary = self._all_columns
         matrix, least, most, _ = self._all_rows
         solution, is_free = np.zeros(self.width), ~is_binary
-        solution[taken], is_free[unused] = 1.0, False
+        solution[taken], is_free[np.r_[taken, unused]] = 1.0, False
         fixed, matrix = matrix @ solution, matrix[:, is_free].tocsr()
         least, most, is_open = least - fixed, most - fixed, np.diff(matrix.indptr) > 0
         if (least[~is_open] > 1e-7).any() or (most[~is_open] < -1e-7).any():
