@@ -31,6 +31,8 @@ _ATTAINABLE = 1.5e-8
 _FINEST = 1e-13
 # A constraint that is violated by more times what the design changes it by may only be flat here.
 _FLAT = 1e3
+# A run earns more checks where one finds less than this share of what the last could gain.
+_CLOSER = 0.1
 
 #: Names what conflicts near the design at which the model is solved, if it can prove that.
 Prover: TypeAlias = Callable[[Run], str]
@@ -45,6 +47,8 @@ class Termination:
         self._checks = Checks(run)
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
+        #: What the last check found, if its design was feasible.
+        self._optimality = np.inf
         #: The least merit and the least infeasibility so far, each with its round.
         self._best = self._least_infeasible = np.inf, run.state.round
         self._rank(run.rounds.standing())
@@ -119,12 +123,24 @@ class Termination:
 
     def leave_at_best(self) -> None:
         self._checks.leave_at(self._best[1])
+        state = self.run.state
+        if self._best[1] == 0 and state.objective < self._first_objective and state.round > 1:
+            om.issue_warning(
+                "The model holds its start. The rounds have reached a lower objective, but no "
+                "design that is near enough to feasible. A restart goes on from the last round.",
+                category=om.DriverWarning,
+            )
 
     def _verdict_on(self, finding: Finding, is_stuck: bool) -> Verdict | None:
         """Or None, where the rounds are to go on."""
         found, state = finding.verification, self.run.state
         if found.success:
             return self._succeed(finding)
+        is_feasible = found.violation <= VIOLATION_ALLOWED * state.tol
+        is_closing_in = is_feasible and found.optimality < _CLOSER * self._optimality < np.inf
+        if is_closing_in and self._checks.are_spent and not is_stuck:
+            self._checks.renew()
+        self._optimality = found.optimality if is_feasible else np.inf
         has_no_lead = is_stuck and (finding.better is None or not self.run.rounds.takes_leads)
         if finding.blames_partials or finding.is_at_floor or has_no_lead or self._checks.are_spent:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."

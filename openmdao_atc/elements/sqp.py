@@ -7,6 +7,7 @@ import numpy as np
 from openmdao_atc.elements.local_model import LocalModel
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.program import Solution
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.sample import Domain, Sample
@@ -49,6 +50,8 @@ class SQP:
             damping = 0.1 * min(length, 1.0) if len(known) > 1 else 1.0
             model = LocalModel(request, self._domain, known, multipliers, damping)
             quadratic = model.quadratic(radius)
+            if failures:  # Beside a false negative curvature, any true gain would look too small.
+                quadratic = Quadratic(quadratic.program, Curvature.of(quadratic.program.hessian))
             guess = float(np.clip(length, 1e-4, 1.0))
             if not (solution := quadratic.program.solve(guess) or quadratic.program.solve(1.0)):
                 break

@@ -3,7 +3,7 @@
 import openmdao.api as om
 import pytest
 
-from helpers import model, run
+from helpers import assert_optimal, model, run
 from openmdao_atc import ATCDriver, PrivateElement, verify
 from problems import Case, objective
 from problems.codes import Code, Flaws, dear_and_cheap, wing
@@ -73,6 +73,15 @@ def test_a_dear_code_beside_a_hard_element_runs_half_as_often_as_under_slsqp(cut
     assert run(prob, **cut).success
     assert objective(prob) == pytest.approx(objective(reference), rel=1e-5)
     assert len(ours.runs) <= len(theirs.runs) / 2
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "autonomous"}, {"subsystems": {"all": ["dear", "cheap"]}}], ids=str
+)
+def test_a_long_valley_beside_a_code_is_followed_to_its_end(options):
+    reference = Case("dear", lambda: dear_and_cheap(Flaws()), None, None).solve_all_in_one(1e-8)
+    prob = dear_and_cheap(Flaws())
+    assert_optimal(prob, run(prob, **options), objective(reference))
 
 
 def test_the_progress_lines_show_runs(capsys):
@@ -147,6 +156,13 @@ def test_a_spent_run_leaves_a_better_design_and_is_restarted(method, most):
     before = list(prob.driver.history.objective)
     assert before
     assert list(again.driver.history.objective[: len(before)]) == before
+
+
+def test_a_spent_run_says_so_where_it_keeps_a_feasible_start():
+    prob = wing(Flaws(digits=6))
+    with pytest.warns(om.DriverWarning, match="holds its start"):
+        run(prob, method="autonomous", max_evaluations={"spar": 100})
+    assert prob.get_val("span") == pytest.approx(25.0)
 
 
 @pytest.mark.parametrize("bad", [0, -5, 2.5, True, "100", [100], {"spar": 0}, {"spar": "9"}])
