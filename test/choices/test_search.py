@@ -124,6 +124,15 @@ def test_random_problems_are_feasible_and_nine_in_ten_are_optimal():
     assert optimal >= 18
 
 
+def test_the_estimate_of_a_runner_up_is_exact_on_a_linear_model():
+    formulas = {"a": ["fa = 20 * n + x", "g = 8 - x - 3 * n"], "b": "fb = 2 * x + 100"}
+    prob = model(formulas, {"n": (0, 0, 5), "x": (9, 0, 10)}, ("fa", "fb"), {"g": {"upper": 0}})
+    assert_optimal(prob, run(prob, subsystems=["a", "b"], choices={"n": range(6)}), 124)
+    found = prob.driver.history.choices["n"]
+    assert (found.runner_up, found.runner_up_is_solved) == (1, False)
+    assert found.runner_up_change == pytest.approx(20 - 3 * 3)
+
+
 def stack(start):
     formulas = {
         "a": om.ExecComp("f = sum((t - w)**2)", t=np.ones(3), w=np.array([1.3, 2.9, 0.2])),

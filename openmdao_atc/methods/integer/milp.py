@@ -1,6 +1,8 @@
 """A mixed-integer linear program, built piece by piece and solved by HiGHS."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -87,13 +89,11 @@ class Builder:
             lower, upper = np.r_[lower, none], np.r_[upper, none + np.inf]
         options = {"node_limit": max(int(_WORK / matrix.nnz), 1), "mip_rel_gap": gap}
         rows = LinearConstraint(matrix, least, most)
-        found = milp(
-            costs,
-            integrality=is_binary * (not is_relaxed),
-            bounds=Bounds(lower, upper),
-            constraints=rows,
-            options=options,
-        )
+        integrality, bounds = is_binary * (not is_relaxed), Bounds(lower, upper)
+        with _silently():
+            found = milp(
+                costs, integrality=integrality, bounds=bounds, constraints=rows, options=options
+            )
         return None if found.x is None else (found.x, found.fun)
 
     def solve_with(self, taken: Indices, unused: Indices) -> tuple[Vector, float] | None:
@@ -133,3 +133,14 @@ class Builder:
         sizes = matrix.merged().row_peaks()
         sizes = np.where(sizes > 1e-9, sizes, 1.0)
         return matrix.scaled(1 / sizes).tocsc(), least / sizes, most / sizes, is_elastic
+
+
+@contextmanager
+def _silently() -> Iterator[None]:
+    """Some releases of HiGHS print a debugging line from C, whatever its options say."""
+    with ExitStack() as undo:
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            undo.callback(os.close, screen := os.dup(1))
+            undo.callback(os.dup2, screen, 1)
+            os.dup2(nowhere.fileno(), 1)
+        yield

@@ -81,6 +81,9 @@ class Search:
         self._proposal: Proposal | None = None
         self._masters: dict[float, Master] = {}
         self._made_at: Design | None = None
+        #: At that design: whether the master has no more to offer, and the neighbours' estimates.
+        self._is_spent = False
+        self._estimates: dict[tuple[int, int], Proposal | None] = {}
         #: Of the best design, once the search has ended.
         self.neighbours: list[Neighbour] = []
 
@@ -159,7 +162,8 @@ class Search:
 
     def _master(self, centre: Design, radius: float) -> Master:
         if centre is not self._made_at:
-            self._made_at, self._masters = centre, {}
+            self._made_at, self._masters, self._estimates = centre, {}, {}
+            self._is_spent = False
             self._table = self._tables.at(centre, radius)
         if radius not in self._masters:
             self._masters[radius] = Master(
@@ -181,6 +185,8 @@ class Search:
         patience = _PATIENCE if best else _LONG_SHOTS if is_futile else _DESPERATE
         if not (centre and self._catalogue.values) or memory.failures >= patience:
             return None
+        if self._is_spent and centre is self._made_at:
+            return None
         master, cutoff = self._master(centre, memory.radius), np.inf
         if best:
             allowed = _MARGIN if memory.long_shots < _LONG_SHOTS else -_GAIN
@@ -190,6 +196,7 @@ class Search:
             found = master.propose(self._barred(), cutoff, is_elastic=True)
         if found and best and found.objective > best.objective - _GAIN * self.worth(best):
             memory.long_shots += 1
+        self._is_spent = not found
         return found
 
     def _from_neighbours(self) -> Proposal | None:
@@ -207,7 +214,9 @@ class Search:
                 if found is not None:
                     self.neighbours.append(Neighbour(j, place, found, True))
                     continue
-                guess = master.estimate(places)
+                if (j, place) not in self._estimates:
+                    self._estimates[j, place] = master.estimate(places)
+                guess = self._estimates[j, place]
                 found = guess.objective if guess else np.inf
                 is_better = found < best.objective - _GAIN * self.worth(best)
                 self.neighbours.append(Neighbour(j, place, found, False, is_better))
