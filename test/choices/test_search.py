@@ -12,7 +12,7 @@ from openmdao_atc import ATCDriver, PrivateElement, read_history
 from problems import objective, violation
 from problems.catalogues import MATERIALS, Panel, gear_train, panel_loads, panels, vessel
 
-pytestmark = pytest.mark.filterwarnings("error::openmdao.utils.om_warnings.DerivativesWarning")
+pytestmark = pytest.mark.filterwarnings("error:(?s).*cannot be impacted")
 
 
 def assert_on_lists(prob, choices):
