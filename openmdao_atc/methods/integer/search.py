@@ -209,8 +209,6 @@ class Search:
             for place in (k for k in catalogue.near(j, own) if k != own):
                 places = np.where(np.arange(best.places.size) == j, place, best.places)
                 relaxed, found = self._outcome(self._relaxed(places)), self._outcome(places)
-                if found is None and relaxed is not None and relaxed >= best.objective:
-                    found = relaxed
                 if found is not None:
                     self.neighbours.append(Neighbour(j, place, found, True))
                     continue
@@ -218,6 +216,10 @@ class Search:
                     self._estimates[j, place] = master.estimate(places)
                 guess = self._estimates[j, place]
                 found = guess.objective if guess else np.inf
+                if relaxed is not None and relaxed >= best.objective:  # It bounds its roundings.
+                    found = max(found, relaxed) if guess else relaxed
+                    self.neighbours.append(Neighbour(j, place, found, False))
+                    continue
                 is_better = found < best.objective - _GAIN * self.worth(best)
                 self.neighbours.append(Neighbour(j, place, found, False, is_better))
                 if is_better or not self._field.is_foreseen[j]:
