@@ -158,9 +158,8 @@ class Choosing:
             + (
                 f"Of the {len(neighbours)} neighbours, which differ by one step or one name in one "
                 f"choice, {solved} were solved and are no better, and "
-                f"{len(neighbours) - solved - doubted} were ruled out by relaxations or linear models"
-                + f", which leaves {doubted} in doubt" * bool(doubted)
-                + ". "
+                f"{len(neighbours) - solved - doubted} were ruled out by relaxations or "
+                "linear models" + f", which leaves {doubted} in doubt" * bool(doubted) + ". "
             )
             * bool(neighbours)
             + "The teams have searched their own choices. " * bool(teams)

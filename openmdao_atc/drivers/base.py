@@ -276,8 +276,7 @@ class CoordinationDriver(InPlaceDriver):
         return bool(self._own_problem.model.comm.size > 1)
 
     def _when_attached(self, problem: om.Problem) -> None:
-        if self.options["run_parallel"]:
-            keep_whole(problem)
+        keep_whole(problem, lambda: problem.driver is self and self.options["run_parallel"])
 
     def _when_set_up(self, problem: om.Problem) -> None:
         self._implied = {}

@@ -142,10 +142,26 @@ def silence(problem: om.Problem) -> None:
     om.clear_reports(problem.driver)
 
 
-def keep_whole(problem: om.Problem) -> None:
-    """Before `setup`, stop OpenMDAO from spreading the model over the ranks, which needs PETSc."""
-    if problem.comm.size > 1 and problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
-        _GIVEN_COMMS[problem], problem.comm = problem.comm, problem.comm.Split(problem.comm.rank)
+def keep_whole(problem: om.Problem, is_wanted: Callable[[], bool]) -> None:
+    """At `setup`, stop OpenMDAO from spreading the model over the ranks, which needs PETSc."""
+
+    def split() -> None:
+        is_early = problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP
+        if problem.comm.size > 1 and is_early and is_wanted():
+            whole = problem.comm.Split(problem.comm.rank)
+            _GIVEN_COMMS[problem], problem.comm = problem.comm, whole
+
+    def set_up(*args: Any, **kwargs: Any) -> om.Problem:
+        del problem.setup
+        vars(problem).update(hooked)
+        split()
+        return problem.setup(*args, **kwargs)
+
+    split()
+    if problem.comm.size > 1:
+        # The option may yet be set, and OpenMDAO asks the driver nothing before it spreads.
+        hooked = {key: own for key, own in vars(problem).items() if key == "setup"}
+        problem.setup = set_up
 
 
 def ranks_of(problem: om.Problem) -> Ranks:
