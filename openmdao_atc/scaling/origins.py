@@ -78,7 +78,7 @@ def _spreads(base: Point, lengths: Vector) -> Vector:
     order = np.lexsort((x[jacobian.columns], jacobian.rows))
     rows, columns = jacobian.rows[order], jacobian.columns[order]
     left, right = columns[:-1], columns[1:]
-    is_near = ~is_overstated(np.abs(x[left] - x[right]), np.maximum(lengths[left], lengths[right]))
+    is_near = ~is_overstated(np.abs(x[left] - x[right]), np.minimum(lengths[left], lengths[right]))
     is_near &= rows[:-1] == rows[1:]
     pairs = sp.coo_matrix((np.ones(is_near.sum()), (left[is_near], right[is_near])), 2 * x.shape)
     count, scales = connected_components(pairs, directed=False)
