@@ -146,8 +146,9 @@ def keep_whole(problem: om.Problem, is_wanted: Callable[[], bool]) -> None:
     """At `setup`, stop OpenMDAO from spreading the model over the ranks, which needs PETSc."""
 
     def split() -> None:
-        is_early = problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP
-        if problem.comm.size > 1 and is_early and is_wanted():
+        # A problem that is given its driver as an argument has no status yet.
+        status = getattr(problem, "_metadata", {}).get("setup_status")
+        if problem.comm.size > 1 and status == _SetupStatus.PRE_SETUP and is_wanted():
             whole = problem.comm.Split(problem.comm.rank)
             _GIVEN_COMMS[problem], problem.comm = problem.comm, whole
 
