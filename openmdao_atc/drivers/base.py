@@ -32,6 +32,7 @@ from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence, unobserved
 from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.model.structure.formulation import IncompleteProblem
 from openmdao_atc.model.structure.sealing import Wishes
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status
@@ -408,7 +409,7 @@ class CoordinationDriver(InPlaceDriver):
         try:
             yield
         except SetupError as error:
-            if not str(error).startswith(self._kind):
+            if not (isinstance(error, IncompleteProblem) or str(error).startswith(self._kind)):
                 error.args = (f"{self._kind}: {error}",)
             raise
 

@@ -64,8 +64,8 @@ def test_a_driver_instead_of_a_function_that_makes_one():
 @pytest.mark.parametrize(
     ("variables", "objectives", "constraints", "message"),
     [
-        ({"x": (0, -1, 1)}, (), {}, "no objective.*add_objective"),
-        ({}, ("f",), {}, "no design variables.*add_design_var"),
+        ({"x": (0, -1, 1)}, (), {}, "requires objective.*\n.*add_objective"),
+        ({}, ("f",), {}, "no design variables.*\n.*add_design_var"),
         ({"x": (0, 2, 1)}, ("f",), {}, r"design variable 'x' has a lower bound \(2\) above"),
         ({"x": (0, -1, 1)}, ("f",), {"g": {"lower": 3, "upper": 1}}, "constraint 'g' has a lower"),
         ({"y": (0, -1, 1)}, ("f",), {}, "no design variable reaches the objective 'f'"),
@@ -75,6 +75,18 @@ def test_a_driver_instead_of_a_function_that_makes_one():
 def test_bad_problems(variables, objectives, constraints, message, subsystems):
     prob = model({"a": "f = x**2", "b": "g = x * y"}, variables, objectives, constraints)
     assert_refused(prob, message, subsystems=subsystems)
+
+
+@pytest.mark.parametrize(("variables", "objectives"), [({"x": (0, -1, 1)}, ()), ({}, ("f",))])
+def test_an_incomplete_problem_is_refused_as_scipys_driver_does(variables, objectives):
+    said = []
+    for driver in (om.ScipyOptimizeDriver(), ATCDriver()):
+        prob = model({"a": "f = x**2"}, variables, objectives)
+        prob.driver = driver
+        with pytest.raises(RuntimeError) as caught:
+            prob.setup().run_driver()
+        said.append(str(caught.value))
+    assert said[0] == said[1]
 
 
 def test_a_listed_subsystem_with_nothing_to_do_is_dropped_with_a_warning():

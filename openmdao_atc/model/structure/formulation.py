@@ -19,6 +19,10 @@ from openmdao_atc.numerics.arrays import Indices, Vector, join
 _UNBOUNDED = 1e30
 
 
+class IncompleteProblem(SetupError, RuntimeError):
+    """In the type and the words of OpenMDAO's drivers, which scripts catch. Advice is in a note."""
+
+
 def read_rows(
     problem: om.Problem, wiring: Wiring, lists: Lists
 ) -> tuple[Rows, Rows, Rows, tuple[Choice, ...]]:
@@ -71,9 +75,11 @@ def read_rows(
         return found
 
     if not (driver._objs or exposure):
-        raise SetupError("the model has no objective. Declare one with add_objective.")
+        raise _incomplete(
+            "Driver requires objective to be declared", "Declare one with add_objective."
+        )
     if not (driver._designvars or exposure or wiring.inventory.teams):
-        raise SetupError("the model has no design variables. Declare them with add_design_var.")
+        raise _incomplete("Problem has no design variables.", "Declare them with add_design_var.")
     design = rows("design variable", driver._designvars)
     choices.require_known(lists, list(driver._designvars), design.names)
     design = with_teams_inputs(_within_lists(design, listed), wiring)
@@ -81,6 +87,12 @@ def read_rows(
     if exposure:
         design, constraints = with_exposure(design, constraints, exposure, entries_of)
     return design, constraints, rows("objective", driver._objs), tuple(listed)
+
+
+def _incomplete(message: str, advice: str) -> IncompleteProblem:
+    error = IncompleteProblem(message)
+    error.add_note(advice)
+    return error
 
 
 def _within_lists(design: Rows, listed: list[Choice]) -> Rows:
