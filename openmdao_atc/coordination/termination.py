@@ -1,6 +1,5 @@
 """Decide when a run ends, with what verdict, and at which design."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,6 +11,7 @@ from openmdao_atc.coordination.checks import Checks
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
+from openmdao_atc.model.structure.description import Rows, Structure
 from openmdao_atc.numerics.arrays import Vector, excess, largest
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Finding
@@ -33,6 +33,12 @@ _FINEST = 1e-13
 _FLAT = 1e3
 # A run earns more checks where one finds less than this share of what the last could gain.
 _CLOSER = 0.1
+# In OpenMDAO's words, so that a user's filters for its warnings hold for ours.
+_IDLE = "The following design variables have no impact on the constraints or objective"
+_UNMOVED = (
+    "The following constraints or objectives cannot be impacted by the design variables of the "
+    "problem"
+)
 
 #: Names what conflicts near the design at which the model is solved, if it can prove that.
 Prover: TypeAlias = Callable[[Run], str]
@@ -205,18 +211,17 @@ class Termination:
 
     def _succeed(self, finding: Finding, remark: str = "") -> Verdict:
         self.passed = finding
-        if finding.idle:
-            om.issue_warning(
-                f"The design variables {finding.idle} move neither the objective nor a constraint.",
-                category=om.DerivativesWarning,
-            )
         structure = self.run.plan.model.structure
+        idle = np.flatnonzero(np.isin(structure.design.entries, finding.idle))
+        _warn(_IDLE, structure, [(structure.design, k) for k in idle.tolist()])
         # An objective has no slope at its own least either, and a choice may move what has none.
-        rows = [row for row in finding.unmoved if row or not self._has_objective_changed]
-        if rows and not structure.choices:
-            first = structure.objectives.names[:1] or [""]
-            names = [*first, *structure.constraints.names]
-            _warn_of_unmoved([names[row] for row in rows if names[row]])
+        if not structure.choices:
+            rows = [(structure.constraints, row - 1) for row in finding.unmoved if row]
+            is_constant = 0 in finding.unmoved and not self._has_objective_changed
+            first = (
+                [(structure.objectives, 0)] if is_constant and structure.objectives.names else []
+            )
+            _warn(_UNMOVED, structure, first + rows)
         return self._end(Status.SUCCESS, finding.verification.message + remark)
 
     def _end(self, status: Status, message: str) -> Verdict:
@@ -270,15 +275,17 @@ def _advice_on(conflict: str) -> str:
     )
 
 
-def _warn_of_unmoved(entries: list[str]) -> None:
-    """In OpenMDAO's words, so that a user's filter for its warning holds for this one."""
-    indices = defaultdict(list)
-    for entry in entries:
-        name, index = re.fullmatch(r"(?s)(.*?)(?:\[(\d+)\])?", entry).groups("0")  # type: ignore[union-attr]
-        indices[name].append(int(index))
-    om.issue_warning(
-        "The following constraints or objectives cannot be impacted by the design variables of the "
-        "problem at the current design point:\n"
-        + "".join(f"  {name}, inds={own}\n" for name, own in indices.items()),
-        category=om.DerivativesWarning,
-    )
+def _warn(heading: str, structure: Structure, listed: list[tuple[Rows, int]]) -> None:
+    """Of these rows, if there are any, with indices into each variable's own shape."""
+    indices: dict[str, list[Any]] = defaultdict(list)
+    for rows, k in listed:
+        entry = int(rows.entries[k])
+        variable = structure.variables[structure.variable_of[entry]]
+        flat = entry - variable.entries.start
+        index = tuple(map(int, np.unravel_index(flat, variable.shape or len(variable.entries))))
+        indices[rows.names[k].removesuffix(f"[{flat}]")].append(index if index[1:] else flat)
+    if indices:
+        lines = "".join(f"  {name}, inds={own}\n" for name, own in indices.items())
+        om.issue_warning(
+            f"{heading} at the current design point:\n{lines}", category=om.DerivativesWarning
+        )

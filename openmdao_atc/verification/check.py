@@ -68,8 +68,8 @@ class Finding:
     blames_partials: bool = False
     #: The constraints and bounds that no design nearby can meet together.
     conflict: str = ""
-    #: The design variables that move no response, and the rows that none moves (0: the objective).
-    idle: str = ""
+    #: The design entries that move no response, and the rows that none moves (0: the objective).
+    idle: tuple[int, ...] = ()
     unmoved: tuple[int, ...] = ()
     #: The design is stationary, and only a wide step showed the better one.
     is_saddle: bool = False
@@ -218,7 +218,7 @@ class Check:
             return Finding(found, blames_partials=True)
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
-        idle = listing(names[flat.idle].tolist())
+        idle = tuple(self._whole.variables[flat.idle].tolist())
         unmoved = tuple(np.flatnonzero(inquiry.evidence.base.jacobian.row_peaks() == 0).tolist())
         is_saddle = inquiry.better is not None
         return replace(self._describe(inquiry), idle=idle, unmoved=unmoved, is_saddle=is_saddle)

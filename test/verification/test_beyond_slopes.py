@@ -85,5 +85,5 @@ def test_a_partial_left_at_zero_gives_no_success():
 def test_a_variable_that_moves_nothing_is_named():
     formulas = {"a": "u = (x - 2)**2", "b": "f = 1 + u + 0 * spare"}
     prob = model(formulas, {"x": (0, -9, 9), "spare": (1, 0, 5)})
-    with pytest.warns(om.DerivativesWarning, match="'spare' move neither"):
+    with pytest.warns(om.DerivativesWarning, match=r"no impact.*\n  spare, inds=\[0\]"):
         assert run(prob, subsystems=["a", "b"]).success

@@ -36,6 +36,7 @@ class Variable:
     lower: Vector | float
     upper: Vector | float
     reference: float
+    shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -277,6 +277,7 @@ def _variables(
                     lower=bound(path, "lower", -np.inf),
                     upper=bound(path, "upper", np.inf),
                     reference=float(np.abs(meta["ref"] - meta["ref0"]).max(initial=0.0)),
+                    shape=tuple(meta["global_shape"] or ()),
                 )
             )
     is_any_hidden = len(variables) < len(catalogue)
