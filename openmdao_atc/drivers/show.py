@@ -24,7 +24,7 @@ def show_command() -> Command:
             with intercept(options.file, user_arguments, options.problem) as problem:
                 _show(problem, options)
         except SetupError as error:
-            sys.exit(f"atc_show: {error}")
+            sys.exit(" ".join([f"atc_show: {error}", *getattr(error, "__notes__", [])]))
         announce(options)
 
     return declare, execute, "Show how a script's model is decomposed, without optimizing."

@@ -57,13 +57,22 @@ def best_other(
     search = Search(field, ask, 0.0, 100 * worth, relaxes=False)
     first = solved(Trial(np.array(places(x)), [x], _NONE, _NONE, [None]))
     search.note(first)
-    designs, barred = [], {places(x), *map(places, refused)}
+    barred = {places(x), *map(places, refused)}
+
+    def is_open(design: Design) -> bool:
+        return tuple(design.places) not in barred and design.rank < (first.infeasibility, np.inf)
+
+    designs = []
     while trial := search.next():
         search.note(design := solved(trial))
-        designs += [design] * (
-            tuple(design.places) not in barred and design.rank < (first.infeasibility, np.inf)
-        )
-    if not designs:
+        designs.append(design)
+    if not any(map(is_open, designs)):
+        # The penalty only guesses how far the others would follow, so a neighbour is still offered.
+        for own in sorted(search.neighbours, key=lambda own: own.objective):
+            other = np.where(np.arange(first.places.size) == own.choice, own.place, first.places)
+            if tuple(other) not in barred and not any(map(is_open, designs)):
+                designs.append(solved(field.moved(first, other)))
+    if not (designs := list(filter(is_open, designs))):
         return None
     best = min(designs, key=lambda design: design.rank)
     point = best.points[0]

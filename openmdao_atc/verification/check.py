@@ -40,8 +40,8 @@ class Verification:
     success : bool
         Whether the design is feasible, and a local optimum.
     violation : float
-        The worst violation of a constraint or a bound, relative to what the design's own size
-        changes that constraint by. The limit is `10 * tol`.
+        The worst violation of a constraint or a bound, relative to that constraint's scale. The
+        limit is `10 * tol`.
     optimality : float
         What the objective could still gain, relative to its size. The limit is `3 * tol`, or 1%
         where a code's noise hides the rest.

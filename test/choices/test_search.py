@@ -344,3 +344,18 @@ def test_the_default_reports_are_written_beside_names(monkeypatch):
     assert (
         prob.get_val("panel0.material") in (prob.get_reports_dir() / "atc_report.html").read_text()
     )
+
+
+def test_a_team_leaves_a_first_choice_that_the_others_cannot_meet():
+    formulas = ["mass = 300 + 200 * gauge + load", "stress = (600 + load) / gauge", "f = 3 * gauge"]
+    body = model({"calc": formulas}, {"gauge": (1, 0.5, 5)}, constraints={"stress": {"upper": 400}})
+    body.driver = ATCDriver(choices={"gauge": [1.0, 1.5, 2.0, 2.5, 3.0]})
+    parts = {
+        "motor": ["thrust = 20 * cells", "load = 40 + 15 * cells", "g = cells**2 / 4"],
+        "body": PrivateElement(body, ["load"], ["mass"]),
+        "car": "sprint = mass / thrust",
+    }
+    prob = model(parts, {"cells": (1, 1, 10)}, ("g",), {"sprint": {"upper": 8}})
+    assert run(prob).success
+    assert body.get_val("gauge") == 2.0
+    assert prob.get_val("cells") == pytest.approx(740 / 145, rel=1e-4)

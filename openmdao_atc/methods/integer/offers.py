@@ -13,6 +13,8 @@ from openmdao_atc.protocol.network import Network
 _STIFFNESS, _PRESSING = 1.0, 100.0
 # Offers of one team that may fail to improve one design.
 _REFUSALS = 4
+# In worths, a loss at the present prices beyond which an offer is not worth a trial.
+_LONG_SHOT = 0.25
 
 
 class Offers:
@@ -41,7 +43,8 @@ class Offers:
             if e not in self._offers and len(own) < _REFUSALS
         }
         self._offers |= self._executor.send("offer", asked)
-        offers = {e: offer for e, offer in self._offers.items() if offer}
+        most = np.inf if base.infeasibility else _LONG_SHOT * worth
+        offers = {e: own for e, own in self._offers.items() if own and own.change < most}
         taken = [e for e, offer in offers.items() if offer.change < 0 and self._is_new]
         if offers and len(taken) < 2:
             taken = [e := min(offers, key=lambda e: offers[e].change)]

@@ -12,12 +12,11 @@ from openmdao_atc.methods.state import State
 
 @dataclass(frozen=True, kw_only=True)
 class SecondOrder(Method):
-    """An augmented Lagrangian method in the family of ALADIN (Houska, Frasch and Diehl, 2016).
+    """An all-in-one filter SQP method with a Hessian per element.
 
-    Elements solve the usual relaxed subproblems. The next targets and multipliers then come from
-    one sparse QP over their quadratic models, built from gradients that were already paid for.
-    A filter (Fletcher and Leyffer, 2002) judges the elements' solutions and the QP's step. Where
-    it takes no length of that step, the rounds seek feasibility alone until it does.
+    The coordinator sees every variable. Each round takes one step of a sparse QP over the elements'
+    quadratic models, which a filter (Fletcher and Leyffer, 2002) judges. Where it takes no length
+    of that step, the rounds seek feasibility alone until it does.
     """
 
     schedule: str = "jacobi"
