@@ -135,11 +135,8 @@ class Subproblem:
             return None
         penalty, solution = self._solved
         change = request.penalty.gradient(solution.slots) - penalty.gradient(solution.slots)
-        return (
-            solution
-            if largest(change) <= _UNMOVED * max(1.0, largest(penalty.multipliers))
-            else None
-        )
+        slope = max(min(request.level, 1.0), largest(penalty.multipliers))
+        return solution if largest(change) <= _UNMOVED * slope else None
 
     def rest_at(self, x: Vector) -> None:
         """Outside a solve, the problem is left plain, for users to run and check."""

@@ -26,6 +26,12 @@ def test_it_needs_about_a_dozen_rounds(case, driver):
     assert result.iter_count <= 15
 
 
+def test_targets_that_can_be_met_leave_no_objective_and_no_prices():
+    prob, result = solve(problems.geometric_three_level(attainable=True), method="autonomous")
+    assert result.success, result.message
+    assert [prob.get_val("z1")[0], prob.get_val("z2")[0]] == pytest.approx([2.9, 3.1], abs=1e-5)
+
+
 def test_a_subdriver_sees_the_names_bounds_and_scaling_as_declared(tmp_path):
     formulas = {"a": "fa = (x - 1)**2", "b": ["fb = (x - 3)**2 + (y - 2)**2", "g = x + y"]}
     prob = model(formulas, {"x": (0.5, -9, 9)}, ("fa", "fb"), {"g": {"upper": 2.5}})
