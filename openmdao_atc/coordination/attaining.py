@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.coordination.checks import SOLVES
 from openmdao_atc.coordination.loop import Loop, Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.model.hooks.keeping import kept
 from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.numerics.arrays import Indices, Vector, excess
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.outcome import Round, Verdict
-from openmdao_atc.verification.check import VIOLATION_ALLOWED, Finding, listing
+from openmdao_atc.verification.check import VIOLATION_ALLOWED, Check, Finding, listing
+from openmdao_atc.verification.inquiry import Budget
 
 # A team always minimizes its own objective. At this weight, that changes no digit of the goal.
 _WEIGHTLESS = 1e-30
@@ -125,6 +128,8 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
         return None
     if not (is_short and (conflict := _conflict(run, row, finding))):
         return ""
+    if not (run.plan.private or _is_held(run, settings.tol)):
+        return ""
     # A method that moves the elements itself has already looked beyond a shallow dip.
     for entries, values in () if settings.method._opens_elements else _other_starts(run):
         model.values[entries] = values
@@ -132,6 +137,12 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
         if other and not is_short:
             return ""
     return conflict
+
+
+def _is_held(run: Run, tol: float) -> bool:
+    """Far from its limit, a constraint with next to no slope looks as if it could gain nothing."""
+    whole = Whole(run.plan.model, run.plan.differenced)
+    return bool(Check(whole, tol, None, Budget(SOLVES)).run(suspects_conflict=True).conflict)
 
 
 def _other_starts(run: Run) -> list[tuple[Indices, Vector]]:

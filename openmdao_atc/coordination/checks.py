@@ -14,8 +14,8 @@ from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
 
-# Solves of the whole model for the probes of first order, between two saddles.
-_SOLVES, _ROUNDS_PER_SOLVE = 10, 2
+#: Solves of the whole model for the probes of first order, between two saddles.
+SOLVES = 10
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
@@ -25,21 +25,16 @@ _DETOURS, _BESIDE = 8, 1e-10
 
 class Checks:
     def __init__(self, run: Run) -> None:
-        self._run, self._model, self._left = run, run.plan.model, _SOLVES
+        self._run, self._model, self._left = run, run.plan.model, SOLVES
         self._first_round = run.state.round
         self._first_objective = run.units.objective(run.state.objective)
 
     def renew(self) -> None:
-        self._left = _SOLVES
+        self._left = SOLVES
 
     @property
     def are_spent(self) -> bool:
         return self._left < _LEAST
-
-    def note_round(self) -> None:
-        """A long run has paid for more probes."""
-        rounds = self._run.state.round - self._first_round
-        self._left += rounds > _SOLVES and rounds % _ROUNDS_PER_SOLVE == 0 and self._left < _SOLVES
 
     def run(
         self,

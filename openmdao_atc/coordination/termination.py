@@ -31,8 +31,6 @@ _ATTAINABLE = 1.5e-8
 _FINEST = 1e-13
 # A constraint that is violated by more times what the design changes it by may only be flat here.
 _FLAT = 1e3
-# A run earns more checks where one finds less than this share of what the last could gain.
-_CLOSER = 0.1
 # In OpenMDAO's words, so that a user's filters for its warnings hold for ours.
 _IDLE = "The following design variables have no impact on the constraints or objective"
 _UNMOVED = (
@@ -53,8 +51,8 @@ class Termination:
         self._checks = Checks(run)
         #: Shrinks after each failed check, so that the next comes only after real progress.
         self._caution = 1.0
-        #: What the last check found, if its design was feasible.
-        self._optimality = np.inf
+        #: The objective when the probes were last granted anew.
+        self._renewed_at = np.inf
         #: The least merit and the least infeasibility so far, each with its round.
         self._best = self._least_infeasible = np.inf, run.state.round
         self._rank(run.rounds.standing())
@@ -95,7 +93,6 @@ class Termination:
         agreed = worst <= state.tol
         self._rank(standing)
         self._has_objective_changed |= state.objective != self._first_objective
-        self._checks.note_round()
         if worst <= _ROUGHLY and self._falls_without_end():
             self._checks.leave_at(state.round)
             cause = "The objective falls without end, while the constraints hold."
@@ -106,6 +103,11 @@ class Termination:
 
         is_infeasible = worst > VIOLATION_ALLOWED * max(state.tol, _FINEST)
         is_stuck = rounds.is_stuck(standing, is_infeasible, caution)
+        if self._checks.are_spent:  # The rounds go as far as they can, and are checked there.
+            if not is_stuck and state.round < self._last_round:
+                return None
+            self._checks.renew()
+            self._renewed_at = state.objective
         is_close = worst <= max(state.tol * caution**0.5, _FINEST)
         allowed = max(GAIN_ALLOWED * state.tol * caution, _FINEST)
         suspect = None if agreed else rounds.suspected_conflict(self._least_infeasible[1])
@@ -142,13 +144,10 @@ class Termination:
         found, state = finding.verification, self.run.state
         if found.success:
             return self._succeed(finding)
-        is_feasible = found.violation <= VIOLATION_ALLOWED * state.tol
-        is_closing_in = is_feasible and found.optimality < _CLOSER * self._optimality < np.inf
-        if is_closing_in and self._checks.are_spent and not is_stuck:
-            self._checks.renew()
-        self._optimality = found.optimality if is_feasible else np.inf
+        is_gaining = self._renewed_at - state.objective > state.tol * state.meaning.level
+        is_spent = self._checks.are_spent and not is_gaining
         has_no_lead = is_stuck and (finding.better is None or not self.run.rounds.takes_leads)
-        if finding.blames_partials or finding.is_at_floor or has_no_lead or self._checks.are_spent:
+        if finding.blames_partials or finding.is_at_floor or has_no_lead or is_spent:
             cause = f"The elements agree{' and no longer move' if is_stuck else ''}."
             return self._give_up(Status.NOT_OPTIMAL, cause, finding)
         over = found.violation / VIOLATION_ALLOWED / state.tol

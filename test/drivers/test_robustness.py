@@ -147,8 +147,9 @@ def test_rows_that_repeat_each_other_get_no_prices_that_only_cancel():
     assert np.abs(prices).max() < 100
 
 
-def test_a_feasible_design_that_is_out_of_sight_is_no_conflict():
-    assert run(dash(40, 1e4), subsystems=["moves", "pushes"]).exit_status != "INFEASIBLE"
+@pytest.mark.parametrize(("steps", "distance"), [(20, 1e4), (20, 1e5), (40, 3e3)])
+def test_a_feasible_design_that_is_out_of_sight_is_no_conflict(steps, distance):
+    assert run(dash(steps, distance), subsystems=["moves", "pushes"]).exit_status != "INFEASIBLE"
 
 
 @pytest.mark.parametrize("subsystems", [["a", "b"], {"both": ["a", "b"]}], ids=str)

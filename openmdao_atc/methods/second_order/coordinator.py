@@ -30,6 +30,8 @@ class Coordinator:
         )
         #: Where the last step began.
         self._origin = [history[-1] for history in state.histories], state.free
+        #: A check that has failed has measured the codes' noise in full.
+        self.is_noise_known = False
         self._settle()
 
     @property
@@ -222,7 +224,8 @@ class Coordinator:
             step, 2 if is_tentative else constants.BACKTRACKS
         )
         progress.forecast = descent.forecast(found, progress.radius, progress.start)
-        if self._state.dear and (not found or found.fraction < constants.ENOUGH):
+        is_short = not found or found.fraction < constants.ENOUGH
+        if is_short and self._state.dear and (descent.noise > 0 or not self.is_noise_known):
             progress.forecast = 0.0  # Only the check can tell whether noise is the cause.
         if not found:
             progress.shrink_to(min(progress.radius, model.length(step)) / 10)

@@ -109,6 +109,7 @@ class JointRounds(Rounds):
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
         state, coordinator = self.state, self.state.coordinator
+        coordinator.is_noise_known = caution < 1
         self._trend.rounds.append((state.objective + state.meaning.constant, self._excesses()))
         is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes)
         if coordinator.progress.has_restarted or (
