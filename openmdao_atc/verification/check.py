@@ -19,14 +19,12 @@ from openmdao_atc.verification.doubt import MOST_DOUBT, MOST_DOUBT_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
 from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers
 from openmdao_atc.verification.flat import probe_flat_variables
-from openmdao_atc.verification.inquiry import Budget, Inquiry
+from openmdao_atc.verification.inquiry import IN_DOUBT, Budget, Inquiry
 from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
 #: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 #: elements' inconsistency as the model amplifies it.
 GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
-# The most probes that are granted anew once partials are differenced.
-_DIFFERENCED = 20
 # Most names listed of each kind.
 _LISTED = 8
 
@@ -159,7 +157,7 @@ class Check:
         return any(model.ranks.exchange("suspect", model.codes.suspect()))
 
     def _weigh_again(self, evidence: Evidence) -> Finding:
-        self._budget = Budget(max(self._budget.left, min(2 * evidence.base.x.size, _DIFFERENCED)))
+        self._budget = Budget(max(self._budget.left, min(2 * evidence.base.x.size, IN_DOUBT)))
         return self._weigh(Inquiry(self._whole, evidence, self._sizes))
 
     def _weigh(self, inquiry: Inquiry) -> Finding:

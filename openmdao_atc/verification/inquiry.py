@@ -23,6 +23,8 @@ _SHORT = 1e-3
 _FURTHER = 30.0
 # Values that miss their slopes by this share of the objective send us after a wrong partial.
 _MISMATCH = 1e-4
+#: The most probes with slopes that the values contradict, or that are differenced for that reason.
+IN_DOUBT = 20
 # The most that a walk lengthens its step at once, and how often it does.
 _LONGER, _WALKS = 30.0, 8
 
@@ -78,7 +80,8 @@ class Inquiry:
             self._probe_everywhere()
         before = self.bound.optimality
         while self.better is None and (now := self.bound.optimality) > self._allowed:
-            if (step := self._aim()) is None:
+            is_hopeless = self.doubts_slopes and len(self.evidence.probes) >= IN_DOUBT
+            if is_hopeless or (step := self._aim()) is None:
                 return
             if not (budget.spend() or budget.borrow(before, now, self._allowed)):
                 return

@@ -92,7 +92,7 @@ class AutonomousRounds(LinkRounds):
     def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
         self._trend.rounds.append((objective, np.array([standing.infeasibility])))
-        is_lost = self._trend.gets_nowhere(caution, np.ones(1))
+        is_lost = self._trend.gets_nowhere(caution, np.ones(1), self.noise())
         return super().is_stuck(standing, is_infeasible, caution) or is_lost
 
     def looks_optimal(self, allowed: float, caution: float) -> bool:

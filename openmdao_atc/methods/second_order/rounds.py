@@ -110,8 +110,11 @@ class JointRounds(Rounds):
     def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
         state, coordinator = self.state, self.state.coordinator
         coordinator.is_noise_known = caution < 1
-        self._trend.rounds.append((state.objective + state.meaning.constant, self._excesses()))
-        is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes)
+        noise = state.joint.noise([history[-1] for history in state.histories])
+        excesses = np.maximum(np.abs(self._excesses()) - noise / 2, 0.0)
+        self._trend.rounds.append((state.objective + state.meaning.constant, excesses))
+        priced = float(np.linalg.norm(coordinator.progress.multipliers * noise))
+        is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes, priced)
         if coordinator.progress.has_restarted or (
             is_lost and is_infeasible and coordinator.start_over()
         ):
