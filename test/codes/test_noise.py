@@ -126,6 +126,7 @@ def test_too_much_noise_is_no_success_and_names_the_code(flaw, method):
     assert result.exit_status == "NOT_OPTIMAL"
     assert "noise of 'spar'" in result.message
     assert "partials" not in result.message
+    assert result.iter_count <= 150
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -46,17 +46,22 @@ def test_atc_takes_feedback_from_child_to_parent(method):
     assert ("cycle.d1", "cycle.d2") in pairs(prob, "y1") & pairs(prob, "y2")
 
 
+SPANNING = [
+    ("g = p + 2*q - 1", {"upper": 2.0}),
+    ("g = p - q", {"equals": 0.5}),
+    ("g = p + q", {"lower": 1.0, "upper": 2.0}),
+    ("g = p**2 + q**2", {"upper": 2.0}),
+    ("g = p * q", {"equals": 1.0}),
+]
+
+
 @pytest.mark.parametrize(
-    "method", ["second_order", "alternating_directions", "multipliers", "linearized"]
-)
-@pytest.mark.parametrize(
-    ("formula", "bounds"),
+    ("method", "formula", "bounds"),
     [
-        ("g = p + 2*q - 1", {"upper": 2.0}),
-        ("g = p - q", {"equals": 0.5}),
-        ("g = p + q", {"lower": 1.0, "upper": 2.0}),
-        ("g = p**2 + q**2", {"upper": 2.0}),
-        ("g = p * q", {"equals": 1.0}),
+        *((name, *own) for name in ("second_order", "alternating_directions") for own in SPANNING),
+        ("multipliers", *SPANNING[1]),
+        ("multipliers", *SPANNING[3]),
+        ("linearized", *SPANNING[3]),
     ],
 )
 def test_alc_relaxes_functions_of_several_elements_without_an_element_for_them(

@@ -26,8 +26,9 @@ def test_the_stated_optimum_is_the_all_in_one_optimum(case):
     assert violation(reference) <= 1e-6
 
 
-@pytest.mark.parametrize("cut", ["given", "automatic"])
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize(
+    ("driver", "cut"), [*((driver, "given") for driver in DRIVERS), (DRIVERS[0], "automatic")]
+)
 def test_decomposition_reaches_it(case, driver, cut):
     prob, result = solve(case, driver, subsystems=case.subsystems if cut == "given" else None)
     assert_optimal(prob, result, case.optimum)

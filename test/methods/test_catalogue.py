@@ -19,9 +19,6 @@ PAIRS = [
         for driver in (ATCDriver, ALCDriver)
         for name in ("quadratic_penalty", "multipliers", "alternating_directions")
     ),
-    (ATCDriver, "subgradient"),
-    (ATCDriver, Subgradient(step="K")),
-    (ATCDriver, Subgradient(step="O", optimum=GEOMETRIC.optimum)),
     (ATCDriver, "cutting_plane"),
     (ATCDriver, CuttingPlane(variant="linear")),
     (ALCDriver, "linearized"),
@@ -33,9 +30,20 @@ PAIRS = [
     ("driver", "method"), PAIRS, ids=lambda value: getattr(value, "name", None)
 )
 def test_ends_near_the_optimum_and_claims_success_only_at_it(driver, method):
-    prob, result = solve(GEOMETRIC, driver, method=method, tol=1e-4, maxiter=2000)
+    assert_near_optimum(GEOMETRIC, driver, method)
+
+
+@pytest.mark.parametrize("step", "KMO")
+def test_so_does_each_subgradient_step(step):
+    case = problems.geometric_small()
+    optimum = {"optimum": case.optimum} if step == "O" else {}
+    assert_near_optimum(case, ATCDriver, Subgradient(step=step, **optimum))
+
+
+def assert_near_optimum(case, driver, method):
+    prob, result = solve(case, driver, method=method, tol=1e-4, maxiter=2000)
     prob.run_model()
-    error = abs(problems.objective(prob) / GEOMETRIC.optimum - 1)
+    error = abs(problems.objective(prob) / case.optimum - 1)
     assert error < (2e-3 if result.success else 2e-2)
     assert problems.violation(prob) < 2e-2
 

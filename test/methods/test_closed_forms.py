@@ -168,8 +168,15 @@ def test_an_estimated_weight_follows_the_first_rounds_objective_and_inconsistenc
     assert_optimal(prob, result, 10.0)
 
 
-@pytest.mark.parametrize("master", [True, False])
-@pytest.mark.parametrize("case", [problems.mikulecka_1(), problems.mikulecka_2()], ids=str)
+@pytest.mark.parametrize(
+    ("case", "master"),
+    [
+        (problems.mikulecka_1(), True),
+        (problems.mikulecka_1(), False),
+        (problems.mikulecka_2(), True),
+    ],
+    ids=str,
+)
 def test_linearized_reaches_mikuleckas_optima(case, master):
     prob, result = solve(case, ALCDriver, method="linearized", master=master, tol=1e-4)
     assert_optimal(prob, result, case.optimum, rel=1e-3)

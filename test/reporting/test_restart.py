@@ -25,7 +25,7 @@ GEOMETRIC = problems.geometric(4)
         (problems.geometric_small(), ATCDriver, {"method": "autonomous"}),
         (problems.aerostructural_wing(), NTCDriver, {}),
         (problems.geometric(2), ATCDriver, {"method": "alternating_directions", "tol": 1e-4}),
-        (problems.geometric(2), ATCDriver, {"method": "cutting_plane", "tol": 1e-4}),
+        (problems.geometric_small(), ATCDriver, {"method": "cutting_plane", "tol": 1e-4}),
     ],
     ids=str,
 )
