@@ -64,7 +64,7 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[st
         inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
         direction[entries] = inward * sizes[entries] * random.uniform(0.5, 1.0, entries.size)
         slopes = np.bincount(rows, partials.values * direction[partials.columns], base.size)
-        doubted, differences = dict(places), {}
+        doubted, differences, responds = dict(places), {}, slopes != 0
         for nudge in _NUDGES:
             moved = start + nudge * direction[entries]
             if doubted and not excess(moved, lower[entries], upper[entries]).any():
@@ -72,14 +72,16 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[st
                 with suppress(AnalysisFailure), as_failure():
                     if np.isfinite(change := leaf.residuals() - base).all():
                         differences[nudge] = change / nudge
+                        responds |= change != 0
                 values[entries] = start
-                doubted = {
-                    of: at
-                    for of, at in doubted.items()
-                    if not _stands(
-                        slopes[at], {n: d[at] for n, d in differences.items()}, rounding[at]
-                    )
-                }
+                for of, at in list(doubted.items()):
+                    if responds[at].any():
+                        own = {n: difference[at] for n, difference in differences.items()}
+                        is_cleared = _stands(slopes[at], own, rounding[at])
+                    else:  # Most pairs of a large component, so they are spared the full test.
+                        is_cleared = max(_NUDGES) in map(abs, differences)
+                    if is_cleared:
+                        del doubted[of]
         for of, at in doubted.items():
             if _agree([difference[at] for difference in differences.values()]):
                 yield of, wrt
