@@ -28,6 +28,8 @@ _GROWN = 100.0
 # Runs beside a failed one: how far off, in steps, and how many may be in vain per one that helps.
 _NUDGES, _IN_VAIN = (0.011, 0.023), 4
 _REMEMBERED = 30
+# At a step that isn't lost. The first follows its input's value, which may be a rounded zero.
+_ATTEMPTS = 10
 # A change must be so many times the noise to tell a slope.
 _HEARD = 30.0
 # A relative change that rounding leaves five digits of.
@@ -193,7 +195,7 @@ class Code:
             self._steps = self._first_steps(site)
         slopes, curvatures = np.zeros((2, site.y.size, site.x.size))
         pending = np.ones(site.x.size, bool)
-        for _ in range(3):
+        for attempt in range(_ATTEMPTS):
             values = [site.y]
             for k in np.flatnonzero(pending).tolist():
                 slopes[:, k], curvatures[:, k], changes = site.parabola(k, self._signed()[k])
@@ -205,7 +207,9 @@ class Code:
             best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
             is_lost = self._is_lost(site, signal)
-            pending = (best < 0.1 * self._steps) | (is_lost & (best > 3 * self._steps))
+            # One last digit that turns looks like curvature, so `best` can't judge a lost step.
+            pending = is_lost & (3 * self._steps < self._longest(site.x))
+            pending |= (best < 0.1 * self._steps) & (attempt < 2)
             if not pending.any():
                 break
             factor = np.where(signal[self._watched].any(axis=0), 10.0, 1e3)

@@ -51,8 +51,12 @@ class Doubt:
     def __init__(self, inquiry: Inquiry, allowed: float) -> None:
         self._inquiry, evidence = inquiry, inquiry.evidence
         base, limits = evidence.base, evidence.limits
-        # The strictest lengths would keep the probes within the noise.
-        at_zero = np.minimum(limits.nominal, inquiry.bound.reaches) * (limits.lower <= 0)
+        # The strictest lengths would keep the probes within the noise. They must go far enough to
+        # gain all that `optimality` may be relative to, or they would pass any slope.
+        judged = max(float(abs(base.values[0])), _OF_FALL_AT_ZERO * evidence.extent.fall)
+        needed = evidence.reaches(inquiry.bound.weights, [], evidence.given_worth or judged)
+        reaches = np.maximum(inquiry.bound.reaches, needed)
+        at_zero = np.minimum(limits.nominal, reaches) * (limits.lower <= 0)
         own = np.maximum(np.abs(base.x), at_zero)
         travel = np.maximum(evidence.extent.travel, limits.nominal)
         far = np.minimum(np.clip(inquiry.bound.reaches, travel, 100 * travel), limits.width)
@@ -100,6 +104,7 @@ class Doubt:
         if self.slack + NOISES * self.noise > 0.1 * MOST_DOUBT * self.worth:
             self._leverage = self._measured_leverage()
         if len(basis := self._basis()):
+            self._widen_until_heard(basis)
             axes, parabolas = self._fit(basis)
             self.gain = self._newton(axes, [self._resolved(*pair) for pair in zip(axes, parabolas)])
 
@@ -169,6 +174,19 @@ class Doubt:
             found.append(new / np.linalg.norm(new))
             new = tangents.bent(found[-1], self._length) if len(found) < _DIRECTIONS else new
         return np.array(found)
+
+    def _widen_until_heard(self, basis: Matrix) -> None:
+        """An objective that has never changed has not shown its last digit, so it may hide one."""
+        evidence, program = self._inquiry.evidence, self._tangents.program
+        if evidence.gradient.any():
+            return
+        direction = np.random.default_rng(2).uniform(0.5, 1.0, len(basis)) @ basis
+        while self._length < _WIDEST:
+            for step in (self._length * direction, -self._length * direction):
+                values = self._try(np.clip(step, program.least, program.most))[1]
+                if values[0] != evidence.base.values[0]:
+                    return
+            self._length = min(_WIDER * self._length, _WIDEST)
 
     def _fit(self, basis: Matrix) -> tuple[Matrix, list[_Parabola]]:
         """The fitted quadratic's principal axes."""

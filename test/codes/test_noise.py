@@ -176,6 +176,31 @@ def test_verify_passes_the_optimum_through_the_noise(kind):
     assert found, found.message
 
 
+def beside_zero(cost, digits, dust):
+    """A rounded code, at a design that is zero but for `dust`. It may move along 4x = 3y."""
+    code = Code(lambda x, y: [cost(x, y), 0.7 + 4 * x - 3 * y], "x y", "f g", Flaws(digits=digits))
+    design = {"x": (-dust, None, None), "y": (1e-3 * dust, None, None)}
+    return model({"code": code}, design, constraints={"g": {"equals": 0.7}}).setup()
+
+
+@pytest.mark.parametrize("digits", [3, 5, 8, 10])
+@pytest.mark.parametrize("constant", [0.0, 5.0, 30.0])
+def test_verify_sees_a_slope_from_a_design_that_is_almost_zero(constant, digits):
+    def cost(x, y):  # It falls by 0.49 on the way to x = -2.9.
+        return constant + np.sin(x / 4) * np.cos(y / 5)
+
+    for dust in (0.0, 1e-15, 1e-11, 1e-8, 1e-7):
+        found = verify(beside_zero(cost, digits, dust))
+        assert not found, (dust, found.message)
+
+
+@pytest.mark.parametrize("digits", [3, 5, 8, 10])
+def test_verify_passes_an_optimum_that_is_almost_zero(digits):
+    for dust in (0.0, 1e-15, 1e-11):
+        found = verify(beside_zero(lambda x, y: 5 + x**2 + y**2 + 4 * x - 3 * y, digits, dust))
+        assert found, (dust, found.message)
+
+
 @pytest.mark.parametrize("kind", NOISY)
 def test_verify_refuses_a_worse_design_whose_differences_vanish(kind):
     prob = at_design(Flaws(**NOISY[kind][0]), span_factor=1.3)
