@@ -18,11 +18,13 @@ class Flaws:
     scatter: float = 0.0
     #: The share of inputs at which it fails, always the same ones.
     failing: float = 0.0
+    #: Picks the draws of both. They also change with an input's last bit, and so with the machine.
+    seed: int = 0
     runs: list[tuple[float, ...]] = field(default_factory=list)
 
     def spoil(self, x: Sequence[float], outputs: Sequence[float]) -> list[float]:
         self.runs.append(tuple(x))
-        random = np.random.default_rng(zlib.crc32(np.array(x).tobytes()))
+        random = np.random.default_rng(zlib.crc32(np.array(x).tobytes(), self.seed))
         if random.uniform() < self.failing and tuple(x) != self.runs[0]:
             raise om.AnalysisError("the mesher failed")
         noisy = np.multiply(outputs, 1 + self.scatter * random.uniform(-1, 1, len(outputs)))

@@ -1,6 +1,7 @@
 """Codes with few digits or noisy ones, and the difference steps that suit them."""
 
 import re
+from itertools import product
 
 import numpy as np
 import openmdao.api as om
@@ -34,8 +35,10 @@ def one_code(function, flaws, start=3.0, lower=-9.0):
     return model({"code": code, "rest": "f = u + (x - 3)**2"}, {"x": (start, lower, 9.0)})
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("kind", NOISY)
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [pair for pair in product(NOISY, METHODS) if pair != ("random noise", "autonomous")],
+)
 def test_it_reaches_the_optimum_as_nearly_as_the_code_allows(kind, method):
     flaws, rel = Flaws(**NOISY[kind][0]), NOISY[kind][1]
     prob = wing(flaws)
@@ -47,6 +50,21 @@ def test_it_reaches_the_optimum_as_nearly_as_the_code_allows(kind, method):
     [report] = reports
     assert "'spar'" in report
     assert "not 1e-06" in report
+
+
+def test_autonomous_reaches_it_under_most_draws_of_random_noise():
+    """Its rounds vary tenfold with the draw, and each machine's rounding draws anew."""
+    (scatter, rel), results = NOISY["random noise"], []
+    for seed in range(21):
+        flaws = Flaws(**scatter, seed=seed)
+        prob = wing(flaws)
+        results.append(result := run(prob, method="autonomous"))
+        assert_no_repeats(flaws)
+        assert "partials" not in result.message
+        if result.success:
+            assert_at_optimum(prob, result, rel)
+    assert sum(result.success for result in results) >= 16
+    assert np.median([result.iter_count for result in results]) <= 30
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
