@@ -70,11 +70,20 @@ class _Printed(om.ExplicitComponent):
 
 
 def _cobyqa(problem: cutest.Problem) -> tuple[bool, np.ndarray]:
+    # SciPy drops a fixed variable from what it hands to the constraints, so it gets none.
+    lower, upper = problem.source.xl, problem.source.xu
+    free = lower < upper
+
+    def whole(x: Any) -> np.ndarray:
+        design = problem.start.copy()
+        design[free] = x
+        return design
+
     def values(code: _Printed) -> Callable[[np.ndarray], np.ndarray]:
         @cache
         def run(*x: float) -> np.ndarray:
             try:
-                return code.printed(np.array(x))
+                return code.printed(whole(x))
             except om.AnalysisError:
                 return np.full(code.limits.size, np.nan)
 
@@ -86,13 +95,13 @@ def _cobyqa(problem: cutest.Problem) -> tuple[bool, np.ndarray]:
     ]
     found = minimize(
         values(problem.parts["cost"]),
-        problem.start,
+        problem.start[free],
         method="COBYQA",
-        bounds=Bounds(problem.source.xl, problem.source.xu),
+        bounds=Bounds(lower[free], upper[free]),
         constraints=limits,
         options={"final_tr_radius": 1e-4, "feasibility_tol": 1e-4, "maxfev": _MOST_RUNS},
     )
-    return found.success, found.x
+    return found.success, whole(found.x)
 
 
 def _attempt(
