@@ -16,6 +16,8 @@ from openmdao_atc.verification.approach import Approach
 _NEAR_ZERO = 1e-3
 # No length is below these shares of the distance moved, and of the variable's `ref`.
 _OF_MOVED, _OF_NOMINAL = 1e-3, 1e-12
+# The most by which a constraint's scale exceeds its terms and its `ref`.
+_OVER_TERMS = 10.0
 # Curvature ends a reach where it has changed the objective by one part in this many.
 _TAKEN_BACK = 100.0
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
@@ -118,8 +120,12 @@ class Evidence:
 
     @cached_property
     def violations(self) -> Vector:
-        beyond = np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
-        return beyond / np.where(self.yardsticks > 0, self.yardsticks, unmoved(self.base.values))
+        base, beyond = self.base, np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
+        # A variable that has dwindled keeps a length. Times one that has run away, that would
+        # excuse any violation, so a function's own terms, or its `ref`, cap its scale.
+        terms = np.maximum(abs(base.jacobian) @ np.abs(base.x), 1.0)
+        scales = np.minimum(self.yardsticks, _OVER_TERMS * terms)
+        return beyond / np.where(scales > 0, scales, unmoved(base.values))
 
     def cuts(self, weights: Vector) -> list[Cut]:
         """Of the Lagrangian `weights @ functions`."""
