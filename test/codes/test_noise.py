@@ -1,6 +1,7 @@
 """Codes with few digits or noisy ones, and the difference steps that suit them."""
 
 import re
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -58,7 +59,10 @@ def test_autonomous_reaches_it_under_most_draws_of_random_noise():
     for seed in range(21):
         flaws = Flaws(**scatter, seed=seed)
         prob = wing(flaws)
-        results.append(result := run(prob, method="autonomous"))
+        result, [report] = with_step_reports(partial(run, prob, method="autonomous"))
+        results.append(result)
+        assert "'spar'" in report
+        assert "not 1e-06" in report
         assert_no_repeats(flaws)
         assert "partials" not in result.message
         if result.success:
