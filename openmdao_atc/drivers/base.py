@@ -19,6 +19,7 @@ from openmdao_atc.decomposition.layout import Layout
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.attainable import best_value, rows_of
+from openmdao_atc.drivers.method_fit import require_fit
 from openmdao_atc.drivers.options import budgets, declare_shared_options
 from openmdao_atc.drivers.restarting import Restart
 from openmdao_atc.elements.genetic import integers_of
@@ -27,7 +28,6 @@ from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.executors.workers import forked
 from openmdao_atc.methods import _BY_NAME, Method
-from openmdao_atc.methods.schedules import ASYNCHRONOUS
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence, unobserved
@@ -367,31 +367,8 @@ class CoordinationDriver(InPlaceDriver):
         return _BY_NAME[method]() if isinstance(method, str) else method
 
     def _choose_method(self, plan: Plan) -> Method:
-        gradient_free = [name for name, s in plan.solvers.items() if not s.abilities.gradients]
-        chosen = self._wanted_method(plan)
-
-        def objection(candidate: Method) -> str | None:
-            if self._kind not in candidate.drivers:
-                return f"it is for {' and '.join(candidate.drivers)}"
-            if candidate._opens_elements and plan.private:
-                return f"it moves the elements' variables, and '{plan.private[0]}' is private"
-            if candidate._opens_elements and gradient_free:
-                return f"it needs gradients, and the subdriver of '{gradient_free[0]}' takes none"
-            return candidate._objection(plan.linkage.network)
-
-        if chosen.schedule == ASYNCHRONOUS:
-            for element in (e for e in plan.layout.elements if len(e.sequence.ranks) > 1):
-                raise SetupError(
-                    f"element '{element.name}' runs on several ranks, which must keep in step, so "
-                    "the method can't be asynchronous. Switch that off."
-                )
-        if reason := objection(chosen):
-            fitting = [repr(name) for name, kind in _BY_NAME.items() if not objection(kind())]
-            raise SetupError(
-                f"the method '{chosen.name}' doesn't fit: {reason}. "
-                f"The methods that do are {', '.join(fitting)}."
-            )
-        return chosen
+        require_fit(method := self._wanted_method(plan), plan, self._kind)
+        return method
 
     def _fill_result(self, reporter: Reporter, executor: RankExecutor) -> None:
         self.history, self.iter_count = reporter.history(), len(reporter.rounds)
