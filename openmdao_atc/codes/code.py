@@ -28,7 +28,7 @@ _GROWN = 100.0
 # Runs beside a failed one: how far off, in steps, and how many may be in vain per one that helps.
 _NUDGES, _IN_VAIN = (0.011, 0.023), 4
 _REMEMBERED = 30
-# At a step that isn't lost. The first follows its input's value, which may be a rounded zero.
+# Tries at a step that the noise doesn't drown. The first follows a value that may be almost zero.
 _ATTEMPTS = 10
 # A change must be so many times the noise to tell a slope.
 _HEARD = 30.0
@@ -110,7 +110,7 @@ class Code:
         """Raises `AnalysisFailure` where the code fails all around `x`."""
         if self._anchor and not self.is_suspect and self._covers(self._anchor.x, x):
             return self._slopes_at(x)
-        self._inputs = inputs
+        self._declared = inputs
         covering = None if self.is_suspect else self._covering(x)
         if not (found := self._run_near(run, covering[0] if covering else x)):
             raise AnalysisFailure("it fails at these inputs")
@@ -142,15 +142,15 @@ class Code:
 
     def _examine(self, site: Site) -> None:
         sizes = self._sizes(site.x)
-        found = examine(site, self._inputs.steps, sizes, self._watched, self.is_suspect)
+        found = examine(site, self._declared.steps, sizes, self._watched, self.is_suspect)
         self._diagnosis, self._magnitudes = found, np.abs(site.y) + found.variation
         self._noise, self._bent = found.noise, None
         is_noisy = (found.noise > _CLEAN * self._magnitudes).any() or found.is_rounded.any()
         self._chooses = bool(is_noisy or self.is_suspect or not found.steps_work)
-        self.is_suspect, self._steps = False, np.abs(self._inputs.steps)
+        self.is_suspect, self._steps = False, np.abs(self._declared.steps)
 
     def _as_asked(self, site: Site) -> _Anchor:
-        inputs, slopes = self._inputs, np.zeros((site.y.size, site.x.size))
+        inputs, slopes = self._declared, np.zeros((site.y.size, site.x.size))
         for k, is_central in enumerate(inputs.is_central):
             for step in (inputs.steps[k], 0 if inputs.fallbacks is None else inputs.fallbacks[k]):
                 if (
@@ -176,13 +176,13 @@ class Code:
 
         is_known = self._bent is not None and is_near(self._bent[0], _NEARBY)
         is_wanted = is_near(self._anchor, _NEARBY) and not is_known
-        if not self._bent or is_wanted or self._inputs.is_central.any():
+        if not self._bent or is_wanted or self._declared.is_central.any():
             return self._central(site)
         self._steps, curvatures = self._best_steps(site), self._bent[0].curvatures * is_known
         taken, changes = zip(*(site.step(k, step) for k, step in enumerate(self._signed())))
         self._read_digits([site.y, *(site.y + change for change in changes)])
         is_lost = self._is_lost(site, np.abs(np.array(changes).T))
-        if not is_known and (is_lost & (3 * self._steps < self._longest(site.x))).any():
+        if not is_known and (is_lost & self._may_grow(site.x)).any():
             return self._central(site)
         slopes = np.array(changes).T / taken - curvatures * taken / 2
         return _Anchor(site.x, slopes, curvatures)
@@ -203,12 +203,12 @@ class Code:
             self._read_digits(values)
             self._bent = _Anchor(site.x, slopes, curvatures), self._steps
             # A relative step changes with its input, so it can't be recognized later.
-            self._was_asked = self._steps == np.abs(self._inputs.steps)
+            self._was_asked = self._steps == np.abs(self._declared.steps)
             best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
             is_lost = self._is_lost(site, signal)
             # One last digit that turns looks like curvature, so `best` can't judge a lost step.
-            pending = is_lost & (3 * self._steps < self._longest(site.x))
+            pending = is_lost & self._may_grow(site.x)
             pending |= (best < 0.1 * self._steps) & (attempt < 2)
             if not pending.any():
                 break
@@ -223,13 +223,16 @@ class Code:
         is_heard = changes > _HEARD * self._noise_at(site.y)[:, None]
         return np.logical_not(is_heard[self._watched].any(axis=0))
 
+    def _may_grow(self, x: Vector) -> Mask:
+        return 3 * self._steps < self._longest(x)
+
     def _first_steps(self, site: Site) -> Vector:
         """As if each slope changed wholly over its input's size."""
         assert self._diagnosis
         shares = self._noise_at(site.y) / np.maximum(self._diagnosis.variation, 1e-300)
         share = largest(shares[self._watched & (self._diagnosis.variation > 0)])
         steps = np.minimum(self._sizes(site.x) * np.sqrt(4 * share), self._longest(site.x))
-        asked = np.abs(self._inputs.steps)
+        asked = np.abs(self._declared.steps)
         is_kept = self._diagnosis.steps_work & (asked > steps / 10)
         return np.where(is_kept | (steps == 0), asked, steps)
 
@@ -245,7 +248,7 @@ class Code:
         weights = weights * ((slopes > 0) | (slopes == 0).all(axis=0))
         by_noise = 2 * (weights * noise).sum(axis=0)
         by_curvature = _LEFT_BENT / 2 * (weights * curvatures).sum(axis=0)
-        longest, asked = self._longest(site.x), np.abs(self._inputs.steps)
+        longest, asked = self._longest(site.x), np.abs(self._declared.steps)
         best = np.sqrt(by_noise / np.maximum(by_curvature, 1e-300))
         best = np.where(best > 0, np.minimum(best, longest), longest)
         best = np.maximum(best, 100 * np.spacing(np.abs(site.x)))
@@ -262,7 +265,7 @@ class Code:
 
     def _signed(self) -> Vector:
         """A step that is a round number would make a straight line look rounded."""
-        asked = self._inputs.steps
+        asked = self._declared.steps
         return np.sign(asked) * self._steps * np.where(self._steps == np.abs(asked), 1.0, np.e / 3)
 
     def _read_digits(self, values: list[Vector]) -> None:
@@ -275,7 +278,7 @@ class Code:
         found = np.where(is_sure | (self._noise == 0), found, np.minimum(found, self._noise))
         is_rounded = self._diagnosis.is_rounded | (self._noise == 0)
         is_read = self._watched & is_rounded & (found > 0)
-        if (self._steps == np.abs(self._inputs.steps)).all():
+        if (self._steps == np.abs(self._declared.steps)).all():
             found = np.minimum(
                 found, self._noise * np.maximum(abs(values[0]) / self._magnitudes, 1)
             )
@@ -287,14 +290,14 @@ class Code:
         return np.maximum(self._noise, np.finfo(float).eps * np.abs(np.nan_to_num(y)))
 
     def _sizes(self, x: Vector) -> Vector:
-        inputs = self._inputs
+        inputs = self._declared
         sizes = np.where(x != 0, np.abs(x), inputs.nominal)
         if self._bent:  # A value tells little near zero, or far from it.
             sizes = np.clip(sizes, self._steps / _LONGEST, 1e3 * self._steps + _LONGEST * sizes)
         return np.minimum(sizes, inputs.upper - inputs.lower)
 
     def _longest(self, x: Vector) -> Vector:
-        inputs = self._inputs
+        inputs = self._declared
         sizes = np.maximum(np.abs(x), inputs.nominal * (inputs.lower <= 0))
         return _LONGEST * np.minimum(sizes, inputs.upper - inputs.lower)
 
@@ -323,7 +326,7 @@ class Code:
         for nudge in _NUDGES if y is None and self._anchor and may_detour else ():
             if self._spare_nudges <= 0:
                 break
-            inputs = self._inputs
+            inputs = self._declared
             there = x + Site(run, x, x, inputs.lower, inputs.upper).inward(nudge * self._steps)
             self._spare_nudges -= 1
             if (y := run(there)) is not None:

@@ -112,20 +112,23 @@ class Evidence:
         return abs(self.base.jacobian) @ self.magnitudes
 
     @cached_property
+    def terms(self) -> Vector:
+        """Per function, what it changes by when every variable moves by its value."""
+        return abs(self.base.jacobian) @ np.abs(self.base.x)
+
+    @cached_property
     def rounding(self) -> Vector:
         """Per function, what its noise, its last digits and the variables' change it by."""
-        base = self.base
-        digits = np.abs(base.values) + abs(base.jacobian) @ np.abs(base.x)
+        digits = np.abs(self.base.values) + self.terms
         return ROUNDING * digits + NOISES * self.base.noise
 
     @cached_property
     def violations(self) -> Vector:
-        base, beyond = self.base, np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
+        beyond = np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
         # A variable that has dwindled keeps a length. Times one that has run away, that would
         # excuse any violation, so a function's own terms, or its `ref`, cap its scale.
-        terms = np.maximum(abs(base.jacobian) @ np.abs(base.x), 1.0)
-        scales = np.minimum(self.yardsticks, _OVER_TERMS * terms)
-        return beyond / np.where(scales > 0, scales, unmoved(base.values))
+        scales = np.minimum(self.yardsticks, _OVER_TERMS * np.maximum(self.terms, 1.0))
+        return beyond / np.where(scales > 0, scales, unmoved(self.base.values))
 
     def cuts(self, weights: Vector) -> list[Cut]:
         """Of the Lagrangian `weights @ functions`."""
