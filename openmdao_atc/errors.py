@@ -1,5 +1,8 @@
 """The exceptions that cross package edges."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class SetupError(ValueError):
     """The model or the options can't be used as given. The message says what to change."""
@@ -24,9 +27,24 @@ class ElementFailure(Exception):
         return f"Element '{self.element}' fails even after backing off: {self.cause}"
 
 
+class WorkerDied(RuntimeError):
+    """One of the local processes has gone."""
+
+
 class OutOfRuns(BaseException):
     """An element's budget is spent. No `Exception`, which a solver or a user's code might catch."""
 
     def __init__(self, element: str) -> None:
         super().__init__(element)
         self.element = element
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """A probe goes where no optimizer would, so it may trip any guard of the model's."""
+    try:
+        yield
+    except (AnalysisFailure, ElementFailure, SetupError, WorkerDied):
+        raise
+    except Exception as error:
+        raise AnalysisFailure(f"{type(error).__name__}: {error}") from error

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from openmdao_atc.codes.noise import POSITIONS, scatter
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.numerics.arrays import Mask, Vector
 
 #: The outputs at these inputs, or None where the code fails.
@@ -32,12 +32,19 @@ class Site:
         return shares * np.minimum(lengths, room) * np.where(above >= below, 1.0, -1.0)
 
     def along(self, move: Vector) -> tuple[Vector, Vector]:
-        """That move, or a slightly shorter one where the code fails, and the outputs' change."""
-        for share in (1.0, 0.97, 0.93, 0.3):
+        """That move, or where the code fails a shorter or opposite one, and the outputs' change."""
+        cause = ""
+        for share in (1.0, 0.97, 0.93, 0.3, -1.0):
             x = self.x + share * move
-            if (y := self.run(x)) is not None:
-                return x - self.x, y - self.y
-        raise AnalysisFailure("it fails all around these inputs")
+            if share < 0 and ((x < self.lower) | (x > self.upper)).any():
+                break
+            try:
+                with probing():
+                    if (y := self.run(x)) is not None:
+                        return x - self.x, y - self.y
+            except AnalysisFailure as failure:
+                cause = f" ({failure})"
+        raise AnalysisFailure(f"it fails all around these inputs{cause}")
 
     def noise_along(self, move: Vector) -> tuple[Vector, Vector]:
         """Per output: its noise, and how far it ranged, over a few such moves."""

@@ -15,16 +15,12 @@ from queue import Empty
 from threading import Thread
 from typing import Any
 
-from openmdao_atc.errors import SetupError
+from openmdao_atc.errors import SetupError, WorkerDied
 from openmdao_atc.executors.ranks import Ranks
 
 # Seconds between two looks at whether the others are alive.
 _POLL = 0.1
 _GATHER, _BARRIER = -1, -2
-
-
-class WorkerDied(RuntimeError):
-    pass
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.numerics.arrays import Vector, peaks
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
@@ -32,6 +32,7 @@ class _Merged:
     def linearize(self) -> Triplets:
         return self._merged(self._joint.jacobian(self._samples(True)))
 
+    @probing()
     def _samples(self, linearized: bool) -> list[Sample]:
         found = [sample for sample in self._sample(self._at, linearized) if sample]
         if len(found) < len(self._joint.spans):

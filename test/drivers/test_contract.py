@@ -8,7 +8,7 @@ import openmdao.api as om
 import pytest
 
 from helpers import assert_optimal, model, run, tug_of_war
-from openmdao_atc import ATCDriver, read_history
+from openmdao_atc import ATCDriver, read_history, verify
 
 CUT = ["a", "b"]
 
@@ -64,6 +64,40 @@ def test_a_guard_that_only_a_copy_can_trip_backs_off(error):
     assert_optimal(prob, run(prob, subsystems=CUT), 0.25)
     assert not tripped  # Outside a loop, a copy has its response's value.
     assert_optimal(prob, run(prob, subsystems=CUT, method="alternating_directions"), 0.25, 1e-4)
+    assert tripped
+
+
+def fenced(error, fence, start):
+    """The optimum is at `x = 1`, on a linear constraint. The code raises beyond the fence."""
+    tripped = []
+
+    def guarded(x):
+        if x > fence:
+            tripped.append(x)
+            raise error("out of range")
+        return (x - 3) ** 2
+
+    formulas = {"a": "g = 2 * x", "b": Plain("f", "x", guarded)}
+    return model(formulas, {"x": (start, -5, 50)}, constraints={"g": {"upper": 2.0}}), tripped
+
+
+@pytest.mark.parametrize(
+    ("fence", "start"),
+    [(1.00001, 0.999), (1.002, 0.999), (1.002, 0.5)],
+    ids=["for noise", "for scales", "for the check"],
+)
+@pytest.mark.parametrize("error", [RuntimeError, AssertionError, LookupError])
+def test_a_guard_that_only_a_probe_trips_does_not_end_the_run(error, fence, start):
+    prob, tripped = fenced(error, fence, start)
+    assert_optimal(prob, run(prob, subsystems={"all": CUT}), 4.0)
+    assert tripped
+
+
+@pytest.mark.parametrize("fence", [0.50001, 0.502], ids=["for noise", "for the check"])
+def test_a_guard_that_stops_the_probes_lets_no_poor_design_pass(fence):
+    prob, tripped = fenced(RuntimeError, fence, start=0.5)
+    prob.setup()
+    assert not verify(prob)
     assert tripped
 
 

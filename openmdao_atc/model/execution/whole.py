@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.model.derivatives.adjoints import AdjointBlock, Unsettled, linearize
 from openmdao_atc.model.derivatives.differences import Differenced, joined_by_files
 from openmdao_atc.model.derivatives.noise import noise_effects
@@ -101,6 +101,7 @@ class Whole:
         if self._anchor:
             self.model.restore(self._anchor[0])
 
+    @probing()
     def evaluate(self, x: Vector) -> Vector:
         """Solve the model at a design near the anchor."""
         self.return_to_anchor()
@@ -151,6 +152,7 @@ class Whole:
         """On the functions, of these changes of the entries."""
         return self._picker @ changes
 
+    @probing()
     def linearize(self) -> Triplets:
         """At the design that was evaluated last."""
         return self._jacobian(self._partials(self.leaves))
