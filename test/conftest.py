@@ -14,3 +14,13 @@ os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 def _in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("OPENMDAO_REPORTS", "0")
+
+
+@pytest.fixture(autouse=True)
+def _same_draws_in_any_order(monkeypatch):
+    """OpenMDAO's genetic drivers and its coloring draw from NumPy's global generator."""
+    import numpy as np  # After the limits on threads above, which it reads as it loads.
+
+    np.random.seed(0)  # noqa: NPY002
+    monkeypatch.setenv("SimpleGADriver_seed", "0")
+    monkeypatch.setenv("DifferentialEvolutionDriver_seed", "0")
