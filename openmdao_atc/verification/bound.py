@@ -13,9 +13,6 @@ from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.evidence import Cut, Evidence
 
-# A slope that nothing explains counts in proportion to its square, and uses up the allowance once
-# it comes to this many allowances over a variable's reach.
-_SLOPE_ALLOWED = 30.0
 # No price of a scaled row is sought above this.
 _CEILING = 1e6
 # In the QP, no reach counts as more than this many sizes, or one variable would swamp its rows.
@@ -82,7 +79,7 @@ def local_step(
     with np.errstate(over="ignore"):
         program = Program(
             gradient=np.r_[evidence.gradient * scales / worth, 1.0],
-            hessian=Triplets.diagonal(np.r_[np.full(size, _stiffness(evidence.allowed)), 0.0]),
+            hessian=Triplets.diagonal(np.r_[np.full(size, evidence.stiffness), 0.0]),
             matrix=Triplets.placed(rows, (count + len(cuts), size + 1)),
             lower=np.r_[(limits.row_lower - met) / norms, np.full(len(cuts), -np.inf)],
             upper=np.r_[(limits.row_upper - met) / norms, [cut.error / worth for cut in cuts]],
@@ -97,10 +94,6 @@ def local_step(
     return solution.step[:size] * scales, weights, blend / max(1.0, blend.sum())
 
 
-def _stiffness(allowed: float) -> float:
-    return _SLOPE_ALLOWED**2 * allowed / 2
-
-
 def _bound(evidence: Evidence, weights: Vector, blend: Vector) -> Bound:
     base, limits = evidence.base, evidence.limits
     pressed = np.where(weights > 0, limits.row_upper, limits.row_lower)
@@ -109,9 +102,7 @@ def _bound(evidence: Evidence, weights: Vector, blend: Vector) -> Bound:
     worth = evidence.worth(weights, cuts)
     reaches = evidence.reaches(weights, cuts, worth)
     slope = weights @ base.jacobian + sum(share * cut.change for share, cut in zip(blend, cuts))
-    curvature = np.maximum(
-        _stiffness(evidence.allowed) * worth / reaches / reaches, np.finfo(float).tiny
-    )
+    curvature = np.maximum(evidence.stiffness * worth / reaches / reaches, np.finfo(float).tiny)
     with np.errstate(over="ignore", invalid="ignore"):
         room = np.minimum(limits.lower - base.x, 0), np.maximum(limits.upper - base.x, 0)
         best = np.clip(-slope / curvature, *room)

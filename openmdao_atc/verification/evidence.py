@@ -20,6 +20,11 @@ _OF_MOVED, _OF_NOMINAL = 1e-3, 1e-12
 _OVER_TERMS = 10.0
 # Curvature ends a reach where it has changed the objective by one part in this many.
 _TAKEN_BACK = 100.0
+# The bound grants at most this share of a measured curvature, since the cuts count it too.
+_GRANTED = 0.25
+# A slope that nothing explains counts in proportion to its square, and uses up the allowance once
+# it comes to this many allowances over a variable's reach.
+_SLOPE_ALLOWED = 30.0
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
 STRIDE = 1e-3
 ROUNDING = 8 * np.finfo(float).eps
@@ -93,6 +98,11 @@ class Evidence:
     probes: list[Point] = field(default_factory=list)
     #: For a part of a problem: what its gains are relative to.
     given_worth: float = 0.0
+
+    @property
+    def stiffness(self) -> float:
+        """The curvature that the bound grants a variable, in worths per reach squared."""
+        return _SLOPE_ALLOWED**2 * self.allowed / 2
 
     @cached_property
     def gradient(self) -> Vector:
@@ -190,10 +200,15 @@ class Evidence:
 
         That is its length, or for one that has hardly any effect yet, the distance over which
         its slopes would change the objective wholly, or its curvature take back what they gain.
+
+        A loose tolerance lengthens both. Otherwise the bound would excuse a slope that nothing
+        opposes, or grant more curvature than the probes have shown.
         """
         slopes = np.abs(weights) @ abs(self.base.jacobian)
+        slopes /= max(1.0, 1.5 * _SLOPE_ALLOWED * self.allowed)
         for cut in cuts:
-            curvatures = _TAKEN_BACK * least_curvatures(cut.step, cut.change)
+            curvatures = least_curvatures(cut.step, cut.change)
+            curvatures *= min(_TAKEN_BACK, _GRANTED / self.stiffness)
             slopes = np.maximum(slopes, np.sqrt(worth * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(self.magnitudes, worth / slopes)

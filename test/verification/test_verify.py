@@ -56,6 +56,17 @@ def test_objectives_that_mislead(formula, optimal, poor):
         assert found.success == expected, found.message
 
 
+@pytest.mark.parametrize("tol", [1e-1, 1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize(("y", "steepness"), [(0.0, 1.0), (0.05, 0.01), (0.05, 1.0), (30.0, 0.01)])
+def test_a_loose_tolerance_allows_three_times_itself_and_no_more(tol, y, steepness):
+    for allowances in (a for a in (0.1, 1.5, 3, 10, 100) if 3 * tol * a < 1):
+        share = 3 * tol * allowances  # Of the objective, which is 1 at its least.
+        best = y + (share / (1 - share)) ** 0.5 / steepness
+        formula = f"f = 1 + (x - 1)**2 + ({steepness} * (y - {best}))**2"
+        found = verify(model({"a": formula}, {"x": (1, *FREE), "y": (y, *FREE)}).setup(), tol=tol)
+        assert found.success == (allowances < 1), (allowances, found.message)
+
+
 @pytest.mark.parametrize(
     "formula", ["f = (y - 1)**2 - 1 / x", "f = (y - 1)**2 + (1e15 * x - 1)**2 + 1"]
 )
