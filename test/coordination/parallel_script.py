@@ -18,6 +18,14 @@ scenario, rank = sys.argv[1], MPI.COMM_WORLD.rank
 solved = []
 
 
+def wait_to_be_overtaken():
+    """Events order this test, and no clock. Elements that kept in step would leave it waiting."""
+    deadline = time.monotonic() + 120
+    while not Path("fifth solve").exists():
+        assert time.monotonic() < deadline, "The others have waited for the slow element."
+        time.sleep(0.01)
+
+
 def subdriver(name):
     class Watched(om.ScipyOptimizeDriver):
         def run(self):
@@ -27,7 +35,10 @@ def subdriver(name):
                     raise KeyError("typo")
                 if scenario == "interrupt":
                     raise KeyboardInterrupt
-            time.sleep(0.05 if name == "top" and scenario == "asynchronous" else 0)
+            if scenario == "asynchronous" and name == "top":
+                wait_to_be_overtaken()
+            elif solved.count(name) == 5:
+                Path("fifth solve").touch()
             return super().run()
 
     return lambda: Watched(disp=False)
