@@ -4,6 +4,7 @@ import json
 import sqlite3
 import sys
 import time
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,18 +13,28 @@ from mpi4py import MPI
 
 import problems
 from openmdao_atc import ATCDriver, NTCDriver
+from openmdao_atc.executors.executor import RankExecutor
 from problems.sails import Forces
 
 scenario, rank = sys.argv[1], MPI.COMM_WORLD.rank
 solved = []
 
 
-def wait_to_be_overtaken():
-    """Events order this test, and no clock. Elements that kept in step would leave it waiting."""
-    deadline = time.monotonic() + 120
-    while not Path("fifth solve").exists():
-        assert time.monotonic() < deadline, "The others have waited for the slow element."
-        time.sleep(0.01)
+def hold_back(slow):
+    """Its first turn lasts until another element has its fifth. No clock decides the order."""
+    ask, turns, sign = RankExecutor._ask, Counter(), Path("fifth turn")
+
+    def held(self, e, verb, arguments):
+        turns[e] += verb == "solve"
+        deadline = time.monotonic() + 120
+        while e == slow and turns[e] and not sign.exists():
+            assert time.monotonic() < deadline, "The others have waited for the slow element."
+            time.sleep(0.01)
+        if turns[e] == 5:
+            sign.touch()
+        return ask(self, e, verb, arguments)
+
+    RankExecutor._ask = held
 
 
 def subdriver(name):
@@ -35,10 +46,6 @@ def subdriver(name):
                     raise KeyError("typo")
                 if scenario == "interrupt":
                     raise KeyboardInterrupt
-            if scenario == "asynchronous" and name == "top":
-                wait_to_be_overtaken()
-            elif solved.count(name) == 5:
-                Path("fifth solve").touch()
             return super().run()
 
     return lambda: Watched(disp=False)
@@ -61,7 +68,10 @@ if scenario == "pyoptsparse":
     driver.options["subdriver"] = lambda: om.pyOptSparseDriver(
         optimizer="SLSQP", print_results=False
     )
+if scenario == "asynchronous":
+    hold_back(case.subsystems.index("top"))
 if scenario == "fields":
+    RankExecutor.rebalance = lambda *_: None  # It moves elements by their measured time.
     case = replace(problems.sails(cells=50), design={})
     driver.options.update({"subsystems": case.subsystems, "subdriver": None})
     compute = Forces.compute

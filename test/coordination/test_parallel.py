@@ -87,12 +87,12 @@ def test_a_parallel_run_restarts_onto_its_own_recording(launch):
 
 
 def test_asynchronous_elements_do_not_wait_for_the_slow_one(launch):
-    """The top element's first solve lasts until another element has begun its fifth."""
+    """The script holds one back, and fails unless the others go on without it."""
     ranks, _ = launch("asynchronous")
     for seen in ranks:
         assert seen["outcome"] == "SUCCESS"
         assert seen["objective"] == pytest.approx(GEOMETRIC.optimum, rel=1e-3)
-    assert "top" in ranks[0]["solved"] + ranks[1]["solved"]
+    assert Path("fifth turn").exists()
 
 
 def test_ranks_share_the_runs_of_the_whole_model_too(launch):
