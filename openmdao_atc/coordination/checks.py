@@ -13,6 +13,7 @@ from openmdao_atc.protocol.memory import RECENT
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import Check, Finding
 from openmdao_atc.verification.inquiry import Budget
+from openmdao_atc.verification.least_violation import Lesser, find_lesser_violation
 
 #: Solves of the whole model for the probes of first order, between two saddles.
 SOLVES = 10
@@ -28,6 +29,8 @@ class Checks:
         self._run, self._model, self._left = run, run.plan.model, SOLVES
         self._first_round = run.state.round
         self._first_objective = run.units.objective(run.state.objective)
+        #: Of the variables, as the last check of the whole model has measured them.
+        self._lengths: Vector | None = None
 
     def renew(self) -> None:
         self._left = SOLVES
@@ -64,7 +67,7 @@ class Checks:
         later = [design for design in later if not np.array_equal(design, whole.design)]
         approach = Approach([first, *later], self._first_objective, sizes)
         check = Check(whole, tol or self._run.state.tol, approach, budget)
-        finding = check.run(suspects_conflict)
+        finding, self._lengths = check.run(suspects_conflict), check.lengths
         self._run.multipliers = finding.multipliers
         self._left -= is_counted * (granted - budget.left + reserve - budget.reserve)
         if finding.is_saddle:
@@ -72,6 +75,21 @@ class Checks:
         if not check.is_solved:
             self._model.restore(placed)
         return finding
+
+    def lesser_violation(self) -> Lesser | None:
+        """Beyond the design that was just checked. No one can move a team's own variables."""
+        if self._lengths is None:
+            return None
+        return find_lesser_violation(Whole(self._model, self._run.plan.differenced), self._lengths)
+
+    def conflict_at(self, values: Vector) -> str:
+        """The model is left at these entries if one is shown there, and else as it is."""
+        before, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
+        self._model.values[:] = values
+        conflict = Check(whole, self._run.state.tol, None, Budget(SOLVES)).run(True).conflict
+        if not conflict:
+            self._model.restore(before)
+        return conflict
 
     def _step_around_failure(self) -> None:
         """The rounds may have used a code's run just beside a design at which it fails."""

@@ -118,7 +118,7 @@ class Termination:
         elif suspect is not None:
             finding = self._checks.run(suspect, True, suspects_conflict=True, is_counted=is_stuck)
             if finding.conflict:
-                return self._end(Status.INFEASIBLE, _advice_on(finding.conflict))
+                return self._verdict_on_conflict(finding.conflict)
             if is_stuck or finding.blames_partials or self._checks.are_spent:
                 return self._proven_conflict(finding) or self._give_up(
                     Status.NOT_OPTIMAL, self._where_stuck(), finding
@@ -188,8 +188,22 @@ class Termination:
         is_violated = VIOLATION_ALLOWED * self.run.state.tol < violation < _FLAT
         may_prove = is_violated and not finding.blames_partials
         if self._prove and may_prove and (conflict := self._prove(self.run)):
-            return self._end(Status.INFEASIBLE, _advice_on(conflict))
+            return self._verdict_on_conflict(conflict)
         return None
+
+    def _verdict_on_conflict(self, conflict: str) -> Verdict:
+        """It holds near the design that was just checked, which may not violate the least."""
+        lesser = self._checks.lesser_violation() if self._prove else None
+        may_move = self.method._opens_elements
+        if lesser and may_move and (there := self._checks.conflict_at(lesser.values)):
+            return self._end(Status.INFEASIBLE, _advice_on(there))
+        if lesser and lesser.is_beyond_dip:
+            return self._end(
+                Status.NOT_OPTIMAL,
+                f"The rounds are stuck where no design nearby meets {conflict}. A design further "
+                "off violates them far less, so they may yet be met: start elsewhere.",
+            )
+        return self._end(Status.INFEASIBLE, _advice_on(conflict))
 
     def _stalled(self) -> Verdict:
         finding = self._checks.run(self._least_infeasible[1], is_last=True, is_counted=False)

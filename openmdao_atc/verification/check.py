@@ -94,6 +94,8 @@ class Check:
             whole.stated,
         )
         self.is_solved = self._doubts_slopes = False
+        #: Per variable, a large but plausible change, once it is measured.
+        self.lengths: Vector | None = None
 
     def run(self, suspects_conflict: bool = False) -> Finding:
         whole = self._whole
@@ -108,6 +110,7 @@ class Check:
                 base = Point(whole.design, whole.values(), whole.anchor(), self._noise)
                 correction = whole.unconverged()
                 evidence = self._evidence(base)
+                self.lengths = evidence.magnitudes
                 whole.return_to_anchor()
                 if loose := self._unconverged(evidence, correction):
                     why = f"the model's own solvers leave '{loose}' unconverged."

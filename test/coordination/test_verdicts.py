@@ -116,6 +116,32 @@ def test_the_wrong_side_of_a_gap_is_no_proof_of_a_conflict():
     assert result.exit_status != "INFEASIBLE", result.message
 
 
+@pytest.mark.parametrize("method", ["autonomous", "alternating_directions"])
+@pytest.mark.parametrize("start", [1.0, 1.2])
+def test_a_dip_of_the_violation_is_no_proof_of_a_conflict(method, start):
+    """Each variable is -1, 0 or 1, and only x = y = -1 meets `total`."""
+    prob = model(
+        {"a": ["f = x + y", "wx = x**3 - x", "wy = y**3 - y"], "b": "total = x + 2 * y"},
+        dict.fromkeys("xy", (start, -9, 9)),
+        constraints={"wx": {"equals": 0}, "wy": {"equals": 0}, "total": {"equals": -3}},
+    )
+    result = run(prob, subsystems=["a", "b"], method=method, maxiter=100)
+    assert result.exit_status != "INFEASIBLE", result.message
+
+
+@pytest.mark.parametrize("method", ["autonomous", "alternating_directions"])
+def test_a_convex_conflict_stands_although_a_trade_would_violate_far_less(method):
+    """Nine rows ask for x >= 2 and one for x <= 1, so x = 1 misses by 3 and x = 1.9 by 0.95."""
+    many = om.ExecComp("at_least = x * ones(9)", at_least=np.ones(9))
+    prob = model(
+        {"a": ["f = x**2", "at_most = x"], "b": many},
+        {"x": (1, -10, 10)},
+        constraints={"at_least": {"lower": 2}, "at_most": {"upper": 1}},
+    )
+    result = run(prob, subsystems=["a", "b"], method=method, maxiter=100)
+    assert result.exit_status == "INFEASIBLE", result.message
+
+
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_an_unbounded_objective_names_the_variable_that_runs_away(driver):
     prob = model(
