@@ -11,6 +11,8 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # A bound this many expected steps away is none: piqp would spend its digits on it.
 _FAR = 1e7
+# piqp takes ten times this for infinity, and prints a warning of a row with no other limit.
+_INFINITE = 1e29
 # Up to this many unknowns and rows, dense factors are quicker to set up.
 _DENSE = 100
 # They are also quicker where this share of the entries is there.
@@ -65,7 +67,7 @@ class Program:
     def _solve(self, length: float, iterations: int) -> Solution | None:
         far = _FAR * length
         extent = np.minimum(np.maximum(np.abs(self.least), np.abs(self.most)), far)
-        within = abs(self.matrix) @ extent
+        within = np.minimum(abs(self.matrix) @ extent, _INFINITE * length)
         # A side that no step can reach is left out.
         lower = np.where((self.lower < -within) & (self.lower < self.upper), -np.inf, self.lower)
         upper = np.where((self.upper > within) & (self.lower < self.upper), np.inf, self.upper)

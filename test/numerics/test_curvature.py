@@ -115,3 +115,11 @@ def test_the_step_follows_curvature_that_is_convex_only_along_the_constraints():
     solution, _ = quadratic.refine(program.solve())
     exact = np.linalg.solve(np.block([[truth, normal.T], [normal, 0]]), np.r_[-gradient, 1])
     np.testing.assert_allclose(np.r_[solution.step, solution.multipliers], exact, atol=1e-6)
+
+
+def test_the_solver_prints_nothing_of_a_row_whose_limit_is_vast(capfd):
+    one, steep = np.ones(1), Triplets.diagonal(np.array([1e40]))
+    program = Program(one, Triplets.diagonal(one), steep, -np.inf * one, 1e35 * one, -one, one, one)
+    solution = program.solve()
+    assert capfd.readouterr() == ("", "")
+    assert solution.step == pytest.approx(-1, abs=1e-4)
