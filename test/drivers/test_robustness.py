@@ -231,3 +231,18 @@ def test_a_run_solves_the_whole_model_at_most_twelve_times():
     # No check can pass at this tolerance, so the run uses all that it has.
     run(prob, subsystems=list(formulas), tol=1e-18)
     assert 3 <= Counted.solves <= 12
+
+
+@pytest.mark.parametrize("size", [5, 7])
+@pytest.mark.parametrize("start", [0.5, 3.0])
+def test_a_linear_program_whose_multipliers_grow_tenfold_per_row(size, start):
+    """The first entry is at most 1, and each row then holds the next one to 10 * 1 - 9."""
+    rows = om.ExecComp("g = x[1:] - 10 * x[:-1]", x=np.ones(size), g=np.ones(size - 1))
+    ends = om.ExecComp(["f = -x[-1]", "first = x[0]"], x=np.ones(size))
+    prob = model(
+        {"rows": rows, "ends": ends},
+        {"x": (np.full(size, start), 0, 9)},
+        constraints={"g": {"upper": -9}, "first": {"upper": 1}},
+    )
+    result = run(prob, subsystems=["rows", "ends"], maxiter=25)
+    assert_optimal(prob, result, -1.0)

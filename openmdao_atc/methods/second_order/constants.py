@@ -11,6 +11,8 @@ FIRST_RADIUS, SMALLEST_RADIUS, LARGEST_RADIUS = 0.5, 1e-8, 4.0
 
 # In levels: what the QP pays for a row that it leaves unmet, beyond ten times the last price.
 ELASTIC_PENALTY = 1e3
+# The factor by which that is raised where it proves too low, and its limit.
+STEERING, HIGHEST_PENALTY = 100.0, 1e10
 # Where the rows can't all be met, the step mends this share of what it could, which leaves room
 # for the objective and gives prices that mean something (Byrd, 1987; Omojokun, 1989).
 MENDED = 0.8

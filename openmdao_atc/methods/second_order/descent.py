@@ -46,7 +46,7 @@ class Descent:
         ceiling = np.minimum(
             10 * np.abs(self._weights) * model.row_sizes / self.level
             + constants.ELASTIC_PENALTY * model.joint.urgency,
-            1e10,
+            constants.HIGHEST_PENALTY,
         )
         program = Program(
             self.gradient,
@@ -61,9 +61,17 @@ class Descent:
         program, bends = _with_kinks(program, bends, self._kinks)
         if (solution := _solved(program, length)) is None:
             return False
+        now = excess(0 * solution.unmet, program.lower, program.upper)
+        # A step that leaves more unmet than none at all shows that the penalty is too low to be
+        # exact (the steering of Byrd, Nocedal and Waltz, 2008).
+        while np.abs(solution.unmet).sum() > np.abs(now).sum():
+            dearer = replace(program, ceiling=constants.STEERING * program.ceiling)
+            is_too_dear = largest(dearer.ceiling[: ceiling.size]) >= constants.HIGHEST_PENALTY
+            if is_too_dear or (second := _solved(dearer, length)) is None:
+                break
+            program, solution = dearer, second
         self.is_unmet = bool(solution.unmet.any())
         if self.is_unmet:
-            now = excess(0 * solution.unmet, program.lower, program.upper)
             left = constants.MENDED * solution.unmet + (1 - constants.MENDED) * now
             equal = program.lower == program.upper
             relaxed = replace(
