@@ -25,6 +25,8 @@ from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 #: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
 #: elements' inconsistency as the model amplifies it.
 GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
+# The least relative error that a model's own solvers are asked for.
+_SOLVED = 1e-8
 # Most names listed of each kind.
 _LISTED = 8
 
@@ -312,14 +314,20 @@ class Check:
         whole = self._whole
         if not correction.any():
             return ""
-        felt, allowed = np.abs(whole.effect(correction)), max(VIOLATION_ALLOWED * self._tol, 1e-8)
+        felt = np.abs(whole.effect(correction))
+        allowed = max(VIOLATION_ALLOWED * self._tol, _SOLVED)
         sizes = np.maximum(evidence.yardsticks, np.abs(evidence.base.values))
         # Where the objective is stationary in a value, an error shows only by its square.
         terms = whole.sensitivities.terms(whole.model.values)
         off = np.abs(correction) / whole.structure.peaks(
             np.fmax(self._entry_sizes(evidence), terms)
         )
-        if (felt <= allowed * sizes)[sizes > 0].all() and largest(off) <= allowed**0.5:
+        is_felt = not (felt <= allowed * sizes)[sizes > 0].all()
+        if not is_felt and largest(off) > allowed**0.5:
+            # A value that is zero for every design nearby has no size but what cancels in it.
+            upstream = whole.sensitivities.upstream_terms(whole.model.values)
+            off[np.abs(correction) <= _SOLVED * upstream] = 0.0
+        if not is_felt and largest(off) <= allowed**0.5:
             return ""
         return whole.structure.label(int(off.argmax()))
 

@@ -139,6 +139,28 @@ def test_a_loop_that_no_solver_closes_is_named():
     assert "unconverged" in found.message
 
 
+@pytest.mark.parametrize(("left", "is_solved"), [(1e-14, True), (1e-11, True), (1e-6, False)])
+def test_a_state_that_is_zero_for_every_design_is_judged_by_what_cancels_in_it(left, is_solved):
+    """A phase that starts at its final speed lasts no time, as when a takeoff's V1 is its VR."""
+    prob = om.Problem(reports=False)
+    parts = {
+        "speeds": om.ExecComp("final = start + 2 * duration"),
+        "balance": om.BalanceComp("duration", lhs_name="final", rhs_name="start", val=left),
+        "roll": om.ExecComp("distance = 40 * duration"),
+        "cost": om.ExecComp("f = 1 + (start - 3)**2 + distance**2"),
+    }
+    for name, part in parts.items():
+        prob.model.add_subsystem(name, part, promotes=["*"])
+    prob.model.nonlinear_solver = om.NewtonSolver(solve_subsystems=True, atol=1e-5, iprint=-1)
+    prob.model.linear_solver = om.DirectSolver()
+    prob.model.set_input_defaults("start", 3.0)
+    prob.model.add_design_var("start")
+    prob.model.add_objective("f")
+    found = verify(prob.setup())
+    assert found.success == is_solved, found.message
+    assert ("unconverged" in found.message) != is_solved
+
+
 @pytest.mark.parametrize("factor", [-1.0, 0.0, 1.5])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_spoiled_partial_is_named_where_slsqp_believes_it(seed, factor):

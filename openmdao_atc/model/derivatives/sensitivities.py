@@ -40,10 +40,17 @@ class Sensitivities:
     def terms(self, values: Vector) -> Vector:
         """Per entry, the size of the terms that make it up, which may cancel."""
         own, terms = np.abs(self._square.diagonal()), np.zeros(self._size)
-        parts = abs(self._square) @ np.abs(values[self._computed])
-        parts += abs(self._direct) @ np.abs(values[self._design])
-        terms[self._computed] = parts / np.where(own > 0, own, np.inf)
+        terms[self._computed] = self._residual_terms(values) / np.where(own > 0, own, np.inf)
         return terms
+
+    def upstream_terms(self, values: Vector) -> Vector:
+        """Per entry, its typical change when each residual is off by the size of its own terms."""
+        terms = self._residual_terms(np.where(np.isfinite(values), values, 0.0))
+        residuals, squares = np.zeros(self._size), np.zeros(self._size)
+        for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, terms.size)):
+            residuals[self._computed] = terms * direction
+            squares += self.correction(residuals) ** 2
+        return np.sqrt(squares / _DIRECTIONS)
 
     def swing(self, sizes: Vector) -> Vector:
         """Per entry, its typical change when each design entry moves by about its size."""
@@ -52,3 +59,7 @@ class Sensitivities:
             step[self._design] = sizes[self._design] * direction
             squares += self.change(step) ** 2
         return np.sqrt(squares / _DIRECTIONS)
+
+    def _residual_terms(self, values: Vector) -> Vector:
+        of_computed = abs(self._square) @ np.abs(values[self._computed])
+        return of_computed + abs(self._direct) @ np.abs(values[self._design])
