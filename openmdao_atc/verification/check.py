@@ -322,13 +322,13 @@ class Check:
         off = np.abs(correction) / whole.structure.peaks(
             np.fmax(self._entry_sizes(evidence), terms)
         )
-        is_felt = not (felt <= allowed * sizes)[sizes > 0].all()
-        if not is_felt and largest(off) > allowed**0.5:
-            # A value that is zero for every design nearby has no size but what cancels in it.
-            upstream = whole.sensitivities.upstream_terms(whole.model.values)
-            off[np.abs(correction) <= _SOLVED * upstream] = 0.0
-        if not is_felt and largest(off) <= allowed**0.5:
-            return ""
+        if (felt <= allowed * sizes)[sizes > 0].all():
+            if largest(off) > allowed**0.5:
+                # A value that is zero for every design nearby has no size but what cancels in it.
+                upstream = whole.sensitivities.upstream_terms(whole.model.values)
+                off[np.abs(correction) <= _SOLVED * upstream] = 0.0
+            if largest(off) <= allowed**0.5:
+                return ""
         return whole.structure.label(int(off.argmax()))
 
     def _wrong_partials(self, evidence: Evidence) -> str:

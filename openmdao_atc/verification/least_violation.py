@@ -60,7 +60,7 @@ class _Descent:
             return None
         # The start is all ones, since SciPy takes its first trust radius from the start's norm.
         box = [1 + (bound - self._start)[moves] / self._sizes[moves] for bound in self._bounds]
-        least_squares(self._residuals, np.ones(moves.sum()), self._slopes, box, max_nfev=_SOLVES)
+        least_squares(self._excesses, np.ones(moves.sum()), self._slopes, box, max_nfev=_SOLVES)
         if self._least > _FAR_LESS or whole.kept is None:
             return None
         linear = self._norm(self._values + self._jacobian @ (self._best - self._start))
@@ -69,7 +69,7 @@ class _Descent:
     def _norm(self, values: Vector) -> float:
         return float(np.linalg.norm(self._weights * excess(values, *self._limits)))
 
-    def _residuals(self, z: Vector) -> Vector:
+    def _excesses(self, z: Vector) -> Vector:
         x = self._start.copy()
         x[self._moves] += self._sizes[self._moves] * (z - 1)
         try:

@@ -1,5 +1,7 @@
 """Derivatives of the undecomposed model, as products with its Jacobian."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from openmdao_atc.model.derivatives.partials import Partials
@@ -46,18 +48,18 @@ class Sensitivities:
     def upstream_terms(self, values: Vector) -> Vector:
         """Per entry, its typical change when each residual is off by the size of its own terms."""
         terms = self._residual_terms(np.where(np.isfinite(values), values, 0.0))
-        residuals, squares = np.zeros(self._size), np.zeros(self._size)
-        for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, terms.size)):
-            residuals[self._computed] = terms * direction
-            squares += self.correction(residuals) ** 2
-        return np.sqrt(squares / _DIRECTIONS)
+        return self._typical(self.correction, self._computed, terms)
 
     def swing(self, sizes: Vector) -> Vector:
         """Per entry, its typical change when each design entry moves by about its size."""
+        return self._typical(self.change, self._design, sizes[self._design])
+
+    def _typical(self, effect: Callable[[Vector], Vector], moved: Vector, sizes: Vector) -> Vector:
+        """The root mean square of the effect, over random steps of those entries."""
         step, squares = np.zeros(self._size), np.zeros(self._size)
-        for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, self._design.size)):
-            step[self._design] = sizes[self._design] * direction
-            squares += self.change(step) ** 2
+        for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, moved.size)):
+            step[moved] = sizes * direction
+            squares += effect(step) ** 2
         return np.sqrt(squares / _DIRECTIONS)
 
     def _residual_terms(self, values: Vector) -> Vector:
