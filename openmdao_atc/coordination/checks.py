@@ -120,10 +120,6 @@ class Checks:
 
     def solve_once_more(self) -> None:
         """Components may keep what they last computed, which was for an element or a probe."""
-        before, outside = self._model.snapshot(), self._model.outside
-        self._model.codes.ledger.reserve, outside.runs_after = 0, True
         with suppress(AnalysisFailure, OutOfRuns):
-            self._model.run(everywhere=True)
+            self._model.run_finally()
             self._run.solved = self._model.values.copy()
-            return
-        self._model.restore(before)

@@ -53,7 +53,7 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
                 # Components may keep what they last computed, which was for a probe.
                 model.restore(given)
                 with suppress(AnalysisFailure):
-                    model.run()
+                    model.run_finally()
                 return found
     except SetupError as error:
         error.args = (f"verify: {error}",)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from copy import copy
 from dataclasses import dataclass, field
 from hashlib import blake2b
@@ -109,6 +109,14 @@ class Ledger:
                 partials(*args)
 
             stack.enter_context(replaced(system, "_compute_partials_wrapper", after_its_run))
+
+    def catch_up(self, system: Component) -> None:
+        """Leave its files as its present inputs give them, unless it fails or has no run left."""
+        memory = self.memories[system.pathname]
+        if memory.asked or memory.answers:
+            memory.asked = self.key(system)
+            with suppress(OutOfRuns, *FAILURES):
+                self._refresh([system.pathname])
 
     def forget_answers(self) -> None:
         for memory in self.memories.values():

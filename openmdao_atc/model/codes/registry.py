@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -117,6 +118,12 @@ class Codes:
             return shared[0].each("code", holders, lambda _: job())[0]
         finally:
             self._shared = shared
+
+    def refresh_files(self) -> None:
+        """Run each code whose last real run was at other inputs than it holds now."""
+        for path in self._own:
+            if path in self.ledger.memories:
+                self.on_owner(path, partial(self.ledger.catch_up, self._wiring.systems[path]))
 
     def code(self, name: str, watched: Mask) -> Code:
         if name not in self._known:

@@ -11,7 +11,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.component import Component
 
-from openmdao_atc.errors import AnalysisFailure, SetupError
+from openmdao_atc.errors import AnalysisFailure, OutOfRuns, SetupError
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.codes.ledger import FAILURES
 from openmdao_atc.model.codes.registry import Codes
@@ -185,6 +185,28 @@ class Model:
             Relay(structure, self.wiring, pieces).run(self.ranks)
         for entry in structure.matters[~np.isfinite(self.values[structure.matters])]:
             raise AnalysisFailure(f"'{structure.label(entry)}' is {self.values[entry]}")
+
+    def run_finally(self) -> None:
+        """Solve all of the model at the design that it holds, and leave the codes' files there.
+
+        It may spend the run that each budget keeps back. After `AnalysisFailure` or `OutOfRuns`,
+        the values are as they were before.
+        """
+        before = self.snapshot()
+        self.codes.ledger.reserve, self.outside.runs_after = 0, True
+        try:
+            self.run(everywhere=True)
+        except (AnalysisFailure, OutOfRuns):
+            self.restore(before)
+            for path in self.codes.ledger.memories:
+                self.runner(self.structure.nodes[path]).feed()
+            self._refresh_files()
+            raise
+        self._refresh_files()
+
+    def _refresh_files(self) -> None:
+        with self.codes.shared_by(Ranks() if self.is_spread else self.ranks, self.owner):
+            self.codes.refresh_files()
 
     def _may_be_split(self) -> bool:
         discrete = any(component.discrete_sources for component in self.structure.components)
