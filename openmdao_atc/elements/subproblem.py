@@ -222,7 +222,10 @@ class Subproblem:
                 upper=np.minimum(domain.upper - request.start, box) / diagonal,
             )
         try:
-            genes = all_continuous(self.problem.driver, self._named.names if self._named else ())
+            analysis = self.functions.analysis
+            pairs = zip(self._named.names if self._named else (), self._shared.variables)
+            entries = {name: analysis.variables[port.span] for name, port in pairs}
+            genes = all_continuous(self.problem.driver, analysis.model.structure, entries)
             with self._quietly(), self._accurately(request.reach), genes:
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:

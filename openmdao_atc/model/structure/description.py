@@ -37,6 +37,8 @@ class Variable:
     upper: Vector | float
     reference: float
     shape: tuple[int, ...] = ()
+    #: Its absolute name.
+    path: str = ""
 
 
 @dataclass(frozen=True)

@@ -271,6 +271,7 @@ def _variables(
             variables.append(
                 Variable(
                     name=name,
+                    path=path,
                     entries=range(start, start := start + entries_of[path].size),
                     units=meta["units"],
                     description=str(meta.get("desc") or described.get(path, "")),
@@ -285,7 +286,7 @@ def _variables(
         given = first_input[path] if path.startswith("_auto_ivc.") else path
         name = resolver.abs2prom(given, "output" if given == path else "input")
         places = range(start, start := start + size)
-        variables.append(Variable(name, places, None, "", -np.inf, np.inf, 1.0))
+        variables.append(Variable(name, places, None, "", -np.inf, np.inf, 1.0, path=path))
     if is_any_hidden:
         variables.append(Variable("a field", range(start, start + 1), None, "", -np.inf, np.inf, 0))
     return variables, catalogue
