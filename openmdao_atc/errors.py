@@ -27,6 +27,10 @@ class ElementFailure(Exception):
         return f"Element '{self.element}' fails even after backing off: {self.cause}"
 
 
+class ElementLost(ElementFailure):
+    """A private element answers no more, so no other design would help."""
+
+
 class WorkerDied(RuntimeError):
     """One of the local processes has gone."""
 

@@ -1,6 +1,6 @@
 """A run with choices: trials of the continuous problem, and a verdict on the best of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ from openmdao_atc.coordination.checks import Checks
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.termination import Termination, worst_offset
 from openmdao_atc.coordination.trials import Trials
-from openmdao_atc.errors import ElementFailure
+from openmdao_atc.errors import ElementFailure, ElementLost
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.methods.integer.catalogue import Design, Trial
 from openmdao_atc.methods.integer.offers import Offers
-from openmdao_atc.methods.integer.search import Memory, Search
+from openmdao_atc.methods.integer.search import Memory, Neighbour, Search
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
@@ -23,6 +23,14 @@ from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
 _ACCURACY = 1e-5
 # It is given up after so many times the rounds of the longest that has converged.
 _LONGER, _LEAST_ROUNDS = 2, 25
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    #: Zero where the trial's design is feasible.
+    infeasibility: float
+    #: False where it was given up, so that its choices may have a better design.
+    is_settled: bool = True
 
 
 class Choosing:
@@ -51,19 +59,23 @@ class Choosing:
                     self._begin()
                 return run.advance()
             except ElementFailure as failure:
-                is_lost = self._termination or failure.element in run.plan.private
+                # An offer that can't be analyzed is one to pass over, as an open option is.
+                is_offer = self._offers.is_on_trial and not isinstance(failure, ElementLost)
+                is_lost = self._termination or (
+                    failure.element in run.plan.private and not is_offer
+                )
                 if is_lost or not self._trial or not (memory.tried or self._trials.has_others):
                     raise
                 run.state.round = number
-                self._end(self._trial, 0 * run.state.objectives, np.inf)
+                self._end(self._trial, 0 * run.state.objectives, _Outcome(np.inf, is_settled=False))
 
     def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
         if self._termination:
             verdict = self._termination.after_round(summary, standing)
             return verdict and self._with_search(verdict)
         state, self._rounds = self.run.state, self._rounds + 1
-        if (infeasibility := self._outcome(worst_offset(summary, standing), standing)) is not None:
-            self._end(self._trials.here(state.round), state.objectives.copy(), infeasibility)
+        if outcome := self._outcome(worst_offset(summary, standing), standing):
+            self._end(self._trials.here(state.round), state.objectives.copy(), outcome)
         if state.round < self._last_round:
             return None
         self.leave_at_best()
@@ -99,31 +111,34 @@ class Choosing:
                 self.run, self._method, self._last_round - self.run.state.round
             )
 
-    def _outcome(self, worst: float, standing: Standing) -> float | None:
-        """The trial's infeasibility, if it has ended."""
+    def _outcome(self, worst: float, standing: Standing) -> _Outcome | None:
+        """None while the trial goes on."""
         state, rounds, memory = self.run.state, self.run.rounds, self._search.memory
         is_feasible, allowed = worst <= state.tol, max(GAIN_ALLOWED * state.tol, _ACCURACY)
         is_stuck = rounds.is_stuck(standing, worst > VIOLATION_ALLOWED * state.tol, 1.0)
         if is_feasible and (is_stuck or rounds.looks_optimal(allowed, 1.0)):
             self._longest = max(self._longest, self._rounds)
-            return 0.0
+            return _Outcome(0.0)
         if memory.best and worst <= _ACCURACY**0.5:
             loss = (state.objective - memory.best.objective) / self._search.worth(memory.best)
             if loss > 10 * (allowed + worst) and rounds.looks_optimal(loss / 4, 1.0):
-                return 0.0
+                return _Outcome(0.0)
         is_late = self._longest > 0 and self._rounds > max(_LEAST_ROUNDS, _LONGER * self._longest)
         is_hopeless = not is_feasible and rounds.finds_no_feasible_design()
         if is_stuck or is_late or is_hopeless or self._method.is_finished(state):
-            return 0.0 if is_feasible else max(standing.infeasibility, worst)
+            infeasibility = 0.0 if is_feasible else max(standing.infeasibility, worst)
+            return _Outcome(infeasibility, is_settled=is_stuck or is_hopeless or not is_late)
         return None
 
-    def _end(self, trial: Trial, objectives: Vector, infeasibility: float) -> None:
+    def _end(self, trial: Trial, objectives: Vector, outcome: _Outcome) -> None:
         assert self._trial
+        infeasibility = outcome.infeasibility
         # Where the limits conflict, the multipliers have grown without end.
         multipliers = np.where(infeasibility, 0.0, trial.multipliers)
         fields = vars(replace(trial.trial, places=self._trial.places, multipliers=multipliers))
         design = Design(**fields, objectives=objectives, infeasibility=infeasibility)
-        self._search.note(design, is_teams=self._offers.note(design))
+        is_teams = self._offers.note(design, outcome.is_settled)
+        self._search.note(design, is_teams, outcome.is_settled)
         self._trial = None
 
     def _with_search(self, verdict: Verdict) -> Verdict:
@@ -150,18 +165,29 @@ class Choosing:
         )
 
     def _proof(self) -> str:
-        neighbours, teams = self._search.neighbours, self.run.plan.choosing_teams
-        solved = sum(own.is_solved for own in neighbours)
-        doubted = sum(own.is_doubted for own in neighbours)
-        return (
-            "Every choice is on its list. "
-            + (
-                f"Of the {len(neighbours)} neighbours, which differ by one step or one name in one "
-                f"choice, {solved} were solved and are no better, and "
-                f"{len(neighbours) - solved - doubted} were ruled out by relaxations or "
-                "linear models" + f", which leaves {doubted} in doubt" * bool(doubted) + ". "
-            )
-            * bool(neighbours)
-            + "The teams have searched their own choices. " * bool(teams)
-            + "A better design may lie further off."
-        )
+        sentences = ["Every choice is on its list."]
+        if neighbours := self._search.neighbours:
+            sentences.append(_of_open_choices(neighbours))
+        if self.run.plan.choosing_teams:
+            sentences.append(_of_teams_choices(self._offers))
+        return " ".join([*sentences, "A better design may lie further off."])
+
+
+def _of_open_choices(neighbours: list[Neighbour]) -> str:
+    solved = sum(own.is_solved for own in neighbours)
+    doubted = sum(own.is_doubted for own in neighbours)
+    text = (
+        f"Of the {len(neighbours)} neighbours, which differ by one step or one name in one choice, "
+        f"{solved} were solved and are no better, and {len(neighbours) - solved - doubted} were "
+        "only estimated to be no better, by relaxations or linear models"
+    )
+    return f"{text}, which leaves {doubted} in doubt." if doubted else f"{text}."
+
+
+def _of_teams_choices(offers: Offers) -> str:
+    text = f"Of the teams' own other choices, {offers.solved} were solved and are no better."
+    if offers.is_complete:
+        return f"{text} The teams have no other neighbour that meets their own constraints."
+    return (
+        f"{text} Others were only estimated, or their trials were given up, so they are in doubt."
+    )

@@ -17,9 +17,6 @@ from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.scaling.scales import Scales
 
-# In levels, a gain that isn't worth another step with other choices.
-_NEGLIGIBLE = 1e-3
-
 
 def catalogue_of(elements: Sequence[Functions]) -> tuple[Catalogue, list[Choice]]:
     """Of the choices that some element reads."""
@@ -52,7 +49,7 @@ def try_options(functions: Functions, options: Options, sizes: Vector) -> list[S
             options.penalty,
             sizes=np.maximum(sizes, np.abs(x)),
             level=options.level,
-            negligible=_NEGLIGIBLE * options.level / options.steps**2,
+            negligible=options.negligible * options.level,
             iterations=options.steps,
         )
         sqp = SQP(request, replace(domain, lower=lower, upper=upper), functions.sample)

@@ -1,7 +1,7 @@
 """What an element is asked about its choices."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.sample import Sample
@@ -19,6 +19,8 @@ class Options:
     level: float
     #: At these it only runs.
     others: list[Vector]
+    #: In levels, a gain that isn't worth another step.
+    negligible: float = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Offer:
     stored: dict[str, Any]
     #: The change in its relaxed objective. Minus infinity where only that design is feasible.
     change: float
+    #: It differs by one step or one name in one choice, so a success must wait for its trial.
+    is_neighbour: bool = False
 
 
 class ChoosingElement(Protocol):
@@ -41,5 +45,8 @@ class ChoosingElement(Protocol):
 
     def offer(
         self, stored: dict[str, Any], penalty: Penalty, refused: list[str], worth: float
-    ) -> Offer | None:
-        """For a private element: from that design, and with none of the choices of those."""
+    ) -> Offer | Literal[False] | None:
+        """For a private element: from that design, and with none of the choices of those.
+
+        False if no other choice is left. None, as from an analysis that fails, says nothing.
+        """

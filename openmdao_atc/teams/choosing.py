@@ -1,84 +1,151 @@
-"""A team's search of its own choices, against one penalty."""
+"""What a team offers when it is asked for other choices: every neighbour, and some further off."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from openmdao_atc.elements.choices import catalogue_of
 from openmdao_atc.elements.local import LocalElement
 from openmdao_atc.methods.integer.catalogue import Design, Trial
-from openmdao_atc.methods.integer.field import Field, Part
+from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.methods.integer.search import Search
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.choices import Options
-from openmdao_atc.protocol.network import Network, Penalty
+from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.scaling.functions import function_sizes
 
-# The most steps of a trial, and the violation that it may leave.
-_STEPS, _FEASIBLE = 30, 1e-5
-_NONE, _NO_INDICES = np.zeros(0), np.zeros(0, int)
-_NO_LINKS = Network(
-    sp.csr_matrix((0, 0)), [_NO_INDICES], _NO_INDICES, _NONE, _NONE, _NO_INDICES, _NO_INDICES,
-    _NONE > 0, [], _NO_INDICES, _NO_INDICES,
-)  # fmt: skip
+# The most steps of an option's solve, and the gain, in the objective's scale, at which it stops.
+_STEPS, _NEGLIGIBLE = 30, 1e-6
+# The violation that a solve of that accuracy may leave at a feasible option.
+_FEASIBLE = 1e-5
+# Each offer costs a coordination. So of the options that are no neighbours, only so many are
+# offered, and none that expects to lose more than this share of the objective's scale.
+_FURTHER_OFF, _LONG_SHOT = 4, 0.25
+
+
+class Other(NamedTuple):
+    """A design with other choices."""
+
+    point: Vector
+    #: In the penalized objective. Minus infinity where the present choices are infeasible.
+    change: float
+    is_neighbour: bool
+
+
+class Chooser:
+    """A question is repeated until every answer has been refused, so the answers are kept."""
+
+    def __init__(self) -> None:
+        self._asked: tuple[LocalElement, bytes] | None = None
+        self._others: list[Other] = []
+
+    def best_other(
+        self,
+        element: LocalElement,
+        x: Vector,
+        penalty: Penalty,
+        worth: float,
+        refused: Sequence[Vector],
+    ) -> Other | None:
+        """With other choices than `x` and the `refused`."""
+        functions, domain = element.functions, element.functions.domain
+        numbers = np.concatenate([x, *vars(penalty).values(), [worth], domain.lower, domain.upper])
+        catalogue, _ = catalogue_of([functions])
+        if (asked := (element, numbers.tobytes())) != self._asked:
+            field = Field.alone(catalogue, domain, element.sizes())
+            self._others = _Subproblem(element, field, penalty, worth).others(x)
+            self._asked = asked
+        barred = {tuple(np.rint(catalogue.places([point]))) for point in refused}
+        for other in self._others:
+            if tuple(np.rint(catalogue.places([other.point]))) not in barred:
+                return other
+        return None
 
 
 def best_other(
     element: LocalElement, x: Vector, penalty: Penalty, worth: float, refused: Sequence[Vector]
-) -> tuple[Vector, float] | None:
-    """A point with other choices than `x` and the `refused`, and its change of the objective."""
-    functions, sizes = element.functions, element.sizes()
-    catalogue, _ = catalogue_of([functions])
-    domain = replace(functions.domain, slot_variables=_NO_INDICES)
-    field = Field(catalogue, [Part(domain, sizes, _NO_INDICES)], _NO_LINKS, _NONE, _NONE)
+) -> Other | None:
+    return Chooser().best_other(element, x, penalty, worth, refused)
 
-    def ask(options: Mapping[int, Options]) -> dict[int, list[Sample | None]]:
-        found = {
-            e: element.try_options(replace(own, penalty=penalty)) for e, own in options.items()
-        }
-        return {e: [s and _relaxed(s, penalty) for s in own] for e, own in found.items()}
 
-    def solved(trial: Trial) -> Design:
-        [sample] = ask({0: Options(trial.points, _STEPS, penalty, worth, [])})[0]
+@dataclass(frozen=True)
+class _Subproblem:
+    """The team's objective plus one penalty, over its choices and its continuous variables."""
+
+    element: LocalElement
+    field: Field
+    penalty: Penalty
+    worth: float
+
+    def others(self, x: Vector) -> list[Other]:
+        """The best first. None violates the team's constraints more than its present choices."""
+        catalogue, none = self.field.catalogue, np.zeros(0)
+        places = np.rint(catalogue.places([x])).astype(int)
+        first = self._solve(Trial(places, [x], none, none, [None]))
+        designs = self._search(first)
+        neighbours = []
+        for _, _, own in catalogue.neighbours(places):
+            known = designs.pop(tuple(own), None)
+            neighbours.append(self._confirmed(known or self._solve(self.field.moved(first, own))))
+        limit = np.inf if first.infeasibility else first.objective + _LONG_SHOT * self.worth
+        further = sorted(designs.values(), key=lambda design: design.rank)[:_FURTHER_OFF]
+        listed = [(design, True) for design in neighbours]
+        listed += [(design, False) for design in further if design.objective < limit]
+        others = []
+        for design, is_neighbour in sorted(listed, key=lambda pair: pair[0].rank):
+            if design.infeasibility <= first.infeasibility and design.infeasibility < np.inf:
+                point = design.points[0]
+                if self.element.subproblem.has_users_driver:  # That alone moves the rest.
+                    point = catalogue.with_places(0, x, design.places)
+                change = -np.inf if first.infeasibility else design.objective - first.objective
+                others.append(Other(point, change, is_neighbour))
+        return others
+
+    def _search(self, first: Design) -> dict[tuple[int, ...], Design]:
+        """By their places, the other designs that the search over choices visits."""
+        search = Search(self.field, self._ask, 0.0, 100 * self.worth, relaxes=False)
+        search.note(first)
+        designs = {}
+        while trial := search.next():
+            search.note(design := self._solve(trial))
+            designs[tuple(design.places)] = design
+        return designs
+
+    def _confirmed(self, design: Design) -> Design:
+        """No option is ruled out by a rough solve, or because the targets pull on it."""
+        if not 0 < design.infeasibility < np.inf:
+            return design
+        slots = self.element.sample(design.points[0], False).slots
+        centred = replace(self.penalty, targets=slots, multipliers=0 * slots)
+        again = replace(self, penalty=centred)._solve(design.trial, negligible=0.0)
+        return replace(again, objectives=design.objectives) if again.rank < design.rank else design
+
+    def _solve(self, trial: Trial, negligible: float = _NEGLIGIBLE) -> Design:
+        options = Options(trial.points, _STEPS, self.penalty, self.worth, [], negligible)
+        [sample] = self._ask({0: options})[0]
         if sample is None:
             return Design(**vars(trial), objectives=np.zeros(1), infeasibility=np.inf)
-        excesses = np.r_[0.0, domain.violation(sample.constraints)]
-        off = largest(excesses / function_sizes(sample.jacobian, sizes, 0 * excesses))
-        fields = vars(replace(trial, points=[sample.x]))
-        return Design(**fields, objectives=sample.values[:1], infeasibility=off * (off > _FEASIBLE))
+        violations = np.abs(np.r_[0.0, self.element.functions.domain.violation(sample.constraints)])
+        if sample.noise is not None:
+            violations = np.maximum(violations - NOISES * sample.noise, 0.0)
+        scales = function_sizes(sample.jacobian, self.field.parts[0].sizes, 0 * violations)
+        worst = largest(violations / scales)
+        return Design(
+            **vars(replace(trial, points=[sample.x])),
+            objectives=sample.values[:1],
+            infeasibility=worst if worst > _FEASIBLE else 0.0,
+        )
 
-    def places(point: Vector) -> tuple[int, ...]:
-        return tuple(np.rint(catalogue.places([point])).astype(int).tolist())
-
-    search = Search(field, ask, 0.0, 100 * worth, relaxes=False)
-    first = solved(Trial(np.array(places(x)), [x], _NONE, _NONE, [None]))
-    search.note(first)
-    barred = {places(x), *map(places, refused)}
-
-    def is_open(design: Design) -> bool:
-        return tuple(design.places) not in barred and design.rank < (first.infeasibility, np.inf)
-
-    designs = []
-    while trial := search.next():
-        search.note(design := solved(trial))
-        designs.append(design)
-    if not any(map(is_open, designs)):
-        # The penalty only guesses how far the others would follow, so a neighbour is still offered.
-        for own in sorted(search.neighbours, key=lambda own: own.objective):
-            other = np.where(np.arange(first.places.size) == own.choice, own.place, first.places)
-            if tuple(other) not in barred and not any(map(is_open, designs)):
-                designs.append(solved(field.moved(first, other)))
-    if not (designs := list(filter(is_open, designs))):
-        return None
-    best = min(designs, key=lambda design: design.rank)
-    point = best.points[0]
-    if element.subproblem.has_users_driver:  # That alone moves the other variables.
-        point = catalogue.with_places(0, x, best.places)
-    return point, -np.inf if first.infeasibility else best.objective - first.objective
+    def _ask(self, options: Mapping[int, Options]) -> dict[int, list[Sample | None]]:
+        found = {
+            e: self.element.try_options(replace(own, penalty=self.penalty))
+            for e, own in options.items()
+        }
+        return {e: [s and _relaxed(s, self.penalty) for s in own] for e, own in found.items()}
 
 
 def _relaxed(sample: Sample, penalty: Penalty) -> Sample:
@@ -94,4 +161,5 @@ def _relaxed(sample: Sample, penalty: Penalty) -> Sample:
             [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)], (1 + count, slope.size)
         )
     values = np.r_[sample.objective + penalty.value(sample.slots), sample.constraints]
-    return Sample(sample.x, values, count, slopes)
+    noise = None if sample.noise is None else sample.noise[: 1 + count]
+    return Sample(sample.x, values, count, slopes, noise)

@@ -1,5 +1,6 @@
 """The choices, and designs made of them. A *place* is a position in a choice's list."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -48,6 +49,13 @@ class Catalogue:
             return list(range(self.counts[j]))
         ends = int(np.ceil(place)) - 1, int(place) + 1
         return list(range(max(ends[0], 0), min(ends[1], self.counts[j] - 1) + 1))
+
+    def neighbours(self, places: Indices) -> Iterator[tuple[int, int, Indices]]:
+        """All that differ by one step or one name: in which choice, its place, and all places."""
+        for j, own in enumerate(places.tolist()):
+            for place in self.near(j, own):
+                if place != own:
+                    yield j, place, np.where(np.arange(places.size) == j, place, places)
 
     def within(self, j: int, place: float, radius: float, growth: float) -> list[int]:
         """Those, and ever sparser ones further off, as far as that share of the list."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from openmdao_atc.methods.integer.catalogue import Catalogue, Trial
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
 from openmdao_atc.numerics.sample import Domain
@@ -26,6 +28,13 @@ class Field:
     #: Per slot, the bounds of a shared design variable.
     lower: Vector
     upper: Vector
+
+    @classmethod
+    def alone(cls, catalogue: Catalogue, domain: Domain, sizes: Vector) -> "Field":
+        """One element, whose objective has the penalty on its links in it."""
+        slots = np.zeros(0, int)
+        part = Part(replace(domain, slot_variables=slots), sizes, slots)
+        return cls(catalogue, [part], Network.alone(), np.zeros(0), np.zeros(0))
 
     @cached_property
     def is_foreseen(self) -> Mask:

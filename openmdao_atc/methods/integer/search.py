@@ -20,6 +20,8 @@ from openmdao_atc.numerics.arrays import Indices
 _RADIUS, _LEAST_RADIUS = 0.7, 0.02
 # Shares of the objective: a gain that counts, and a loss that the models may have imagined.
 _GAIN, _MARGIN = 1e-4, 0.02
+# A smaller gain from a team's offer is a tie. Rounding would otherwise begin the search anew.
+_TIE = 1e-6
 # Trials running that may fail: in all, those that promised no gain, and while none is feasible.
 _PATIENCE, _LONG_SHOTS, _DESPERATE = 12, 4, 40
 # The most trials of neighbours that the models can't rule out.
@@ -84,6 +86,8 @@ class Search:
         #: At that design: whether the master has no more to offer, and the neighbours' estimates.
         self._is_spent = False
         self._estimates: dict[tuple[int, int], Proposal | None] = {}
+        #: The places of the trials that were given up before they had an outcome.
+        self._unsettled: set[tuple[int, ...]] = set()
         #: Of the best design, once the search has ended.
         self.neighbours: list[Neighbour] = []
 
@@ -99,19 +103,22 @@ class Search:
         """Whether no other choices are left that could be feasible."""
         return self.memory.failures < _DESPERATE
 
-    def note(self, design: Design, is_teams: bool = False) -> None:
+    def note(self, design: Design, is_teams: bool = False, is_settled: bool = True) -> None:
         """A trial has ended. It may have been of the teams' choices, which are none of these."""
         memory, proposal = self.memory, self._proposal
         if is_teams:
             if (known := memory.best or memory.nearest) and design.rank < (
                 known.infeasibility * (1 - _GAIN),
-                known.objective - _GAIN * self.worth(known),
+                known.objective - _TIE * self.worth(known),
             ):
                 vars(memory).update(vars(Memory()))
+                self._unsettled.clear()
             else:
                 return
         best, centre, is_feasible = memory.best, memory.centre, not design.infeasibility
         memory.tried.append(design.places)
+        if not is_settled:
+            self._unsettled.add(tuple(design.places))
         memory.objectives.append(design.objective if is_feasible else np.inf)
         gain = (best.objective - design.objective) / self.worth(best) if best else np.inf
         memory.failures += 1
@@ -205,25 +212,25 @@ class Search:
         if not ((best := memory.best) and catalogue.values):
             return None
         master, self.neighbours, doubted = self._master(best, _RADIUS), [], []
-        for j, own in enumerate(best.places.tolist()):
-            for place in (k for k in catalogue.near(j, own) if k != own):
-                places = np.where(np.arange(best.places.size) == j, place, best.places)
-                relaxed, found = self._outcome(self._relaxed(places)), self._outcome(places)
-                if found is not None:
-                    self.neighbours.append(Neighbour(j, place, found, True))
-                    continue
-                if (j, place) not in self._estimates:
-                    self._estimates[j, place] = master.estimate(places)
-                guess = self._estimates[j, place]
-                found = guess.objective if guess else np.inf
-                if relaxed is not None and relaxed >= best.objective:  # It bounds its roundings.
-                    found = max(found, relaxed) if guess else relaxed
-                    self.neighbours.append(Neighbour(j, place, found, False))
-                    continue
-                is_better = found < best.objective - _GAIN * self.worth(best)
-                self.neighbours.append(Neighbour(j, place, found, False, is_better))
-                if is_better or not self._field.is_foreseen[j]:
-                    doubted.append(guess or Proposal(self._field.moved(best, places), np.inf, 0.0))
+        for j, place, places in catalogue.neighbours(best.places):
+            if (found := self._outcome(places)) is not None:
+                is_settled = tuple(places) not in self._unsettled
+                self.neighbours.append(Neighbour(j, place, found, is_settled, not is_settled))
+                continue
+            if (j, place) not in self._estimates:
+                self._estimates[j, place] = master.estimate(places)
+            guess, loose = self._estimates[j, place], self._relaxed(places)
+            relaxed = None if tuple(loose) in self._unsettled else self._outcome(loose)
+            found = guess.objective if guess else np.inf
+            if relaxed is not None and relaxed >= best.objective:  # It bounds its roundings.
+                found = max(found, relaxed) if guess else relaxed
+                self.neighbours.append(Neighbour(j, place, found, False))
+                continue
+            is_better = found < best.objective - _GAIN * self.worth(best)
+            is_doubted = is_better or not self._field.is_foreseen[j]
+            self.neighbours.append(Neighbour(j, place, found, False, is_doubted))
+            if is_doubted:
+                doubted.append(guess or Proposal(self._field.moved(best, places), np.inf, 0.0))
         if not doubted or memory.neighbours >= _NEIGHBOURS:
             return None
         memory.neighbours += 1
