@@ -30,7 +30,8 @@ def assert_at_optimum(prob, result, rel):
 
 
 def assert_no_repeats(flaws):
-    assert 0 < len(flaws.runs) == len(set(flaws.runs))
+    """But for the last run, which leaves the code's files at the final design."""
+    assert 0 < len(flaws.runs[:-1]) == len(set(flaws.runs[:-1]))
 
 
 def with_step_reports(run):

@@ -12,6 +12,7 @@ import numpy as np
 from openmdao_atc.codes.examination import Diagnosis, examine
 from openmdao_atc.codes.noise import quantum
 from openmdao_atc.codes.site import Run, Site
+from openmdao_atc.codes.stairs import Stairs
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
 
@@ -47,6 +48,8 @@ class Inputs:
     #: The user's steps, and whether each is to be taken both ways.
     steps: Vector
     is_central: Mask
+    #: Only choices move it, so it may well be a count.
+    is_chosen: Mask
     #: Longer steps, for where the first are lost in rounding. Zero where there is none.
     fallbacks: Vector | None = None
 
@@ -65,6 +68,7 @@ class Code:
         self._watched = watched
         #: Per output, how far a value may be off.
         self._noise = np.zeros(watched.size)
+        self.stairs = Stairs(watched)
         self._diagnosis: Diagnosis | None = None
         self._anchor: _Anchor | None = None
         #: Where the curvatures were last measured, and the steps that they were measured with.
@@ -86,6 +90,11 @@ class Code:
     @property
     def noise(self) -> Vector:
         """Per output. Zero where it has all its digits."""
+        return np.maximum(self._fine_noise, self.stairs.noise)
+
+    @property
+    def _fine_noise(self) -> Vector:
+        """What the usual differences feel."""
         if not self._chooses:
             return 0 * self._noise
         return self._noise * (self._noise > _CLEAN * self._magnitudes)
@@ -109,7 +118,7 @@ class Code:
     def slopes(self, run: Run, x: Vector, inputs: Inputs) -> Matrix:
         """Raises `AnalysisFailure` where the code fails all around `x`."""
         if self._anchor and not self.is_suspect and self._covers(self._anchor.x, x):
-            return self._slopes_at(x)
+            return self.stairs.mended(self._slopes_at(x))
         self._declared = inputs
         covering = None if self.is_suspect else self._covering(x)
         if not (found := self._run_near(run, covering[0] if covering else x)):
@@ -130,15 +139,21 @@ class Code:
         is_grown = self._diagnosis and (np.abs(y) > _GROWN * self._magnitudes)[self._watched].any()
         if not self._diagnosis or self.is_suspect or (is_grown and not self._chooses):
             self._examine(site)
+        # Where a step that changed nothing is lengthened, it may climb a stair and seem to work.
+        self._was_zero = np.zeros((y.size, x.size), bool)
         anchor = self._chosen(site) if self._chooses else self._as_asked(site)
         self._anchor = anchor
-        if self.noise.any():
+        if self._fine_noise.any():
             # A product of two inputs bends although neither does, so long steps prove nothing.
-            sizes, is_noisy = self._sizes(there), self.noise > 0
+            sizes, is_noisy = self._sizes(there), self._fine_noise > 0
             variations = np.abs(anchor.slopes) @ sizes + np.abs(anchor.curvatures) @ sizes**2
-            share = np.min((self.noise / np.maximum(variations, 1e-300))[is_noisy])
+            share = np.min((self._fine_noise / np.maximum(variations, 1e-300))[is_noisy])
             self._reaches = np.minimum(self._steps, 4 * sizes * np.sqrt(share))
-        return self._slopes_at(x)
+        scales = np.maximum(np.abs(there), inputs.nominal)
+        is_zero = self._was_zero | ((anchor.slopes == 0) & (anchor.curvatures == 0))
+        self.stairs.find(site, is_zero, ~inputs.is_chosen, self._steps, scales)
+        self.stairs.measure(site, np.abs(anchor.slopes) * self._steps, scales)
+        return self.stairs.mended(self._slopes_at(x))
 
     def _examine(self, site: Site) -> None:
         sizes = self._sizes(site.x)
@@ -191,7 +206,7 @@ class Code:
         assert self._diagnosis
         if self._bent:
             self._steps = self._best_steps(site)
-        elif not self._diagnosis.steps_work or self.noise.any():
+        elif not self._diagnosis.steps_work or self._fine_noise.any():
             self._steps = self._first_steps(site)
         slopes, curvatures = np.zeros((2, site.y.size, site.x.size))
         pending = np.ones(site.x.size, bool)
@@ -207,6 +222,7 @@ class Code:
             best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
             is_lost = self._is_lost(site, signal)
+            self._was_zero |= signal == 0
             # One last digit that turns looks like curvature, so `best` can't judge a lost step.
             pending = is_lost & self._may_grow(site.x)
             pending |= (best < 0.1 * self._steps) & (attempt < 2)
@@ -307,13 +323,13 @@ class Code:
 
     def _covers(self, there: Vector, x: Vector) -> bool:
         """Whether the model errs by less than the noise, from a run `there` to `x`."""
-        if not (self._anchor and self.noise.any()):
+        if not (self._anchor and self._fine_noise.any()):
             return bool((there == x).all())
         move, stale = (np.linalg.norm((p - there) / self._reaches) for p in (x, self._anchor.x))
         return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 0.4)
 
     def _covering(self, x: Vector) -> tuple[Vector, Vector] | None:
-        if not self.noise.any():
+        if not self._fine_noise.any():
             return None
         return next((run for run in reversed(self._runs) if self._covers(run[0], x)), None)
 

@@ -1,6 +1,7 @@
 """A code at one point, and the runs near it. Every run keeps to the bounds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -45,6 +46,12 @@ class Site:
             except AnalysisFailure as failure:
                 cause = f" ({failure})"
         raise AnalysisFailure(f"it fails all around these inputs{cause}")
+
+    def far(self, move: Vector) -> Vector | None:
+        """The outputs after a move that may trip any guard of the code. None if it does."""
+        with suppress(AnalysisFailure), probing():
+            return self.run(np.clip(self.x + move, self.lower, self.upper))
+        return None
 
     def noise_along(self, move: Vector) -> tuple[Vector, Vector]:
         """Per output: its noise, and how far it ranged, over a few such moves."""

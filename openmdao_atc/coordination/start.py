@@ -11,6 +11,7 @@ from openmdao_atc.elements.start import Revision, run_as_it_stands
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.model.execution.analysis import Analysis
+from openmdao_atc.model.execution.flatness import flat_choices
 from openmdao_atc.model.execution.view import Model, Snapshot
 from openmdao_atc.model.structure.sequence import sequence
 from openmdao_atc.numerics.arrays import Vector, join
@@ -44,6 +45,9 @@ def find_start(
         consistent = False
 
     started, model.outside.runs_before = model.snapshot(), not consistent
+    if model.mark_flat(flat_choices(model)):
+        plan.revise()
+        executor.assign()
     while True:
         terms = plan.sums.terms()
         model.restore(started)

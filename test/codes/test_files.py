@@ -8,6 +8,7 @@ import openmdao.api as om
 import pytest
 
 from helpers import assert_optimal, model, run
+from openmdao_atc import verify
 from problems.codes import Code, Flaws
 
 # With u = x + 2 y, the least of (u - 4)**2 + x**2 + y**2 is 8 / 3.
@@ -87,5 +88,39 @@ def test_workers_neither_race_on_a_codes_files_nor_repeat_its_runs():
     code = Executable(formula="$1 + 2 * $2", writes="u.txt", result="u")
     prob = model({"code": code, **REST}, START)
     assert_near_optimum(prob, run(prob, workers=2, subsystems=["code", "miss"]))
-    runs = Path("code.runs").read_text().splitlines()
+    *runs, last = Path("code.runs").read_text().splitlines()
     assert len(runs) == len(set(runs))
+    assert last == f"{prob.get_val('x').item()!r} {prob.get_val('y').item()!r}"
+
+
+def in_a_loop(flaws):
+    """With u = x + v / 2 and v = u / 2 + y."""
+    parts = {"code": Code(lambda x, v: [x + v / 2], "x v", "u", flaws), "back": "v = u / 2 + y"}
+    solver = om.NonlinearBlockGS(maxiter=50, atol=1e-12, rtol=1e-12, iprint=-1)
+    return model(parts | REST, START, nonlinear_solver=solver, linear_solver=om.DirectSolver())
+
+
+@pytest.mark.parametrize("options", [{}, {"maxiter": 1}, {"max_evaluations": 30}], ids=str)
+def test_the_last_run_of_a_code_in_a_loop_is_at_the_final_design(options):
+    prob = in_a_loop(flaws := Flaws())
+    run(prob, **options)
+    assert flaws.runs[-1][0] == prob.get_val("x").item()
+    assert flaws.runs[-1][1] == pytest.approx(prob.get_val("code.v").item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("most", [2, 5, 9, 1000])
+def test_a_budget_keeps_a_run_for_the_final_design(most):
+    code = Code(lambda x, y: [x + 2 * y], "x y", "u", flaws := Flaws(digits=6))
+    prob = model({"code": code, **REST}, START)
+    run(prob, max_evaluations=most)
+    assert len(flaws.runs) <= most
+    assert flaws.runs[-1] == (prob.get_val("x").item(), prob.get_val("y").item())
+
+
+@pytest.mark.parametrize("ask", [verify, lambda prob: prob.driver.attainable("u")])
+def test_a_question_leaves_the_code_at_the_design(ask):
+    code = Code(lambda x, y: [x + 2 * y], "x y", "u", flaws := Flaws())
+    prob = model({"code": code, **REST}, START, constraints={"u": {"upper": 3.0}})
+    assert run(prob).success
+    ask(prob)
+    assert flaws.runs[-1] == (prob.get_val("x").item(), prob.get_val("y").item())

@@ -22,6 +22,7 @@ from openmdao_atc.numerics.arrays import Mask, Vector, join
 
 class Registry(Protocol):
     ledger: Ledger
+    follows_choices: Mask
 
     def code(self, name: str, watched: Mask) -> Code: ...
 
@@ -54,7 +55,8 @@ class Approximations:
         shift = np.r_[np.zeros(outputs.size), wiring.shift[inputs]]
         lower, upper = (factor * bound[entries] + shift for bound in structure.bounds)
         # A design variable that its bounds hold may be let go again, so it stays a column.
-        self._moves = structure.moves[entries]
+        self._entries, self._moves = entries, structure.moves[entries]
+        self._is_chosen = registry.follows_choices[entries]
         is_held = lower == upper
         self._bounds = np.where(is_held, -np.inf, lower), np.where(is_held, np.inf, upper)
         self._nominal = factor * structure.nominal[entries]
@@ -66,6 +68,7 @@ class Approximations:
         self._count = outputs.size
         #: The variables that are differenced here. Known once OpenMDAO has sorted the partials.
         self._at = np.zeros(0, int)
+        self._is_discrete = structure.is_discrete[entries]
 
     def install(self, takes_over: bool, stack: ExitStack) -> None:
         system, add = self._system, self._system._add_approximations
@@ -87,6 +90,10 @@ class Approximations:
         if takes_over and not self._is_implicit:
             self._compute = system._compute_wrapper
             stack.enter_context(replaced(system, "_compute_wrapper", self._answer))
+
+    def leave_out(self, is_discrete: Mask) -> None:
+        """Take no differences in these entries of the model."""
+        self._is_discrete, self._at = is_discrete[self._entries], np.zeros(0, int)
 
     def _is_moved(self, wrt: str) -> bool:
         return bool(self._moves[self._spans[wrt]].any())
@@ -142,11 +149,12 @@ class Approximations:
                 span = self._spans[wrt]
                 steps[span] = asked_steps(system, wrt, stop - start, meta)
                 is_central[span], columns[span] = meta["form"] == "central", range(start, stop)
-        at = self._at = np.flatnonzero(self._moves & (steps != 0))
+        at = self._at = np.flatnonzero(self._moves & ~self._is_discrete & (steps != 0))
         if not at.size:
             return iter(())
         lower, upper = self._bounds
-        inputs = Inputs(lower[at], upper[at], self._nominal[at], steps[at], is_central[at])
+        known = lower, upper, self._nominal, steps, is_central, self._is_chosen
+        inputs = Inputs(*(own[at] for own in known))
         slopes = self._registry.on_owner(self._path, partial(self._slopes, inputs))
         return zip(columns[at].tolist(), slopes.T)
 

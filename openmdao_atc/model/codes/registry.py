@@ -6,6 +6,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.codes.code import Code
@@ -42,6 +43,8 @@ class Codes:
             for path, k in self._own.items()
             if self._parts[path].is_external or (k in structure.active and components[k].is_code)
         }
+        #: Per entry: whether choices move it, and no other design variable does.
+        self.follows_choices = _follows_choices(structure)
         #: Set while all ranks run the same part of the model, with each component's owner.
         self._shared: tuple[Ranks, Callable[[int], int]] | None = None
         #: Set during a run of the whole model, to the codes that have had their real run in it.
@@ -119,6 +122,12 @@ class Codes:
         finally:
             self._shared = shared
 
+    def revise(self, structure: Structure) -> None:
+        """Other choices are discrete now, so the codes have other inputs to difference."""
+        self._structure, self._known = structure, {}
+        for own in self._approximations.values():
+            own.leave_out(structure.is_discrete)
+
     def refresh_files(self) -> None:
         """Run each code whose last real run was at other inputs than it holds now."""
         for path in self._own:
@@ -166,6 +175,15 @@ class Codes:
         return bool(clean)
 
     def report_steps(self, name: str, code: Code, label: Callable[[int], str]) -> None:
+        if code.stairs.noise.any() and f"{name} stairs" not in self._reported:
+            self._reported.add(f"{name} stairs")
+            om.issue_warning(
+                f"The outputs of {self.blamed(name)} move in jumps of up to "
+                f"{2 * code.stairs.noise.max():.0e} as '{label(code.stairs.inputs[0])}' changes, "
+                "which count as noise. If that is a count, list its values in choices. Otherwise "
+                "let the code give more digits.",
+                category=om.DerivativesWarning,
+            )
         if code.replaced and name not in self._reported:
             self._reported.add(name)
             k, asked, step = code.replaced
@@ -216,3 +234,14 @@ class Codes:
 
         for name in ("_solve_nonlinear", "_apply_nonlinear"):
             stack.enter_context(replaced(system, name, on_owner(getattr(system, name))))
+
+
+def _follows_choices(structure: Structure) -> Mask:
+    mask = np.zeros(structure.producer.size, bool)
+    if structure.choices:
+        is_free = structure.is_design.copy()
+        is_free[structure.chosen] = False
+        first = [k for k, own in enumerate(structure.components) if is_free[own.reads].any()]
+        moved = reachable([*first, *structure.private], structure.consumers)
+        mask[np.r_[structure.chosen, structure.outputs_of(structure.varying - moved)]] = True
+    return mask

@@ -153,7 +153,8 @@ class Differenced(Leaf):
         lower, upper = (bound[entries] for bound in structure.bounds)
         lower, upper = np.where(lower < upper, [lower, upper], [[-np.inf], [np.inf]])
         is_central = np.full(entries.size, form == "central")
-        return Inputs(lower, upper, structure.nominal[entries], steps, is_central, fallbacks)
+        nominal, is_chosen = structure.nominal[entries], self.model.codes.follows_choices[entries]
+        return Inputs(lower, upper, nominal, steps, is_central, is_chosen, fallbacks)
 
     def _asked(self, settings: dict[str, Any]) -> Vector:
         """Per entry, the step that OpenMDAO would take. Zero where it would take none."""

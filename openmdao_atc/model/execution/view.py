@@ -1,6 +1,6 @@
 """The whole model: its values, and one run with the user's own solvers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
@@ -100,6 +100,16 @@ class Model:
         other.structure = replace(self.structure, objectives=objectives, constraints=constraints)
         return other
 
+    def mark_flat(self, entries: Set[int]) -> bool:
+        """From now on these choices, and no others, are flat. Returns whether that is news."""
+        choices = self.structure.choices
+        if entries == {choice.entry for choice in choices if choice.is_flat}:
+            return False
+        marked = tuple(replace(choice, is_flat=choice.entry in entries) for choice in choices)
+        self.structure = replace(self.structure, choices=marked)
+        self.codes.revise(self.structure)
+        return True
+
     def runner(self, node: Node) -> Runner:
         if node.path not in self._runners:
             self._runners[node.path] = Runner(self.structure, self.wiring, node)
@@ -185,6 +195,15 @@ class Model:
             Relay(structure, self.wiring, pieces).run(self.ranks)
         for entry in structure.matters[~np.isfinite(self.values[structure.matters])]:
             raise AnalysisFailure(f"'{structure.label(entry)}' is {self.values[entry]}")
+
+    def run_once(self, components: Set[int]) -> None:
+        """Run only these, in order, and with no solver above them."""
+        structure = self.structure
+        nodes = (structure.nodes[structure.components[k].path] for k in sorted(components))
+        self.last_user.clear()
+        with as_failure(), self.codes.whole_run(is_strict=True):
+            for node in nodes:
+                self._solve(node, self.ranks.members)
 
     def run_finally(self) -> None:
         """Solve all of the model at the design that it holds, and leave the codes' files there.

@@ -27,9 +27,16 @@ class Choice:
     options: Sequence[Any] = field(repr=False)
     #: Per option, the entry's value.
     values: Vector = field(repr=False, compare=False)
-    #: The model may never be run between the options.
-    is_discrete: bool
+    #: The model may be run between the options, since the variable is a float.
+    is_continuous: bool
     is_ordered: bool
+    #: A run has shown that some output has no slope between the options, and yet depends on it.
+    is_flat: bool = field(default=False, compare=False)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Only its options tell what it does, so it is never relaxed or differenced."""
+        return self.is_flat or not self.is_continuous
 
     def nearest(self, value: float) -> float:
         return float(self.values[np.abs(self.values - value).argmin()])
@@ -73,7 +80,7 @@ def of_continuous(
         options = _in_order(name, given)
         values = np.asarray(options, float) / units[0] - units[1]
         _require_within(name, options, values, lower, upper)
-        yield Choice(name, entry, options, values, is_discrete=False, is_ordered=True)
+        yield Choice(name, entry, options, values, is_continuous=True, is_ordered=True)
 
 
 def of_discrete(
@@ -90,7 +97,7 @@ def of_discrete(
                 )
             if not (given := range(int(np.ceil(lower)), int(np.floor(upper)) + 1)):
                 raise SetupError(f"no integer lies within the bounds of '{name}'. Widen them.")
-        choice = Choice(name, entry, [], np.zeros(0), True, _are_numbers(given))
+        choice = Choice(name, entry, [], np.zeros(0), False, _are_numbers(given))
         if choice.is_ordered:
             options = _in_order(name, given)
             _require_within(name, options, np.asarray(options, float), lower, upper)
