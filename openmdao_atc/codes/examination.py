@@ -63,7 +63,7 @@ def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: b
         noise = np.maximum(noise, found * watched * (found < _WIDE_MISS * ranges))
     if _LONGER * largest(short / sizes) < largest(wide / sizes):
         # A count that stands at a whole number may jump within the shortest step.
-        is_jump = misses_short & (np.abs(near - far) < np.abs(far) / 2)
+        is_jump = watched & (np.abs(near - far) < np.abs(far) / 2)
         noise = np.maximum(noise, is_jump * np.abs(near) / 2)
     is_rounded &= noise <= 2 * quantum(np.array([0 * near, near, far]))
     return Diagnosis(noise, is_rounded, variation, not misses_short.any())

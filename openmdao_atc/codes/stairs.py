@@ -82,7 +82,8 @@ class Stairs:
             if self._probes and not counts.any():
                 break
             moved = untested[np.lexsort((untested.sum(axis=1), counts))[-1]]
-            self._probe(site, move * moved, is_zero[:, moved].all(axis=1), steps, scales)
+            rows = np.asarray(is_zero[:, moved].all(axis=1))
+            self._probe(site, move * moved, rows, steps, scales)
 
     def measure(self, site: Site, changes: Matrix, scales: Vector) -> None:
         """Take the secants and the noise here. `changes` are those over the usual steps."""
@@ -116,7 +117,7 @@ class Stairs:
         # One that has a slope out there is merely flat here, as beside a kink.
         beside = site.far((1 - _BESIDE) * move)
         rise = 0 * far if beside is None else np.abs(beside - far)
-        suspects = changed & ~((0 < rise) & (rise < _STEEPER * _BESIDE * np.abs(far - site.y)))
+        suspects = changed & ~((rise > 0) & (rise < _STEEPER * _BESIDE * np.abs(far - site.y)))
         for k in np.flatnonzero(move).tolist() if suspects.any() else ():
             self._find_flight(site, k, move[k], suspects, steps[k], scales)
         return changed
