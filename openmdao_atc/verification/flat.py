@@ -29,6 +29,8 @@ def probe_flat_variables(inquiry: Inquiry) -> Flat:
     # A range of many decades is no more than a way to say that there is no bound.
     ranges = np.where(limits.width < 1e6 * ranges, limits.width, ranges)
     wide = _WIDE * ranges * np.random.default_rng(0).uniform(0.5, 1.0, flat.size)
+    # A count changes only after a whole step, which a share of a short range may not make.
+    wide = np.maximum(wide, 1.0 * (limits.width >= 2))
     none, tested = np.zeros(flat.size, bool), 0
     for sign in (1.0, -1.0, 1.0, -1.0):
         x = np.clip(base.x + sign * wide * flat, limits.lower, limits.upper)

@@ -2,6 +2,7 @@
 
 import math
 
+import openmdao.api as om
 import pytest
 
 from helpers import model, run
@@ -126,3 +127,17 @@ def test_a_wide_move_may_trip_a_guard_of_the_code():
 
     parts = {"code": Code(function, "x", "f g", Flaws())}
     assert run(model(parts, {"x": (1.0, 0, 90)}, constraints={"g": {"upper": 1.0}})).success
+
+
+@pytest.mark.parametrize("upper", [3, None])
+def test_a_count_with_a_declared_slope_of_zero_is_no_optimum(upper):
+    class Stack(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("n")
+            self.add_output("f")
+            self.declare_partials("f", "n", val=0.0)
+
+        def compute(self, inputs, outputs):
+            outputs["f"] = 1 + (round(inputs["n"].item()) - 3) ** 2
+
+    assert not verify(model({"stack": Stack()}, {"n": (2.0, 1, upper)}).setup())
