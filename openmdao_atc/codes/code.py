@@ -12,7 +12,7 @@ import numpy as np
 from openmdao_atc.codes.examination import Diagnosis, examine
 from openmdao_atc.codes.noise import quantum
 from openmdao_atc.codes.site import Run, Site
-from openmdao_atc.codes.stairs import Stairs
+from openmdao_atc.codes.stairs import Stairs, worth_a_run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
 
@@ -151,6 +151,8 @@ class Code:
             self._reaches = np.minimum(self._steps, 4 * sizes * np.sqrt(share))
         scales = np.maximum(np.abs(there), inputs.nominal)
         is_zero = self._was_zero | ((anchor.slopes == 0) & (anchor.curvatures == 0))
+        if not self._chooses:
+            is_zero = worth_a_run(is_zero, self._watched, inputs.lower, inputs.is_chosen)
         self.stairs.find(site, is_zero, ~inputs.is_chosen, self._steps, scales)
         self.stairs.measure(site, np.abs(anchor.slopes) * self._steps, scales)
         return self.stairs.mended(self._slopes_at(x))

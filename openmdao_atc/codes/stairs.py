@@ -138,6 +138,17 @@ class Stairs:
                 return
 
 
+def worth_a_run(is_zero: Mask, watched: Mask, lower: Vector, is_chosen: Mask) -> Mask:
+    """The zeros to test in a code that has shown all its digits, where most are mere sparsity.
+
+    Those are whole rows, whole columns, and those of an input that starts where a count would: at a
+    whole number, or half-way between two.
+    """
+    starts_as_count = np.isfinite(lower) & (2 * lower == np.rint(2 * lower))
+    is_still = np.all(is_zero | is_chosen, axis=1, keepdims=True)
+    return is_zero & (is_still | is_zero[watched].all(axis=0) | starts_as_count)
+
+
 def _room(site: Site, scales: Vector) -> tuple[Vector, Vector]:
     """Per input, the longest move down and the longest up."""
     below, above = site.lower - site.x, site.upper - site.x
