@@ -1,6 +1,6 @@
 """A run's state after a round, as plain data, and a run resumed from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
@@ -54,6 +54,8 @@ class Resume:
     checkpoints: list[dict[str, Any]]
     #: Brings one of an earlier format up to date, which takes the model's structure.
     migrate: Callable[[dict[str, Any], Plan], dict[str, Any]]
+    #: The design that the run left the model at, which may be better than its last round's.
+    final_design: Vector | None = None
 
     @property
     def design(self) -> Vector:
@@ -67,6 +69,32 @@ class Resume:
         checkpoints = [self.migrate(checkpoint, plan) for checkpoint in self.checkpoints]
         elements = [_whole(own) for own in zip(*(c["elements"] for c in checkpoints))]
         return checkpoints[0] | checkpoints[-1] | {"elements": elements}
+
+
+@dataclass(frozen=True)
+class Remnant:
+    """What still fits of a run, once its model has changed."""
+
+    #: Per row of the design. NaN where the run had no such variable.
+    design: Vector
+    #: By name, the last checkpoint of each element.
+    elements: Mapping[str, dict[str, Any]]
+
+    def place(self, plan: Plan) -> None:
+        entries, fits = plan.model.structure.design.entries, ~np.isnan(self.design)
+        plan.model.values[entries[fits]] = self.design[fits]
+        stand_teams_at(plan, self.elements)
+
+
+def stand_teams_at(plan: Plan, elements: Mapping[str, dict[str, Any]]) -> None:
+    """Point each team to the design in its element's checkpoint. It is evaluated there anew."""
+    for element in plan.layout.elements:
+        if element.is_private and (stored := elements.get(element.name, {}).get("team")):
+            [path] = plan.model.structure.paths_of(element.sequence.members)
+            team, answer = plan.model.inventory.teams[path], stored["answer"]
+            defaults = team.interface.flat("value")
+            values = answer["values"] if answer["values"].size == defaults.size else defaults
+            team.stand_at(answer["design"], values, answer["objective"])
 
 
 def return_to(checkpoint: dict[str, Any], run: Run) -> bool:

@@ -3,24 +3,35 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import Resume, go_on_from, return_to, take_checkpoint
+from openmdao_atc.coordination.checkpoint import (
+    Remnant,
+    Resume,
+    go_on_from,
+    return_to,
+    stand_teams_at,
+    take_checkpoint,
+)
 from openmdao_atc.coordination.choosing import Choosing
+from openmdao_atc.coordination.given import Given
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.termination import Prover, Termination
 from openmdao_atc.coordination.warm import WarmStart
-from openmdao_atc.errors import ElementFailure, OutOfRuns, SetupError
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.scaling.scales import Scales
 from openmdao_atc.verification.check import Finding
+
+#: What a run takes over from an earlier one.
+Earlier: TypeAlias = Resume | Remnant | WarmStart | None
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,8 @@ class Loop:
         self._settings, self._watcher, self._prove = settings, watcher, prove
         self._termination: Termination | Choosing | None = None
         self._is_resumed = False
+        #: None for a run that serves another.
+        self._given: Given | None = None
         #: What this run began with, and what it leaves to the next.
         self._warm: WarmStart | None = None
         self.learned: WarmStart | None = None
@@ -76,22 +89,23 @@ class Loop:
         """The check that a run without choices has passed."""
         return self._termination.passed if isinstance(self._termination, Termination) else None
 
-    def run(self, resume: Resume | WarmStart | None) -> None:
+    def run(self, resume: Earlier) -> None:
         """Run to a verdict, which goes to the watcher. The model is left at the final design."""
         with ExitStack() as stack:
-            if not self._model.in_use:  # Otherwise this run serves another, which sees to both.
+            self._serves_another = self._model.in_use
+            if not self._serves_another:  # Otherwise the other sees to both.
                 stack.enter_context(self._model.in_place())
                 stack.callback(self._plan.dismiss_teams)
             stack.enter_context(_naming_elements(self._plan))
-            self._given = self._model.snapshot()
+            self._before = self._model.snapshot()
             self._watcher.opened()
             try:
                 self._run_or_stop(resume)
             except Exception:
-                self._model.restore(self._given)
+                self._model.restore(self._before)
                 raise
 
-    def _run_or_stop(self, resume: Resume | WarmStart | None) -> None:
+    def _run_or_stop(self, resume: Earlier) -> None:
         try:
             # Overflow is routine far from an optimum, and every result is tested for it.
             with self._executor.ranks.together(), np.errstate(all="ignore"):
@@ -109,14 +123,16 @@ class Loop:
             self._stop(Verdict(Status.INTERRUPTED, "The model holds the best design so far."))
             raise
 
-    def _begin(self, resume: Resume | WarmStart | None) -> Termination | Choosing:
-        method, maxiter, kept = self._settings.method, self._settings.maxiter, dict[str, Any]()
+    def _begin(self, resume: Earlier) -> Termination | Choosing:
+        method, maxiter = self._settings.method, self._settings.maxiter
+        if isinstance(resume, Remnant):
+            resume.place(self._plan)
         if isinstance(resume, Resume):
-            run, kept = self._resumed(resume)
+            run = self._resumed(resume)
         else:
-            run = self._warmed(resume) if resume else self._fresh()
-        if self._has_choices:
-            return Choosing(run, method, maxiter, kept.get("search", {}))
+            run = self._warmed(resume) if isinstance(resume, WarmStart) else self._fresh()
+        if self._has_choices:  # No earlier trial counts, since any option may have changed.
+            return Choosing(run, method, maxiter, {})
         return Termination(run, method, maxiter, self._prove)
 
     @property
@@ -126,7 +142,10 @@ class Loop:
     def _fresh(self, scales: Callable[[Plan], Scales | None] | None = None) -> Run:
         plan, executor, settings = self._plan, self._executor, self._settings
         start = find_start(plan, executor, scales)
-        return Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
+        run = Run(plan, executor, start, settings.method, settings.normalize, settings.tol)
+        if not self._serves_another:
+            self._given = Given(run, settings.maxiter, bool(settings.budgets))
+        return run
 
     def _warmed(self, warm: WarmStart) -> Run:
         run = self._fresh(warm.scales)
@@ -136,21 +155,25 @@ class Loop:
         self._warm, run.state.multipliers = warm, warm.checkpoint["multipliers"].copy()
         return run
 
-    def _resumed(self, resume: Resume) -> tuple[Run, dict[str, Any]]:
-        """The run, and the checkpoint that it goes on from unless the problem has changed."""
+    def _resumed(self, resume: Resume) -> Run:
+        """As if the run had never stopped, or a warm start if the problem has changed."""
         self._model.values[self._model.structure.design.entries] = resume.design
+        recorded = resume.checkpoints[-1].get("elements", [])
+        stand_teams_at(self._plan, dict(zip(self._plan.names, recorded)))
         run = self._fresh(resume.scales)
         last = resume.last(self._plan)
-        if is_same := return_to(last, run):
+        if return_to(last, run):
             go_on_from(last, run, self._settings.method)
             self._is_resumed = True
         else:
             run.place(run.points(0))
             run = self._warmed(WarmStart.of(last))
         run.state.round = last["round"]
-        return run, last if is_same else {}
+        if self._given and resume.final_design is not None:
+            self._given.consider(resume.final_design)
+        return run
 
-    def _iterate(self, resume: Resume | WarmStart | None) -> None:
+    def _iterate(self, resume: Earlier) -> None:
         watcher = self._watcher
         with watcher.during_next():
             termination = self._termination = self._begin(resume)
@@ -164,6 +187,8 @@ class Loop:
             with watcher.during_next():
                 summary = run.summarize(standing := termination.advance())
                 verdict = termination.after_round(summary, standing)
+                if self._given:
+                    verdict = self._given.after_round(standing, verdict)
                 if verdict and verdict.status != Status.SUCCESS:  # It may have sought a proof.
                     summary = run.summarize(standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
@@ -175,12 +200,22 @@ class Loop:
             self.learned = WarmStart.of(checkpoint, self._warm)
 
     def _stop(self, verdict: Verdict) -> None:
-        self._model.restore(self._given)
+        self._model.restore(self._before)
         if self._termination:
-            together = self._executor.ranks.together()
-            with suppress(KeyboardInterrupt, OutOfRuns), self._watcher.during_next(), together:
+            with self._last_steps():
                 self._termination.leave_at_best()
+            with self._last_steps():
+                verdict = self._given.after_stop(verdict) if self._given else verdict
+        elif verdict.status != Status.INTERRUPTED:  # The codes' files may be those of a probe.
+            with suppress(AnalysisFailure), self._last_steps():
+                self._model.run_finally()
         self._watcher.stopped(verdict)
+
+    @contextmanager
+    def _last_steps(self) -> Iterator[None]:
+        together = self._executor.ranks.together()
+        with suppress(KeyboardInterrupt, OutOfRuns), self._watcher.during_next(), together:
+            yield
 
 
 @contextmanager

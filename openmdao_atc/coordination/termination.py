@@ -120,9 +120,7 @@ class Termination:
             if finding.conflict:
                 return self._verdict_on_conflict(finding.conflict)
             if is_stuck or finding.blames_partials or self._checks.are_spent:
-                return self._proven_conflict(finding) or self._give_up(
-                    Status.NOT_OPTIMAL, self._where_stuck(), finding
-                )
+                return self._stuck_at(suspect, finding)
         elif is_stuck:
             return self._stalled()
         if state.round >= self._last_round:
@@ -207,9 +205,13 @@ class Termination:
 
     def _stalled(self) -> Verdict:
         finding = self._checks.run(self._least_infeasible[1], is_last=True, is_counted=False)
+        return self._stuck_at(self._least_infeasible[1], finding)
+
+    def _stuck_at(self, round_number: int, finding: Finding) -> Verdict:
+        """Unless that round's check leads to a conflict, the best design is the one to leave."""
         if verdict := self._proven_conflict(finding):
             return verdict
-        if self._best[1] != self._least_infeasible[1]:
+        if self._best[1] != round_number and not finding.blames_partials:
             finding = self._checks.run(self._best[1], is_last=True)
         return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
 

@@ -11,7 +11,7 @@ import openmdao.api as om
 
 from openmdao_atc.coordination.attaining import prove_conflict
 from openmdao_atc.coordination.checkpoint import Resume
-from openmdao_atc.coordination.loop import Loop, Settings
+from openmdao_atc.coordination.loop import Earlier, Loop, Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.warm import WarmStart
 from openmdao_atc.decomposition.cut import make_cut
@@ -21,7 +21,7 @@ from openmdao_atc.decomposition.selection import select
 from openmdao_atc.drivers.attainable import best_value, rows_of
 from openmdao_atc.drivers.method_fit import require_fit
 from openmdao_atc.drivers.options import budgets, declare_shared_options
-from openmdao_atc.drivers.restarting import Restart
+from openmdao_atc.drivers.restarting import Restart, Restarted
 from openmdao_atc.elements.genetic import integers_of
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.executor import RankExecutor
@@ -37,13 +37,12 @@ from openmdao_atc.model.structure.sealing import Wishes
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status
 from openmdao_atc.reporting.coordination_problem import CoordinationProblem
+from openmdao_atc.reporting.fit import final_design, remnant_of, what_changed
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.migrations import migrate_checkpoint
 from openmdao_atc.reporting.outline import identity
 from openmdao_atc.reporting.plugin import tolerated
-from openmdao_atc.reporting.recording import Recording
 from openmdao_atc.reporting.reporter import Reporter
-from openmdao_atc.reporting.restart import require_same_problem
 
 _SUPPORTED = (
     "optimization",
@@ -65,7 +64,7 @@ class CoordinationDriver(InPlaceDriver):
     #: Functions of several elements are relaxed, instead of given an element of their own.
     _relaxes_coupling: ClassVar[bool] = False
 
-    _uncopied = ("_model", "_plan", "_coordination", "_restart", "_learned")
+    _uncopied = ("_model", "_plan", "_coordination", "_restart", "_restarted", "_learned")
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -80,6 +79,7 @@ class CoordinationDriver(InPlaceDriver):
         self._coordination: CoordinationProblem | None = None
         self._last_round: Round | None = None
         self._restart: Restart | None = None
+        self._restarted: Restarted | None = None
         #: What the last run leaves for a warm start, and the problem that this is good for.
         self._learned: tuple[WarmStart, object] | None = None
         self._status = "NOT_RUN"
@@ -121,9 +121,8 @@ class CoordinationDriver(InPlaceDriver):
         with self._named_errors():
             settings = self._settings(plan)
             self._check_start()
-            earlier, self._restart = self._restart.recording if self._restart else None, None
-            with self._processes(plan) as ranks:
-                reporter = self._coordinate(plan, settings, ranks, earlier)
+            with self._restarting(plan) as (earlier, rounds), self._processes(plan) as ranks:
+                reporter = self._coordinate(plan, settings, ranks, earlier, rounds)
         has_totals = not plan.model.structure.is_discrete.any()
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED and has_totals:
             if plan.model.is_spread or not ranks.rank:
@@ -200,12 +199,48 @@ class CoordinationDriver(InPlaceDriver):
         objectives = plan.model.structure.objectives
         return identity(plan, self._kind, self.options["normalize"]), objectives.scaler.tolist()
 
+    @contextmanager
+    def _restarting(self, plan: Plan) -> Iterator[tuple[Earlier, list[dict[str, Any]]]]:
+        """What the run takes from the recording, and the rounds that its history begins with."""
+        restart, self._restart = self._restart, None
+        last, self._restarted = self._restarted, None
+        if not (restart and restart.recording.checkpoints):
+            yield None, []
+            return
+        recording, entries = restart.recording, plan.model.structure.design.entries
+        with plan.model.borrowed():
+            design = plan.model.values[entries]
+        ours = identity(plan, self._kind, self.options["normalize"])
+        is_superseded = bool(last and last.is_superseded(restart, design))
+        if change := what_changed(recording, ours):
+            source = "its present design" if is_superseded else "what still fits of that design"
+            advice = (
+                f"The model has changed since '{recording.path}' was recorded, so the run starts "
+                f"anew from {source}. {change}"
+            )
+            om.issue_warning(advice, prefix=self._kind, category=om.DriverWarning)
+        try:
+            if is_superseded:
+                yield None, []
+            elif change:
+                yield remnant_of(recording, ours), []
+            else:
+                resume = Resume(recording.checkpoints, migrate_checkpoint, final_design(recording))
+                yield resume, recording.rounds
+        finally:
+            before = last.before if last and last.given == restart.given else design
+            after = plan.model.values[entries]
+            self._restarted = Restarted(restart.given, restart.mark, before, after)
+
     def _coordinate(
-        self, plan: Plan, settings: Settings, ranks: Ranks, earlier: Recording | None
+        self,
+        plan: Plan,
+        settings: Settings,
+        ranks: Ranks,
+        resume: Earlier,
+        rounds: list[dict[str, Any]],
     ) -> Reporter:
-        stored = earlier.checkpoints if earlier else []
-        resume = Resume(stored, migrate_checkpoint) if stored else None
-        rounds = earlier.rounds if earlier and resume else []
+        stored = resume.checkpoints if isinstance(resume, Resume) else []
         plan.begin(settings.budgets)
         executor = RankExecutor(plan, ranks)
         for subproblem, analysis in zip(plan.subproblems, plan.analyses):
@@ -301,13 +336,14 @@ class CoordinationDriver(InPlaceDriver):
             self._restart = Restart(given, problem, self._ranks())
 
     def _start_recorders(self, start: Callable[[], None]) -> None:
+        change = ""
         if self._restart:
             try:
                 with self._named_errors():
                     # Older OpenMDAO gets here before it calls its final setup done.
                     plan = self._current_plan(self._own_problem)
                     ours = identity(plan, self._kind, self.options["normalize"])
-                    require_same_problem(self._restart.recording, ours)
+                    change = what_changed(self._restart.recording, ours)
             except SetupError:
                 self._restart.withdraw()
                 self._restart = None
@@ -315,7 +351,7 @@ class CoordinationDriver(InPlaceDriver):
         with self._ranks().together():
             start()
         if self._restart:
-            self._restart.carry_over()
+            self._restart.carry_over(fits=not change)
 
     def _current_model(self, problem: om.Problem) -> Model:
         given, model = self.options["subsystems"], self._model

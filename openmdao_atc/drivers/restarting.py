@@ -1,9 +1,10 @@
 """The `restart` option through a problem's set-up, where recorders replace their files."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.decomposition.cut import Cut, make_cut
@@ -11,7 +12,27 @@ from openmdao_atc.decomposition.partition import REMAINDER
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.problems import count_as_recorded, unopened_recorders
 from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.reporting import recording, restart
+
+
+@dataclass(frozen=True)
+class Restarted:
+    """What a driver keeps of a restart, so that its next run doesn't undo this one's work."""
+
+    given: str | PathLike[str]
+    #: The recording's `Restart.mark`.
+    mark: tuple[int, float]
+    #: The model's design before the first restart from it, and after the last run.
+    before: Vector
+    after: Vector
+
+    def is_superseded(self, restart: "Restart", design: Vector) -> bool:
+        """Whether the model's `design` is a later one than the recording's."""
+        if restart.given != self.given or np.array_equal(design, self.before):
+            return False
+        # A recorder on the same path has kept the recording up to date.
+        return not (restart.mark != self.mark and np.array_equal(design, self.after))
 
 
 class Restart:
@@ -26,6 +47,11 @@ class Restart:
                 self._replacers = unopened_recorders(problem, path)
                 self._backup = restart.back_up(path) if self._replacers else None
             self.recording: recording.Recording = ranks.exchange("restart", found)[0]
+
+    @property
+    def mark(self) -> tuple[int, float]:
+        """It changes with every round that is recorded. There must be one."""
+        return len(self.recording.rounds), self.recording.rounds[-1]["seconds"]
 
     def wishes(self, structure: Structure) -> dict[str, set[int]]:
         """The recorded elements, and as one more, whatever was in none of them."""
@@ -49,9 +75,9 @@ class Restart:
         if self._backup and not any(recorder.connection for recorder in self._replacers):
             self._backup.unlink()
 
-    def carry_over(self) -> None:
-        """Once the recorders have started, the file holds the old rounds again."""
-        for recorder in self._replacers if self._backup else ():
+    def carry_over(self, fits: bool) -> None:
+        """Once the recorders have started, the file holds the old rounds again, if it `fits`."""
+        for recorder in self._replacers if fits else ():
             if self._backup and recorder.connection:
                 count_as_recorded(recorder, restart.carry_over(self._backup, recorder.connection))
         self._replacers = []

@@ -16,6 +16,10 @@ from openmdao_atc.scaling.lengths import Limits, Point, is_overstated, measure_l
 
 Sampler = Callable[[Vector, bool], list[Sample | None]]
 
+# A function this near to its limit is on it. At an earlier run's optimum, what is left of each
+# violation would otherwise pass for a length, and all scales would shrink to a ten-thousandth.
+_ON_LIMIT = 1e-4
+
 
 class _Merged:
     """The joint problem, with all the unknowns that stand for one quantity moved as one."""
@@ -57,7 +61,7 @@ def find_origins(
     guesses = np.minimum(np.abs(x), limits.width)
     # Some copies, like a stiffness matrix, are fit to be read only as a design gave them.
     lengths = measure_lengths(
-        merged, limits, merged.base, guesses, 0 * x, objective, ~joint.follows[at]
+        merged, limits, merged.base, guesses, 0 * x, objective, ~joint.follows[at], _ON_LIMIT
     )
     # An output ranges as far as its inputs move it, however soon its readers would notice.
     swings = abs(merged.base.jacobian) @ lengths

@@ -189,3 +189,103 @@ def test_a_recording_of_an_earlier_format_opens_and_restarts(file, method):
     prob, result = solve(case, restart="old.sql", method=method)
     assert_optimal(prob, result, case.optimum)
     assert prob.driver.history.rounds.size == 2 + result.iter_count
+
+
+def wells(size=2, extra=False, start=-1.5, record=None, **options):
+    """Each entry of `x` and `y` has optima at -1 and 1, and stays by the nearer one."""
+    prob = om.Problem()
+    formulas = {
+        "a": om.ExecComp("a = sum((x**2 - 1)**2)", x=np.full(size, start)),
+        "b": om.ExecComp("b = 1 + (y**2 - 1)**2 + (z - 2)**2", y=start, z=0.0),
+    }
+    for name, formula in formulas.items():
+        prob.model.add_subsystem(name, formula, promotes_inputs=["*"])
+        prob.model.add_objective(f"{name}.{name}")
+    for name in "xyz" if extra else "xy":
+        prob.model.add_design_var(name, lower=-3.0, upper=3.0)
+    prob.driver = ATCDriver(subsystems=["a", "b"], disp=False, **options)
+    if record:
+        prob.driver.add_recorder(om.SqliteRecorder(record))
+    return prob.setup()
+
+
+def record_wells():
+    first = wells(start=1.1, record="./run.sql", maxiter=1)
+    assert first.run_driver().exit_status == "MAX_ITER"
+    first.cleanup()
+    return Path("run.sql").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("change", "x", "b"), [({"extra": True}, [1, 1], 1.0), ({"size": 3}, [-1, -1, -1], 5.0)]
+)
+def test_a_changed_model_goes_on_from_the_variables_that_still_fit(change, x, b):
+    before = record_wells()
+    prob = wells(**change, start=-1.1, restart="run.sql", record="./run.sql")
+    with pytest.warns(om.DriverWarning, match="has changed since 'run.sql'.*variables differ"):
+        result = prob.run_driver()
+    prob.cleanup()
+    assert result.success
+    np.testing.assert_allclose(np.r_[prob.get_val("x"), prob.get_val("y")], [*x, 1], atol=1e-2)
+    assert prob.get_val("b.b") == pytest.approx(b, rel=1e-5)
+    assert Path("run.1.sql").read_bytes() == before
+    assert read_history("run.sql").rounds.size == result.iter_count
+
+
+@pytest.mark.parametrize("record", [None, "./run.sql"])
+def test_a_second_run_keeps_the_later_design(record):
+    record_wells()
+    prob = wells(restart="run.sql", record=record)
+    assert prob.run_driver().success
+    prob.driver.options["maxiter"] = 1
+    assert prob.run_driver().success
+    prob.set_val("y", -1.1)
+    prob.driver.options["maxiter"] = 50
+    assert prob.run_driver().success
+    assert prob.get_val("y") == pytest.approx(-1.0, abs=1e-2)
+
+
+def test_a_model_that_is_set_up_anew_restarts_again():
+    record_wells()
+    prob = wells(restart="run.sql")
+    for _ in range(2):
+        assert prob.setup().run_driver().success
+        assert prob.get_val("y") == pytest.approx(1.0, abs=1e-2)
+
+
+def test_runs_of_one_round_onto_the_same_path_add_up():
+    recorded(GEOMETRIC, "./cases.sql", maxiter=1)
+    options = {"subsystems": GEOMETRIC.subsystems, "maxiter": 1, "restart": "cases.sql"}
+    prob = GEOMETRIC.setup(ATCDriver(disp=False, **options))
+    prob.driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+    for rounds in (2, 3, 4):
+        prob.run_driver()
+        assert prob.driver.history.rounds.size == rounds
+
+
+@pytest.mark.parametrize(
+    "later", [{"a": 3.0, "b": 2.0, "c": 1.0}, {"d": 9.0, "c": 1.0, "a": 3.0, "b": 2.0}]
+)
+def test_a_restart_tries_the_choices_anew(later):
+    class Part(om.ExplicitComponent):
+        def setup(self):
+            self.add_discrete_input("grade", "a")
+            self.add_input("x", 0.0)
+            self.add_output("cost")
+            self.declare_partials("*", "*", method="cs")
+
+        def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+            outputs["cost"] = prices[discrete_inputs["grade"]] + (inputs["x"] - 1) ** 2
+
+    earlier = {"a": 3.0, "b": 2.0, "c": 4.0}
+    for prices, restart in [(earlier, None), (later, "run.sql")]:
+        prob = om.Problem()
+        prob.model.add_subsystem("part", Part(), promotes=["*"])
+        prob.model.add_design_var("grade")
+        prob.model.add_design_var("x", lower=-5.0, upper=5.0)
+        prob.model.add_objective("cost")
+        prob.driver = ATCDriver(choices={"grade": list(prices)}, restart=restart, disp=False)
+        prob.driver.add_recorder(om.SqliteRecorder("./run.sql"))
+        assert prob.setup().run_driver().success
+        prob.cleanup()
+        assert prob.get_val("grade") == min(prices, key=prices.get)
