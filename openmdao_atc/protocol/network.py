@@ -174,6 +174,14 @@ class Network:
             values[at] - shortfall, -total(sign * multipliers[rows]), total(stiffness) ** 0.5
         )
 
+    def with_nearest_free_values(self, values: Vector) -> Vector:
+        """With the free values where they leave the least inconsistency."""
+        values = values.copy()
+        if self.free.size:
+            nearest = self.penalty(self.free, values, np.zeros(self.rows), np.ones(self.rows))
+            values[self.free] = np.clip(nearest.minimizer(), self.lower, self.upper)
+        return values
+
     def settle(self, host: int, values: Vector, multipliers: Vector, weights: Vector) -> None:
         """Give the host's free values their best value, which has a closed form."""
         hosted = np.flatnonzero(self.hosts == host)
