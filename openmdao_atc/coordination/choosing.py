@@ -46,6 +46,10 @@ class Choosing:
         #: The trial that is being solved, and its rounds so far.
         self._trial: Trial | None = None
         self._rounds = self._longest = 0
+        #: The last trial's choices once more, from another start.
+        self._again: Trial | None = None
+        #: The objective of a start that is feasible and on the lists, until the search has met it.
+        self._to_beat = run.state.objective if self._is_start_a_design() else None
         self._termination: Termination | None = None
 
     def start(self, is_resumed: bool) -> Verdict | None:
@@ -95,7 +99,9 @@ class Choosing:
 
     def _begin(self) -> None:
         search, memory = self._search, self._search.memory
-        trial = search.next() if memory.tried else search.first(self._start)
+        trial, self._again = self._again, None
+        trial = trial or (search.next() if memory.tried else search.first(self._start))
+        trial = trial or self._start_if_better()
         if not trial and (base := memory.best or memory.nearest):
             trial = self._offers.next(base, search.worth(base))
         self._trial, self._rounds = trial or self._best, 0
@@ -110,6 +116,19 @@ class Choosing:
             self._termination = Termination(
                 self.run, self._method, self._last_round - self.run.state.round
             )
+
+    def _is_start_a_design(self) -> bool:
+        places = self._trials.field.catalogue.places(self._start.points)
+        is_feasible = self.run.rounds.standing().offset <= _ACCURACY**0.5
+        return is_feasible and np.array_equal(places, self._start.places)
+
+    def _start_if_better(self) -> Trial | None:
+        """The search begins with a relaxation, which may lead it away from a better start."""
+        objective, self._to_beat, best = self._to_beat, None, self._search.memory.best
+        if objective is None:
+            return None
+        is_met = best and best.objective <= objective + _ACCURACY * self._search.worth(best)
+        return None if is_met else self._start
 
     def _outcome(self, worst: float, standing: Standing) -> _Outcome | None:
         """None while the trial goes on."""
@@ -132,7 +151,13 @@ class Choosing:
 
     def _end(self, trial: Trial, objectives: Vector, outcome: _Outcome) -> None:
         assert self._trial
-        infeasibility = outcome.infeasibility
+        infeasibility, best = outcome.infeasibility, self._search.memory.best
+        # A start that the master problem has extrapolated to may be all that is wrong.
+        if infeasibility and best and not self._offers.is_on_trial:
+            self._again = self._trials.other_start(self._trial, best)
+            if self._again:
+                self._trial = None
+                return
         # Where the limits conflict, the multipliers have grown without end.
         multipliers = np.where(infeasibility, 0.0, trial.multipliers)
         fields = vars(replace(trial.trial, places=self._trial.places, multipliers=multipliers))

@@ -60,6 +60,12 @@ class Trials:
                 modest = replace(modest, values=centre.values)
         return self._begin(modest)
 
+    def other_start(self, trial: Trial, centre: Trial) -> Trial | None:
+        """The same choices from the `centre`, if the trial began where linear models had led it."""
+        modest = self.field.moved(centre, trial.places)
+        is_same = all(map(np.array_equal, trial.points, modest.points))
+        return modest if self._method._opens_elements and not is_same else None
+
     def points_of(self, trial: Trial) -> list[Vector]:
         """With the teams back at their designs."""
         executor, points = self._run.executor, list(trial.points)

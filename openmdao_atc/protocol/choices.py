@@ -20,7 +20,7 @@ class Options:
     #: At these it only runs.
     others: list[Vector]
     #: In levels, a gain that isn't worth another step.
-    negligible: float = 1e-4
+    negligible: float = 1e-3
 
 
 @dataclass(frozen=True)

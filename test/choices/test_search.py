@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import openmdao.api as om
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from helpers import DRIVERS, assert_optimal, model, run
 from openmdao_atc import ATCDriver, PrivateElement, read_history
@@ -359,3 +359,82 @@ def test_a_team_leaves_a_first_choice_that_the_others_cannot_meet():
     assert run(prob).success
     assert body.get_val("gauge") == 2.0
     assert prob.get_val("cells") == pytest.approx(740 / 145, rel=1e-4)
+
+
+@pytest.mark.parametrize("is_private", [False, True])
+def test_bits_are_found_under_the_promoted_name(is_private, monkeypatch):
+    monkeypatch.setenv("SimpleGADriver_seed", "0")
+    seen = set()
+
+    class Watched(om.SimpleGADriver):
+        def run(self):
+            seen.update(self.options["bits"][name] for name in self._designvars)
+            return super().run()
+
+    def driver():
+        return Watched(max_gen=8, pop_size=16, bits={"x": 9})
+
+    prob = model({"own": om.IndepVarComp("x", 2.0), "a": ["f = 1 + (x - 1.5)**2", "y = x"]}, {})
+    prob.model.add_design_var("own.x", lower=0, upper=3)
+    if is_private:
+        prob.driver = driver()
+        parts = {"team": PrivateElement(prob, [], ["y"]), "top": "g = (y - 1.5)**2"}
+        run(model(parts, {}, objectives=("g",)), tol=1e-2, maxiter=15)
+    else:
+        run(prob, subdriver=driver, method="autonomous", tol=1e-2, maxiter=15)
+    assert prob.get_val("x") == pytest.approx(1.5, abs=0.2)
+    assert seen == {9}
+
+
+class Spares(om.ExplicitComponent):
+    """So many parts in parallel, each of which fails with the probability `q`."""
+
+    def __init__(self, price):
+        super().__init__()
+        self.price = price
+
+    def setup(self):
+        self.add_discrete_input("n", 4)
+        self.add_input("q", 0.3)
+        self.add_output("risk")
+        self.add_output("cost")
+        self.declare_partials("*", "*", method="cs")
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        n, q = discrete_inputs["n"], inputs["q"]
+        outputs["risk"], outputs["cost"] = q**n, n * (n + self.price / q**1.5)
+
+
+def test_options_are_solved_at_the_multiplier_of_a_shared_budget():
+    prices, budget, prob = [0.3, 1.0, 2.5], 50.0, om.Problem(reports=False)
+    prob.model.add_subsystem("total", om.ExecComp("spent = (c0 + c1 + c2)**1.1"))
+    for k, price in enumerate(prices):
+        prob.model.add_subsystem(f"s{k}", Spares(price))
+        prob.model.add_design_var(f"s{k}.n", lower=1, upper=5)
+        prob.model.add_design_var(f"s{k}.q", lower=0.01, upper=0.5)
+        prob.model.add_objective(f"s{k}.risk")
+        prob.model.connect(f"s{k}.cost", f"total.c{k}")
+    prob.model.add_constraint("total.spent", upper=budget**1.1)
+    prob.model.set_order(["s0", "s1", "s2", "total"])
+
+    def least_risk(n):
+        """Each q follows from the budget's multiplier, which bisection finds."""
+
+        def chances(log_multiplier):
+            q = (1.5 * np.exp(log_multiplier) * np.array(prices)) ** (1 / (n + 1.5))
+            return np.clip(q, 0.01, 0.5)
+
+        def overspent(log_multiplier):
+            return n @ (n + prices / chances(log_multiplier) ** 1.5) - budget
+
+        return np.inf if overspent(5) > 0 else sum(chances(brentq(overspent, -40, 5)) ** n)
+
+    best = min(least_risk(np.array(n)) for n in product(range(1, 6), repeat=3))
+    assert_optimal(prob, run(prob), best, rel=1e-4)
+
+
+def test_a_start_that_is_better_than_the_search_finds_is_kept():
+    """Between the listed values, the objective leads into the basin of n = 2."""
+    formulas = {"a": "f = 0.3 * (n - 2)**2 - 100 / (1 + (n - 9)**2 * 1e8)"}
+    prob = model(formulas, {"n": (9, 0, 12)})
+    assert_optimal(prob, run(prob, choices={"n": [0, 1, 2, 3, 4, 5, 6, 7, 9, 12]}), 0.3 * 49 - 100)

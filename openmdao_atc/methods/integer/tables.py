@@ -1,8 +1,8 @@
 """What each element would do with other choices, from runs near one design.
 
-An element with few choices tries their combinations, and adapts its other variables to each. One
-with many tries one at a time, and its effects are taken to add up. Either way, the runs of an
-element don't depend on how many others there are.
+An element with few choices tries their combinations, and solves for its continuous variables with
+each, at the links' multipliers. One with many tries one at a time, and its effects are taken to add
+up. Either way, the runs of an element don't depend on how many others there are.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,20 +15,21 @@ import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Catalogue, Design
 from openmdao_atc.methods.integer.field import Part
-from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.arrays import Indices, Vector, largest
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Network, Penalty
 from openmdao_atc.scaling.functions import function_sizes
 
 Ask: TypeAlias = Callable[[Mapping[int, Options]], Mapping[int, list[Sample | None]]]
-# The most combinations that an element tries, and the steps that it takes with each.
-_COMBINATIONS, _STEPS = 64, 3
+# The most combinations that an element tries, and the most steps of its solve with each.
+_COMBINATIONS, _STEPS = 64, 10
 # So many of them, the most promising, are kept up to date and go into the master problem.
 _SHORTLIST = 16
 # In the element's own level: the penalty's curvature, while it does.
 _STIFFNESS = 3.0
-# A combination's sample serves until the links have moved by this share of their sizes.
+# A combination is solved anew once a link has moved by this share of its scale, or a multiplier by
+# this share of the element's level. Its linear model would otherwise promise false gains.
 _STALE = 0.2
 
 
@@ -40,11 +41,22 @@ class Table:
     effects: dict[tuple[int, int], Vector] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """A combination, with the element's continuous variables solved for it."""
+
+    #: The values of the links that the element reads, and the penalty on all its links.
+    links: Vector
+    penalty: Penalty
+    #: None where its analysis fails.
+    sample: Sample | None
+
+
 class Tables:
     def __init__(self, catalogue: Catalogue, parts: list[Part], network: Network, ask: Ask) -> None:
         self._catalogue, self._parts, self._network, self._ask = catalogue, parts, network, ask
-        #: Per element and combination: the links that it was tried at, and the outcome.
-        self._known: list[dict[tuple[int, ...], tuple[Vector, Sample | None]]] = [{} for _ in parts]
+        #: Per element, by combination.
+        self._known: list[dict[tuple[int, ...], _Solved]] = [{} for _ in parts]
 
     def at(self, design: Design, radius: float) -> list[Table | None]:
         catalogue, places = self._catalogue, self._catalogue.places(design.points)
@@ -57,13 +69,13 @@ class Tables:
                 continue
             own = np.rint(places[choices]).astype(int)
             if combinations := self._combinations(e, places, radius):
-                links = self._links(e, design)
-                if (own == places[choices]).all() and not design.infeasibility:
-                    self._known[e][tuple(own.tolist())] = links, sample
+                links = design.points[e][self._linked(e)]
                 options = self._options(e, design, [], _STEPS, sample)
+                if (own == places[choices]).all() and not design.infeasibility:
+                    self._known[e][tuple(own.tolist())] = _Solved(links, options.penalty, sample)
                 listed = self._shortlist(e, places, options)
                 stale = [c for c in combinations if c not in self._known[e]]
-                stale += [c for c in listed if self._is_stale(e, c, links)]
+                stale += [c for c in listed if self._is_stale(e, c, links, options)]
                 starts = [self._start(e, c, x) for c in stale]
                 asked[e] = replace(options, starts=starts)
                 plans[e] = combinations, stale
@@ -84,10 +96,11 @@ class Tables:
         for e in (e for e in opened if here[e][0]):
             table, (combinations, tried) = Table(), plans.get(e, ([], []))
             if combinations:
-                links = self._links(e, design)
-                self._known[e] |= {c: (links, sample) for c, sample in zip(tried, found[e])}
+                links = design.points[e][self._linked(e)]
+                for combination, sample in zip(tried, found[e]):
+                    self._known[e][combination] = _Solved(links, asked[e].penalty, sample)
                 listed = self._shortlist(e, places, asked[e])
-                table.anchors = {c: s for c in listed if (s := self._known[e][c][1])}
+                table.anchors = {c: s for c in listed if (s := self._known[e][c].sample)}
             else:
                 table.anchors[None] = here[e][0]  # type: ignore[assignment]
                 table.effects = {m: s.values for m, s in zip(tried, found.get(e, [])) if s}
@@ -112,7 +125,7 @@ class Tables:
 
     def _start(self, e: int, combination: tuple[int, ...], x: Vector) -> Vector:
         """At the design's links, and with its own variables as they last suited those choices."""
-        if last := self._known[e].get(combination, (x, None))[1]:
+        if (known := self._known[e].get(combination)) and (last := known.sample):
             x = np.where(np.isin(np.arange(x.size), self._parts[e].slot_variables), x, last.x)
         return self._catalogue.with_places(e, x, np.array(combination))
 
@@ -128,7 +141,7 @@ class Tables:
 
         def rank(combination: tuple[int, ...]) -> tuple[bool, float]:
             is_far = any(place not in own for place, own in zip(combination, near))
-            if not (sample := self._known[e][combination][1]):
+            if not (sample := self._known[e][combination].sample):
                 return is_far, np.inf
             excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
             off = np.abs(excesses) / function_sizes(sample.jacobian, self._parts[e].sizes, excesses)
@@ -139,26 +152,34 @@ class Tables:
         count = max(_SHORTLIST, sum(not is_far for is_far, _ in ranks.values()))
         return sorted(ranks, key=ranks.__getitem__)[:count]
 
-    def _links(self, e: int, design: Design) -> Vector:
-        """The values of its links that it reads, in their sizes."""
-        domain, sizes = self._parts[e].domain, self._parts[e].sizes
-        assert domain
-        held = np.setdiff1d(domain.slot_variables, np.r_[-1, self._catalogue.held[e][1]])
-        return np.array([design.points[e][held], sizes[held]])
+    def _linked(self, e: int) -> Indices:
+        """Its variables that are links, and no choices."""
+        return np.setdiff1d(self._parts[e].slot_variables, np.r_[-1, self._catalogue.held[e][1]])
 
-    def _is_stale(self, e: int, combination: tuple[int, ...], links: Vector) -> bool:
-        before, (now, sizes) = self._known[e][combination][0][0], links
-        return largest((now - before) / np.maximum(np.abs(before), _STALE * sizes)) > _STALE
+    def _is_stale(
+        self, e: int, combination: tuple[int, ...], links: Vector, options: Options
+    ) -> bool:
+        """Whether its links or their multipliers have changed much since it was solved."""
+        known, penalty = self._known[e][combination], options.penalty
+        scales = np.maximum(np.abs(known.links), _STALE * self._parts[e].sizes[self._linked(e)])
+        shifts = (penalty.multipliers - known.penalty.multipliers) * _scales_of(penalty.targets)
+        return (
+            max(largest((links - known.links) / scales), largest(shifts) / options.level) > _STALE
+        )
 
     def _options(
         self, e: int, design: Design, starts: list[Vector], steps: int, here: Sample | None = None
     ) -> Options:
         slots, network = self._network.slots[e], self._network
         targets, prices = design.values[slots], (design.multipliers @ network.matrix)[slots]
-        level, sizes = 1.0, np.maximum(np.abs(targets), _STALE)
+        level, sizes = 1.0, _scales_of(targets)
         if here:
             own = np.maximum(self._parts[e].sizes, np.abs(here.x))
             level = max(largest(here.jacobian.row(0) * own), abs(here.objective), 1e-6)
             level = max(level, largest(prices * sizes))
         penalty = Penalty(targets, -prices, np.sqrt(_STIFFNESS * level / 2) / sizes)
         return Options(starts, steps, penalty, level, [])
+
+
+def _scales_of(targets: Vector) -> Vector:
+    return np.maximum(np.abs(targets), _STALE)
