@@ -22,9 +22,8 @@ from openmdao_atc.scaling.functions import function_sizes
 _STEPS, _NEGLIGIBLE = 30, 1e-6
 # The violation that a solve of that accuracy may leave at a feasible option.
 _FEASIBLE = 1e-5
-# Each offer costs a coordination. So of the options that are no neighbours, only so many are
-# offered, and none that expects to lose more than this share of the objective's scale.
-_FURTHER_OFF, _LONG_SHOT = 4, 0.25
+# Each offer costs a coordination, so only so many are offered that are no neighbours.
+_FURTHER_OFF = 4
 
 
 class Other(NamedTuple):
@@ -91,10 +90,9 @@ class _Subproblem:
         for _, _, own in catalogue.neighbours(places):
             known = designs.pop(tuple(own), None)
             neighbours.append(self._confirmed(known or self._solve(self.field.moved(first, own))))
-        limit = np.inf if first.infeasibility else first.objective + _LONG_SHOT * self.worth
         further = sorted(designs.values(), key=lambda design: design.rank)[:_FURTHER_OFF]
         listed = [(design, True) for design in neighbours]
-        listed += [(design, False) for design in further if design.objective < limit]
+        listed += [(design, False) for design in further]
         others = []
         for design, is_neighbour in sorted(listed, key=lambda pair: pair[0].rank):
             if design.infeasibility <= first.infeasibility and design.infeasibility < np.inf:
@@ -106,13 +104,18 @@ class _Subproblem:
         return others
 
     def _search(self, first: Design) -> dict[tuple[int, ...], Design]:
-        """By their places, the other designs that the search over choices visits."""
+        """By their places, the other designs that the search visits, and those beside its best."""
         search = Search(self.field, self._ask, 0.0, 100 * self.worth, relaxes=False)
         search.note(first)
         designs = {}
         while trial := search.next():
             search.note(design := self._solve(trial))
             designs[tuple(design.places)] = design
+        # The other elements may be unable to meet the best, and need one that is next to it.
+        best = search.memory.best or first
+        for _, _, own in self.field.catalogue.neighbours(best.places):
+            if tuple(own) not in designs and (own != first.places).any():
+                designs[tuple(own)] = self._solve(self.field.moved(best, own))
         return designs
 
     def _confirmed(self, design: Design) -> Design:
