@@ -1,19 +1,20 @@
 """The check where no one holds the whole model.
 
 The whole is optimal if the links agree, the multipliers balance, and each element is optimal at
-those multipliers.
+those multipliers. Where an element needs the penalty for that, the links' curvature is tested too.
 """
 
 from contextlib import suppress
 
 import numpy as np
 
+from openmdao_atc.coordination.link_curvature import LinkCurvature
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Assessment, Question
+from openmdao_atc.protocol.element import Assessment, Question, Reply
 from openmdao_atc.scaling.influence import worth
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.bound import least_bound
@@ -31,6 +32,8 @@ from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers, wh
 
 # Beside a noisy element, the others may gain this many times what it leaves in doubt.
 _RESOLVED = 3.0
+# A link keeps this share of its first scale, or one whose terms all vanish could never agree.
+_OF_FIRST_SCALE = 1e-3
 
 
 def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
@@ -43,14 +46,16 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     solved, sizes = plan.model.snapshot(), np.maximum(run.rounds.setting.sizes, abs(state.values))
     prices, multipliers = -(state.multipliers @ network.matrix), state.multipliers
     weights = np.sqrt(state.weights**2 @ abs(network.matrix) / network.row_counts)
-    objective, swing = state.objective + state.meaning.constant, np.abs(prices) @ sizes
+    scales = _link_scales(run, sizes)
+    objective, swing = state.objective + state.meaning.constant, np.abs(prices) @ scales
     fall = abs(first_objective / run.units.scales.objective - objective)
     stake = worth(objective, swing, max(swing, fall, state.meaning.level), fall, tol)
     # The elements share half of the gain that may remain, and the links have the rest.
     share = 0.5 / len(plan.names)
     points = _points(run, solved.outputs)
+    of_copies = scales * np.r_[run.rounds.sources >= 0, 0 * network.free]
     questions = {
-        e: (Question(points[e], prices[at], weights[at], share * stake, tol),)
+        e: (Question(points[e], prices[at], weights[at], share * stake, tol, of_copies[at]),)
         for e, at in enumerate(network.slots)
     }
     samples = _samples(run, points)
@@ -61,13 +66,11 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     found: list[Assessment] = list(replies.values())
 
     values = np.r_[join(own.responses for own in found), state.free]
-    if network.free.size:
-        nearest = network.penalty(network.free, values, 0 * multipliers, np.ones(network.rows))
-        values[network.free] = np.clip(nearest.minimizer(), network.lower, network.upper)
+    values = network.with_nearest_free_values(values)
     gaps = network.matrix @ values
     noise = join(np.broadcast_to(own.noise, own.responses.size) for own in found)
     noise = NOISES * (abs(network.matrix) @ np.r_[noise, 0 * state.free])
-    offsets = np.maximum(np.abs(gaps) - noise, 0.0) / sizes[network.responses]
+    offsets = np.maximum(np.abs(gaps) - noise, 0.0) / scales[network.responses]
     in_noise = np.abs(multipliers) @ np.minimum(np.abs(gaps), noise)
     imbalance = max(abs(multipliers @ gaps) - in_noise, 0.0)
     imbalance = (imbalance + _unbalanced(run, values, prices, sizes)) / stake
@@ -75,6 +78,13 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     violation = max(largest(offsets), *(own.violation for own in found))
     optimality = imbalance + share * sum(own.optimality for own in found)
     limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol + _RESOLVED * min(doubt, MOST_DOUBT)
+    descent = None
+    is_stationary = violation <= limits[0] and optimality <= limits[1]
+    if is_stationary and network.rows and any(own.descent is not None for own in found):
+        hints = [0 * own.responses if own.descent is None else own.descent for own in found]
+        descent = LinkCurvature(run, weights, sizes, limits[1] * stake).find_descent(hints)
+        plan.model.restore(solved)
+        optimality = descent.gain / stake if descent else optimality
     message = (
         f"Checked by parts: violation {violation:.0e} (limit {limits[0]:.0e}), optimality "
         f"{optimality:.0e} (limit {limits[1]:.0e}). {_who_checked(run, found)}"
@@ -84,6 +94,12 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     elif violation > limits[0]:
         names = [name for name, own in zip(plan.names, found) if own.violation > limits[0]]
         message += f" The constraints of {listing(names)} are violated."
+    elif descent:
+        moved = np.abs((descent.values - state.values) / sizes)[network.responses]
+        movers = [
+            network.names[row] for row in np.argsort(-moved) if moved[row] > 0.1 * moved.max()
+        ]
+        message += f" The design is a saddle: the elements gain if {listing(movers)} move together."
     elif optimality > limits[1]:
         names = [name for name, own in zip(plan.names, found) if own.optimality > limits[1]]
         message += f" {listing(names)} could still gain." if names else " The multipliers are off."
@@ -98,9 +114,21 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     success = is_at_floor and not (doubt and optimality > MOST_DOUBT)
     return Finding(
         Verification(success, violation, optimality, message),
+        better=descent.values if descent else None,
+        is_saddle=bool(descent),
         is_at_floor=is_at_floor,
         multipliers=_multipliers(run, samples, prices, sizes, stake) if success else None,
     )
+
+
+def _link_scales(run: Run, sizes: Vector) -> Vector:
+    """Per position in the network's values, its scale here. `sizes` may be the start's."""
+    state, network = run.state, run.state.network
+    replies: list[Reply] = run.executor.require("report")
+    told = join(np.broadcast_to(own.scales, own.responses.size) for own in replies)
+    own = np.maximum(np.r_[told, 0 * state.free], np.abs(state.values))
+    scales = peaks(network.value_subjects, own, network.rows)[network.value_subjects]
+    return np.clip(scales, _OF_FIRST_SCALE * run.rounds.setting.sizes, sizes)
 
 
 def _samples(run: Run, points: list[Vector]) -> dict[int, Sample]:

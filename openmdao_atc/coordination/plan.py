@@ -119,6 +119,10 @@ class Plan:
         return [element.name for element in self.layout.elements if element.is_private]
 
     @property
+    def teams(self) -> list[RemoteElement]:
+        return [element for element in self.elements if isinstance(element, RemoteElement)]
+
+    @property
     def choice_names(self) -> list[str]:
         return [choice.name for choice in self.model.structure.choices]
 
@@ -142,8 +146,8 @@ class Plan:
 
     def dismiss_teams(self) -> None:
         with ExitStack() as stack:
-            for element in (e for e in self.elements if isinstance(e, RemoteElement)):
-                stack.callback(element.close)
+            for team in self.teams:
+                stack.callback(team.close)
 
     def use_own_names(self, wanted: bool) -> None:
         self._uses_names = wanted

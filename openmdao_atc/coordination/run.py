@@ -104,12 +104,17 @@ class Run:
         sizes[self._variables] = self.rounds.sizes() * join(own.sizes for own in self._functions)
         return sizes
 
-    def go_on_from(self, values: Vector) -> None:
-        """From these values of the model's entries."""
-        points = [own.scaled(values[own.analysis.variables]) for own in self._functions]
-        self.rounds.go_on_from(
-            points, self.plan.link_values(self.state.network, self.units, values)
-        )
+    def go_on_from(self, better: Vector) -> None:
+        """From what a check has found: the model's entries, or by parts, the network's values."""
+        if self.plan.private:
+            return self.rounds.go_on_from([], better)
+        network = self.state.network
+        points = [own.scaled(better[own.analysis.variables]) for own in self._functions]
+        # The entries don't tell how a constraint is shared among the elements.
+        is_share = self.plan.linkage.constraints >= 0
+        is_share[network.free] = False
+        values = self.plan.link_values(network, self.units, better)
+        self.rounds.go_on_from(points, np.where(is_share, self.state.values, values))
 
     def place(self, points: list[Vector]) -> None:
         """Fill the model with what the elements compute there, and with the agreed design."""

@@ -91,9 +91,8 @@ def _aside(plan: Plan, settings: Settings) -> Iterator[None]:
                 # Components may keep what they last computed, in attributes or in files.
                 model.restore(given)
                 model.codes.ledger.forget_answers()
-                model.codes.ledger.reserve, model.outside.runs_after = 0, True
                 with suppress(Exception, OutOfRuns):
-                    model.run(everywhere=True)
+                    model.run_finally()
     finally:
         plan.dismiss_teams()
 

@@ -1,5 +1,6 @@
 """An element's check of itself: is it optimal at the multipliers that it is given?"""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -75,10 +76,14 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
     relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), sizes)
     rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
     limits = Limits(domain.lower, domain.upper, *rows, sizes, np.full(x.size, np.inf))
+    # A copy of an output that is held at zero has no scale of its own.
+    is_variable, of_copies = domain.slot_variables >= 0, np.zeros(x.size)
+    of_copies[domain.slot_variables[is_variable]] = question.scales[is_variable]
     is_suspected = False
     while True:
         base = Point(x, relaxed.evaluate(x), relaxed.linearize(), relaxed.noise)
         extent = Extent.measured(relaxed, limits, base, approach, VIOLATION_ALLOWED * question.tol)
+        extent = replace(extent, lengths=np.maximum(extent.lengths, of_copies))
         evidence = Evidence(limits, base, extent, GAIN_ALLOWED * question.tol, [], question.worth)
         outside = largest((x - np.clip(x, domain.lower, domain.upper)) / sizes)
         violation = max(largest(evidence.violations), outside)
@@ -91,7 +96,8 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
             is_sure = largest(found.doubts) <= MOST_DOUBT_OF_LIMIT
             doubt = found.optimality if is_sure else np.inf
             gain = 0.0 if found.is_at_floor else max(found.optimality, 1.0)
-            return Assessment(responses, violation, gain, True, doubt, relaxed.slot_noise)
+            untested = 0 * responses
+            return Assessment(responses, violation, gain, True, doubt, relaxed.slot_noise, untested)
         inquiry.run(Budget(_PROBES))
         if relaxed.is_differenced or not inquiry.doubts_slopes:
             break
@@ -101,11 +107,19 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
             is_suspected = True
         else:
             relaxed.is_differenced = True
-    if inquiry.optimality <= evidence.allowed:
-        # Alone, an element may well be concave in its links.
-        relaxed.penalty = penalty
-        if probe_flat_variables(inquiry).hidden.any():
-            return Assessment(responses, violation, np.inf)
-        if inquiry.better is None:
+    if inquiry.better is not None:  # What was seen is only the least that it could gain.
+        return Assessment(responses, violation, max(inquiry.optimality, inquiry.bound.optimality))
+    relaxed.penalty, descent = penalty, None
+    if probe_flat_variables(inquiry).hidden.any():
+        return Assessment(responses, violation, np.inf)
+    if inquiry.better is None:
+        relaxed.penalty, alone = replace(penalty, weights=0 * penalty.weights), copy(inquiry)
+        Downhill(alone, approach).search()
+        if alone.better is not None:
+            # It may well be concave in its links. The coordinator tests those with the others.
+            descent = functions.sample(alone.better).slots - responses
+            relaxed.penalty = penalty
             Downhill(inquiry, approach).search()
-    return Assessment(responses, violation, inquiry.optimality)
+    # Nothing bounds the gain beyond a saddle, so the others' small gains must not excuse it.
+    optimality = inquiry.optimality if inquiry.better is None else max(inquiry.optimality, 1.0)
+    return Assessment(responses, violation, optimality, descent=descent)

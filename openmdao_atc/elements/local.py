@@ -11,7 +11,7 @@ from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.sensitivity import sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.inheritance import inherited
 from openmdao_atc.numerics.sample import Sample
@@ -37,6 +37,7 @@ class LocalElement:
         self.subproblem, self.analysis = subproblem, subproblem.functions.analysis
         #: The element of the coupling functions, if there is one.
         self.coupler: LocalElement | None = None
+        self._sample: Sample
         self.takes_gradients = subproblem.abilities.gradients
 
     @property
@@ -111,6 +112,17 @@ class LocalElement:
             request, self.functions.domain, self._history, guess, self._moved
         )
         return replace(self._reply(), sensitivity=told)
+
+    def probe(self, task: Task) -> Reply:
+        kept = self._sample, self._anchor, self._moved, self._trail, self._history
+        multipliers = self.subproblem.multipliers
+        self._trail, self._history = Trail(self._sample.x), list(self._history)
+        try:
+            with probing():
+                return self.solve(task)
+        finally:
+            self._sample, self._anchor, self._moved, self._trail, self._history = kept
+            self.subproblem.multipliers = multipliers
 
     def check(self, question: Question) -> Assessment:
         passed_over = {sample.x.tobytes() for sample in self._inherited}
@@ -241,7 +253,14 @@ class LocalElement:
             moved=self._moved,
             magnitude=largest(sample.x / self._sizes),
             noise=noise,
+            scales=self._slot_scales(),
         )
+
+    def _slot_scales(self) -> Vector | float:
+        if not self._history:
+            return 0.0
+        terms = abs(self._history[-1].jacobian) @ np.abs(self._sample.x)
+        return terms[1 + self._sample.constraint_count :]
 
 
 _STATE = ("_sample", "_anchor", "_history", "_inherited", "_trail", "_journal", "_moved")

@@ -2,17 +2,17 @@
 
 import secrets
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from openmdao_atc.decomposition.layout import Element
 from openmdao_atc.elements.functions import Functions
 from openmdao_atc.elements.subproblem import Subproblem
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, SetupError
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, ElementLost, SetupError
 from openmdao_atc.executors.session import Lost
-from openmdao_atc.numerics.arrays import Vector, largest, without
-from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.numerics.arrays import Vector, excess, largest, without
+from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.protocol.choices import Offer
 from openmdao_atc.protocol.element import (
     Assessment,
@@ -25,12 +25,16 @@ from openmdao_atc.protocol.element import (
 )
 from openmdao_atc.protocol.memory import Trail
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.protocol.wire import Message
+from openmdao_atc.protocol.wire import Interface, Message
 
 # Rounds running in which its analysis may fail, while the targets back off.
 _FAILURES = 4
 # The share of the penalty's curvature that is granted to an element which makes no check.
 _FLATNESS = 1e-3
+# A team that repeats a stored answer to this share has only solved its loops anew.
+_SAME = 1e-5
+# No round has so high a number, so tokens from here on name other designs.
+_SPARE = 10**9
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class RemoteElement:
         structure, wiring = self._model.structure, self._model.wiring
         [path] = structure.paths_of(element.sequence.members)
         self._team = wiring.inventory.teams[path]
-        self._session, self._interface = self._team.session, self._team.interface
+        self._session = self._team.session
         inputs = wiring.inputs_of(self._team)
         outputs = without(analysis.computed, structure.teams_objectives)
         #: Per input and output, its entry: `value = factor * entry + shift`.
@@ -81,6 +85,10 @@ class RemoteElement:
         return self._subproblem.functions
 
     @property
+    def _interface(self) -> Interface:
+        return self._team.interface
+
+    @property
     def has_choices(self) -> bool:
         return "choose" in self._interface.offers
 
@@ -94,15 +102,16 @@ class RemoteElement:
 
     def offer(
         self, stored: dict[str, Any], penalty: Penalty, refused: list[str], worth: float
-    ) -> Offer | None:
-        design, objective = f"{self._run}-{10**9 + secrets.randbelow(10**9)}", self._units[2]
+    ) -> Offer | Literal[False]:
+        design, objective = self._spare_token(), self._units[2]
 
-        def read(reply: Message) -> Offer | None:
+        def read(reply: Message) -> Offer | Literal[False]:
             if reply.flag("has_none"):
-                return None
+                return False
             answer = asdict(self._read(design, reply))
             change = reply.number("change", -np.inf) / objective
-            return Offer(design, {"answer": answer, "anchor": answer}, change)
+            kept = {"answer": answer, "anchor": answer}
+            return Offer(design, kept, change, reply.flag("is_neighbour"))
 
         fields = {"design": stored["answer"]["design"] or None, "as": design, "refused": refused}
         fields |= self._spread(penalty) | self._limits
@@ -122,17 +131,62 @@ class RemoteElement:
         self._told = np.zeros(size), np.zeros(size), 0.0
         objective = self._model.values[self.functions.analysis.computed[self._computed < 0]].sum()
         self._answer = _Answer(self._team.design, values, float(np.nan_to_num(objective)))
+        #: The scales of its inputs and outputs at its last answer.
+        self._scales = np.zeros(size)
+        #: The worst relative violation among its constraints that nothing moves.
+        self._fixed_violation = 0.0
+        first = f"{self._run}-0"
 
         def read(reply: Message) -> None:
-            self._answer = self._read(self._team.design, reply)
+            self._answer = self._read(first, reply)
+            self._fixed_violation = reply.number("fixed_violation", 0.0)
             sizes, origins = (reply.numbers(key, size, 0.0) for key in ("scales", "origins"))
             self._told = np.abs(sizes), origins, abs(reply.number("level", 0.0))
 
         if "start" in self._interface.offers:
             linked = 1 * np.isin(np.arange(size), self._slots)
-            fields = {"design": self._team.design or None, "inputs": values[:count]}
+            fields = {"design": self._team.design or None, "as": first, "inputs": values[:count]}
             self._ask("start", read, **fields, **self._limits, linked=linked)
         return self._raw(self._answer)[self._variables]
+
+    def fixed_conflict(self, allowed: float) -> str:
+        """Names a limit of the team's that is violated, and that nothing moves. Or it is empty."""
+        interface, structure = self._interface, self._model.structure
+        values = self._factor * self._model.values[self._entries] + self._shift
+        beyond = np.abs(excess(values, interface.flat("lower"), interface.flat("upper")))
+        is_fixed = ~structure.moves[self._entries] & (np.arange(values.size) < interface.input_size)
+        for entry in self._entries[is_fixed & (beyond > allowed * np.abs(values))]:
+            return (
+                f"The constant '{structure.label(entry)}' is outside the bounds that the team "
+                f"'{self._name}' has for it. Correct it, or let that team widen them."
+            )
+        if self._fixed_violation > allowed:
+            return (
+                f"No design variable moves a violated constraint of the team '{self._name}'. "
+                "Correct the constants that it is given, or let it look in its atc_team.log."
+            )
+        return ""
+
+    def is_unchanged(self) -> bool:
+        """Whether the team still gives the answer that was restored. If not, that is replaced."""
+        stored, count = self._answer, self._interface.input_size
+
+        def read(reply: Message) -> bool:
+            outputs = reply.numbers("outputs", stored.values.size - count)
+            objective = reply.number("objective", 0.0)
+            now, then = np.r_[objective, outputs], np.r_[stored.objective, stored.values[count:]]
+            noise = 0.0 if stored.noise is None else np.delete(stored.noise, 1 + np.arange(count))
+            is_same = np.abs(now - then) <= _SAME * np.abs(then) + NOISES * noise
+            if is_same.all() and not reply.flag("has_changed"):
+                return True
+            values = np.r_[stored.values[:count], outputs]
+            self._stand_at(replace(stored, values=values, objective=objective))
+            return False
+
+        if "evaluate" not in self._interface.offers:
+            return True
+        fields = {"design": stored.design or None, "inputs": stored.values[:count]}
+        return bool(self._ask("evaluate", read, **fields, is_interim=True))
 
     def hints(self) -> Hints:
         sizes, origins, level = self._told
@@ -145,11 +199,12 @@ class RemoteElement:
         return self.functions.frozen(x, self._raw(self._answer)[self._results])
 
     def begin(self, point: Vector, sizes: Vector) -> None:
-        self._sizes, self._anchor = sizes / self.functions.sizes, self._answer
-        self._trail, self._prices = (
-            Trail((self._point(self._answer), self._answer)),
-            0 * self._slots,
-        )
+        self._sizes, self._prices = sizes / self.functions.sizes, 0 * self._slots
+        self._stand_at(self._answer)
+
+    def _stand_at(self, answer: _Answer) -> None:
+        self._answer = self._anchor = answer
+        self._trail = Trail((self._point(answer), answer))
 
     def describe(self) -> Description:
         factor, shift, _ = self._units
@@ -159,8 +214,11 @@ class RemoteElement:
         return Description(lower, upper, is_computed=self._slots >= self._interface.input_size)
 
     def report(self) -> Reply:
-        answer, x = self._answer, self._point(self._answer)
-        sample = self.sample(x, False)
+        return self._reply(self._answer)
+
+    def _reply(self, answer: _Answer) -> Reply:
+        x = self._point(answer)
+        sample = self.functions.frozen(x, self._raw(answer)[self._results])
         return Reply(
             responses=sample.slots,
             objective=sample.objective,
@@ -169,28 +227,26 @@ class RemoteElement:
             moved=answer.moved,
             magnitude=largest(x / self._sizes),
             noise=self._scaled_noise(answer),
+            scales=np.abs(self._scales[self._slots] / self._units[0]),
         )
 
     def post(self, verb: str, *arguments: Any) -> None:
         """Set the team to work, so that all teams work at once."""
         if verb == "solve":
             self._session.post(verb, **self._to_solve(*arguments))
+        elif verb == "probe":
+            self._session.post("solve", **self._to_probe(*arguments))
         elif verb == "check" and "check" in self._interface.offers:
             self._session.post(verb, **self._to_check(*arguments))
 
     def solve(self, task: Task) -> Reply:
-        fields, count, before = self._to_solve(task), self._slots.size, self.report().responses
+        fields, before = self._to_solve(task), self.report().responses
 
         def read(reply: Message) -> tuple[_Answer, Sensitivity | None]:
-            told = None
-            if reply.has("block"):
-                rank = np.argsort(np.argsort(self._slots))
-                block = reply.numbers("block", count**2).reshape(count, count)[rank][:, rank]
-                reactions = reply.numbers("reactions", count, 0.0)[rank]
-                told = Sensitivity((block + block.T) / 2, reactions * factor / objective)
-            return self._read(fields["as"], reply), told
+            found = self._read(fields["as"], reply), self._sensitivity(reply)
+            self._scales = reply.numbers("scales", self._entries.size, 0.0)
+            return found
 
-        factor, _, objective = self._units
         self._anchor = self._anchor if task.is_retry else self._answer
         self._effort.solves += 1
         self._answer, told = self._ask("solve", read, **fields)
@@ -203,12 +259,26 @@ class RemoteElement:
         self._trail.note(task.round, (self._point(self._answer), self._answer), task.keep)
         return replace(reply, moved=moved, sensitivity=told)
 
+    def probe(self, task: Task) -> Reply:
+        def read(reply: Message) -> Reply:
+            return replace(self._reply(self._read("", reply)), sensitivity=self._sensitivity(reply))
+
+        self._effort.solves += 1
+        failures = self._failures
+        try:
+            found: Reply = self._ask("solve", read, **self._to_probe(task))
+        finally:
+            self._failures = failures  # A probe that fails is only one to pass over.
+        return found
+
     def check(self, question: Question) -> Assessment:
+        untested = np.zeros(self._slots.size)
         if "check" not in self._interface.offers:
             # Its answer is optimal at the prices that it had, which must then be the multipliers.
             slopes = (self._prices + question.multipliers) / question.weights
             gain = slopes @ slopes / (4 * _FLATNESS) / question.worth
-            return Assessment(self.report().responses, self._answer.violation, gain, False)
+            responses, violation = self.report().responses, self._answer.violation
+            return Assessment(responses, violation, gain, False, descent=untested)
 
         def read(reply: Message) -> Assessment:
             factor, shift, _ = self._units
@@ -220,7 +290,10 @@ class RemoteElement:
             figures = (abs(reply.number(key, np.inf)) for key in ("violation", "optimality"))
             doubt = abs(reply.number("doubt", 0.0))
             of_slots = 0.0 if noise is None else noise[1:]
-            return Assessment(responses, next(figures), next(figures), True, doubt, of_slots)
+            descent = reply.numbers("descent", self._entries.size, 0.0)[self._slots] / factor
+            way_down = None if reply.flag("is_convex") else descent
+            violation, optimality = figures
+            return Assessment(responses, violation, optimality, True, doubt, of_slots, way_down)
 
         self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
         return self._ask("check", read, **self._to_check(question))
@@ -246,10 +319,8 @@ class RemoteElement:
         }
 
     def restore(self, stored: dict[str, Any]) -> Reply:
-        self._answer, self._anchor = (
-            _Answer(**stored["team"][key]) for key in ("answer", "anchor")
-        )
-        self._trail = Trail((self._point(self._answer), self._answer))
+        self._stand_at(_Answer(**stored["team"]["answer"]))
+        self._anchor = _Answer(**stored["team"]["anchor"])
         return self.report()
 
     def limit(self, most: int | None) -> None:
@@ -271,7 +342,7 @@ class RemoteElement:
         return factor * own.slot_sizes, shift, own.objective_scale / self._scaler
 
     def _bounds(self, values: Vector) -> tuple[Vector, Vector]:
-        """Per input and output. An input that nothing moves is held at its value."""
+        """Per input and output. An input that nothing moves is held, within the team's bounds."""
         structure, entries, interface = self._model.structure, self._entries, self._interface
         lower, upper = (
             np.where(
@@ -282,10 +353,9 @@ class RemoteElement:
         lower = np.maximum(lower, interface.flat("lower"))
         upper = np.minimum(upper, interface.flat("upper"))
         is_held = ~np.isnan(self._held)
-        is_fixed, values = (
-            ~structure.moves[entries] | is_held,
-            np.where(is_held, self._held, values),
-        )
+        is_fixed = ~structure.moves[entries] | is_held
+        values = np.where(is_held, self._held, values)
+        values = np.clip(values, interface.flat("lower"), interface.flat("upper"))
         return np.where(is_fixed, values, lower), np.where(is_fixed, values, upper)
 
     def _spread(self, penalty: Penalty) -> dict[str, Vector]:
@@ -306,12 +376,21 @@ class RemoteElement:
             **self._limits,
         }
 
+    def _to_probe(self, task: Task) -> dict[str, Any]:
+        return self._to_solve(task) | {"as": f"{self._run}-{_SPARE}", "is_probe": True}
+
+    def _spare_token(self) -> str:
+        return f"{self._run}-{_SPARE + 1 + secrets.randbelow(_SPARE)}"
+
     def _to_check(self, question: Question) -> dict[str, Any]:
         values = self._answer.values.copy()
         point, at = self.functions.unscaled(question.point), self._variables
         values[at] = self._factor[at] * point + self._shift[at]
         fields = self._spread(Penalty(0 * question.weights, question.multipliers, question.weights))
+        scales = np.zeros(values.size)
+        scales[self._slots] = question.scales * self._units[0]
         return {
+            "scales": scales[: self._interface.input_size],
             "design": self._team.design or None,
             "inputs": values[: self._interface.input_size],
             "multipliers": fields["multipliers"],
@@ -326,7 +405,9 @@ class RemoteElement:
             found = self._session.ask(verb, read, **fields)
         except AnalysisFailure as failure:
             self._failures, self._effort.last_failure = self._failures + 1, str(failure)
-            if isinstance(failure, Lost) or self._failures > _FAILURES:
+            if isinstance(failure, Lost):
+                raise ElementLost(self._name, str(failure)) from None
+            if self._failures > _FAILURES:
                 raise ElementFailure(self._name, str(failure)) from None
             raise
         self._failures = 0
@@ -343,6 +424,15 @@ class RemoteElement:
         self._effort.evaluations += reply.count("evaluations")
         self._effort.gradients += reply.count("gradients")
         return answer
+
+    def _sensitivity(self, reply: Message) -> Sensitivity | None:
+        if not reply.has("block"):
+            return None
+        factor, _, objective = self._units
+        count, rank = self._slots.size, np.argsort(np.argsort(self._slots))
+        block = reply.numbers("block", count**2).reshape(count, count)[rank][:, rank]
+        reactions = reply.numbers("reactions", count, 0.0)[rank]
+        return Sensitivity((block + block.T) / 2, reactions * factor / objective)
 
     def _scaled_noise(self, answer: _Answer) -> Vector | None:
         if answer.noise is None:

@@ -30,16 +30,17 @@ class Session:
         self._name, self._most, self.runs = name, most, 0
 
     def describe(self, name: str) -> Interface:
-        """Raises `SetupError` if the element doesn't start."""
-        if self._interface is None:
-            try:
-                self._interface = self._greet()
-            except (WireError, AnalysisFailure) as error:
-                errors = self._abort()
-                raise SetupError(
-                    f"PrivateElement '{name}': {self._label} doesn't start: {error}."
-                    + f" The end of its error output is:\n{errors}" * bool(errors)
-                ) from None
+        """As the element is now. Raises `SetupError` if it doesn't start."""
+        if self._pending:  # An interrupt has left it at other work.
+            self._abort()
+        try:
+            self._interface = self._greet()
+        except (WireError, AnalysisFailure) as error:
+            errors = self._abort()
+            raise SetupError(
+                f"PrivateElement '{name}': {self._label} doesn't start: {error}."
+                + f" The end of its error output is:\n{errors}" * bool(errors)
+            ) from None
         return self._interface
 
     def post(self, verb: str, **fields: Any) -> None:
@@ -75,8 +76,12 @@ class Session:
         self.channel.close()
 
     def _encode(self, verb: str, fields: dict[str, Any]) -> bytes:
-        budget = {} if self._most is None else {"runs_left": max(self._most - self.runs, 0)}
-        return encode(ask=verb, **fields, **budget)
+        if self._most is None:
+            return encode(ask=verb, **fields)
+        # One run is kept back, to leave the team's problem solved at the final design.
+        is_final = verb == "evaluate" and not fields.get("is_interim")
+        kept = 0 if is_final or self._most == 1 else 1
+        return encode(ask=verb, **fields, runs_left=max(self._most - kept - self.runs, 0))
 
     def _catch_up(self, needs_start: bool) -> None:
         if not self._is_greeted:

@@ -122,14 +122,14 @@ class Rounds(ABC):
         bounded = [e for e, own in enumerate(self.descriptions) if own.has_bounded_copies]
         if bounded:
             outputs, slots = (
-                np.r_[self.state.values, np.nan][self._sources],
+                np.r_[self.state.values, np.nan][self.sources],
                 self.state.network.slots,
             )
             self.executor.tell("free_copies", {e: (outputs[slots[e]],) for e in bounded})
         return bounded
 
     @cached_property
-    def _sources(self) -> Indices:
+    def sources(self) -> Indices:
         """Per slot, the slot of the output that it copies, or -1."""
         network = self.setting.network
         is_computed = join((own.is_computed for own in self.descriptions), bool)

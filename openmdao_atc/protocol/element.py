@@ -67,6 +67,8 @@ class Reply:
     sensitivity: Sensitivity | None = None
     #: How far the objective, with its constraints at their multipliers, and each slot may be off.
     noise: Vector | None = None
+    #: Per slot, `sum(abs(dy/dx * x))` over the element's variables, or zeros if it can't tell.
+    scales: Vector | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Question:
     #: What a gain in the objective is relative to, and the driver's `tol`.
     worth: float
     tol: float
+    #: Per slot that copies another element's output, that output's scale. Otherwise zero.
+    scales: Vector
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,9 @@ class Assessment:
     #: slot, how far its value may be off.
     doubt: float = 0.0
     noise: Vector | float = 0.0
+    #: A change of its slots along which it would gain without the penalty. Zeros where that wasn't
+    #: tested, and None where it was and there is none.
+    descent: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -114,6 +121,9 @@ class Element(Protocol):
         """Where it stands, without a solve."""
 
     def solve(self, task: Task) -> Reply: ...
+
+    def probe(self, task: Task) -> Reply:
+        """The answer that `solve` would give. The element stays where it is."""
 
     def check(self, question: Question) -> Assessment: ...
 

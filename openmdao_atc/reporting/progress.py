@@ -35,9 +35,17 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
         lines.insert(0, f"  picked subsystems={plan.cut.picked!r}")
     linked = list(plan.linkage.network.links)
     if linked and listed:
-        more = f" and {len(linked) - listed} more" if len(linked) > listed else ""
-        lines.append(f"  links: {', '.join(linked[:listed])}{more}")
+        lines.append(f"  links: {_first(linked, listed)}")
+    structure = plan.model.structure
+    teams_own = structure.variable_of[structure.design.entries[plan.model.inventory.design_size :]]
+    if free := [structure.variables[k].name for k in np.unique(teams_own)]:
+        lines.append(f"  unconnected, so set by the teams: {_first(free, listed or len(free))}")
     return lines
+
+
+def _first(names: list[str], listed: int) -> str:
+    more = f" and {len(names) - listed} more" if len(names) > listed else ""
+    return ", ".join(names[:listed]) + more
 
 
 def link_lines(plan: Plan) -> list[str]:

@@ -3,10 +3,15 @@
 import json
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.model.structure.description import Structure
+from openmdao_atc.numerics.arrays import Indices, Vector, distinct
+
+#: Each variable's flat values by its name. Format 3 has one list, in the order of the entries.
+_Stored: TypeAlias = dict[str, list[float]] | list[float]
 
 
 class Designs:
@@ -14,23 +19,56 @@ class Designs:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._known: dict[str, Vector] = {}
+        self._known: dict[str, _Stored] = {}
 
-    def store(self, token: str, design: Vector) -> None:
-        self._known[token] = design
+    def store(self, token: str, structure: Structure, entries: Indices, values: Vector) -> None:
+        """Keep the variables that have these entries."""
+        self.amend(token, structure, entries, values)
         # Without the file, a team that is started again has only lost its way so far.
         with suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
             with self._file(token).open("a") as file:
-                file.write(f"\n{json.dumps([token, design.tolist()])}")
+                file.write(f"\n{json.dumps([token, self._known[token]])}")
 
-    def find(self, token: str) -> Vector | None:
+    def amend(self, token: str, structure: Structure, entries: Indices, values: Vector) -> None:
+        """The same, but only for as long as this process lives."""
+        variables = _variables(structure, entries)
+        self._known[token] = {name: values[own].tolist() for name, own in variables.items()}
+
+    def recall(self, token: str, structure: Structure, entries: Indices, values: Vector) -> bool:
+        """Set those entries that the stored design still fits. False if it doesn't fit wholly."""
+        if (stored := self._find(token)) is None:
+            return True
+        recalled = values.copy()
+        if isinstance(stored, list):
+            if fits := len(stored) == entries.size:
+                recalled[entries] = stored
+        else:
+            variables = _variables(structure, entries)
+            same = [
+                name for name, own in variables.items() if len(stored.get(name, ())) == own.size
+            ]
+            for name in same:
+                recalled[variables[name]] = stored[name]
+            fits = len(same) == len(variables) == len(stored)
+        # A constant input may have been set anew since.
+        moving = entries[structure.moves[entries]]
+        values[moving] = recalled[moving]
+        return fits
+
+    def _find(self, token: str) -> _Stored | None:
         if token and token not in self._known and self._file(token).is_file():
             for line in self._file(token).read_text().splitlines():
                 with suppress(ValueError):  # A kill may have cut one short.
                     name, values = json.loads(line)
-                    self._known[name] = np.array(values, float)
+                    self._known[name] = values
         return self._known.get(token)
 
     def _file(self, token: str) -> Path:
         return self._folder / f"{token.partition('-')[0]}.jsonl"
+
+
+def _variables(structure: Structure, entries: Indices) -> dict[str, Indices]:
+    """All the entries of the variables that have some of these."""
+    variables = (structure.variables[k] for k in distinct(structure.variable_of[entries]))
+    return {variable.name: np.array(variable.entries) for variable in variables}

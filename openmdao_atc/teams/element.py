@@ -7,7 +7,7 @@ from numbers import Real
 
 import openmdao.api as om
 
-from openmdao_atc.errors import LinkError
+from openmdao_atc.errors import LinkError, SetupError
 from openmdao_atc.executors.command import CommandChannel
 from openmdao_atc.executors.session import Session
 from openmdao_atc.model.hooks.opaque import Opaque
@@ -44,6 +44,7 @@ class PrivateElement(Opaque):
     ) -> None:
         if (problem is None) == (command is None):
             raise ValueError("PrivateElement takes either problem or command.")
+        self._team_problem = problem
         if command is None:
             require_names(problem, inputs, outputs)
             if timeout is not None:
@@ -63,6 +64,20 @@ class PrivateElement(Opaque):
             raise ValueError(f"PrivateElement: timeout is {timeout!r}, but must be some seconds.")
         words = [os.fspath(word) for word in command]
         super().__init__(Session(CommandChannel(words, timeout), f"`{shlex.join(words)}`"))
+
+    def setup(self) -> None:
+        """Ask the team for its links."""
+        own = self._team_problem
+        for other in (other for other in self.siblings if own and other.pathname):
+            theirs = other._team_problem if isinstance(other, PrivateElement) else None
+            if own and theirs and theirs.model is own.model:
+                raise SetupError(
+                    f"The PrivateElements '{other.pathname}' and '{self.pathname}' have the same "
+                    "problem, which can hold only one design. If one design is to serve both, use "
+                    "one PrivateElement, and give its problem an input per product. Otherwise "
+                    "build a problem for each."
+                )
+        super().setup()
 
 
 class _InProcess:

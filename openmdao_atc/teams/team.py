@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,36 +11,39 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
+from openmdao_atc.coordination.fixed import fixed_violations
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.links import link, through_master
 from openmdao_atc.decomposition.partition import partition
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError, OutOfRuns
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError, OutOfRuns, probing
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.keeping import unrecorded
 from openmdao_atc.model.hooks.problems import lend_driver
-from openmdao_atc.numerics.arrays import Vector, locate
+from openmdao_atc.numerics.arrays import Vector, largest, locate
 from openmdao_atc.protocol.element import Question, Reply, Task
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.wire import Message, WireError, decode, encode
-from openmdao_atc.teams.choosing import best_other
+from openmdao_atc.teams.choosing import Chooser
 from openmdao_atc.teams.designs import Designs
 from openmdao_atc.teams.links import Links
 
 Fields = dict[str, Any]
+# Stands for infinity on the wire.
+_HUGE = 1e30
 
 
 class Team:
     def __init__(self, problem: om.Problem, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        self._problem, self._links = problem, Links(problem, inputs, outputs)
-        anywhere = np.full(self._links.input_size, np.inf)
-        self._model = self._links.model(-anywhere, anywhere)
-        #: The first rows of the design are the team's own variables.
-        self._own = self._model.inventory.design_size
+        self._problem, self._names = problem, (inputs, outputs)
+        self._read_problem()
+        self._is_described = False
         self._folder = Path(problem.get_outputs_dir()).resolve()
         self._designs = Designs(self._folder / "atc_designs")
-        self._plan: Plan | None = None
+        #: The token of the design that its problem holds, if no solve has moved it since.
+        self._standing = ""
         self._verbs: dict[str, Callable[[Message], Fields]] = {
             "describe": self._describe,
             "evaluate": self._evaluate,
@@ -50,6 +53,15 @@ class Team:
             "choose": self._choose,
         }
 
+    def _read_problem(self) -> None:
+        self._links = Links(self._problem, *self._names)
+        anywhere = np.full(self._links.input_size, np.inf)
+        self._model = self._links.model(-anywhere, anywhere)
+        #: The first rows of the design are the team's own variables.
+        self._own = self._model.inventory.design_size
+        self._plan: Plan | None = None
+        self._chooser = Chooser()
+
     @property
     def log(self) -> Path:
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -57,7 +69,7 @@ class Team:
 
     def answer(self, line: bytes) -> bytes:
         before = self._runs
-        return encode(**self._answer(line), runs=self._runs - before)
+        return encode(**self._answer(line), runs=max(self._runs - before, 0))
 
     @property
     def _runs(self) -> int:
@@ -69,7 +81,10 @@ class Team:
             if (verb := request.text("ask")) not in self._verbs:
                 raise WireError(f"the field 'ask' must be one of {', '.join(self._verbs)}")
             self._limit(request)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), ExitStack() as stack:
+                if request.flag("is_probe"):
+                    stack.enter_context(unrecorded(self._problem))
+                    stack.enter_context(probing())
                 return self._verbs[verb](request)
         except (WireError, LinkError) as error:
             return {"error": str(error)}
@@ -89,7 +104,9 @@ class Team:
         ledger.limits, ledger.reserve = dict.fromkeys(paths, (most, "")), 0
 
     def _describe(self, request: Message) -> Fields:
-        structure = self._model.structure
+        if self._is_described:  # In the coordinator's process, it may have been changed since.
+            self._read_problem()
+        structure, self._is_described = self._model.structure, True
         return self._links.describe(self._model, structure.design.entries[: self._own]) | {
             "has_objective": bool(structure.objectives.entries.size),
             "offers": ["evaluate", "start", "check"] + ["choose"] * bool(structure.choices),
@@ -98,16 +115,18 @@ class Team:
     def _evaluate(self, request: Message) -> Fields:
         model, objectives = self._model, self._model.structure.objectives
         with model.in_place():
-            self._place(request)
+            fits = self._place(request)
             before = model.snapshot()
             try:
-                model.run()
+                model.run() if request.flag("is_interim") else model.run_finally()
             except AnalysisFailure:
                 model.restore(before)
                 raise
         objective = objectives.scaler @ (model.values[objectives.entries] + objectives.adder)
         outputs = model.values[self._links.entries(model)[self._links.input_size :]]
-        return {"outputs": outputs, "objective": objective}
+        return {"outputs": outputs, "objective": objective} | (
+            {} if fits else {"has_changed": True}
+        )
 
     def _start(self, request: Message) -> Fields:
         links, count = self._links, self._links.input_size
@@ -131,22 +150,36 @@ class Team:
         plan.use_own_names(True)
         with model.in_place():
             self._place(request)
-            for choice in structure.choices:
-                model.values[choice.entry] = choice.nearest(model.values[choice.entry])
+            self._standing = ""
+            self._round_choices()
             self._begun = find_start(plan, RankExecutor(plan, Ranks()))
             self._plan, self._entries, self._counts = plan, entries, (0, 0)
             #: Per slot of the element, its place among the inputs and outputs.
             self._slots = np.array([np.flatnonzero(entries == e)[0] for e in np.sort(exposed)], int)
             scales = self._begun.natural.scales
             self._scale(scales.objective)
-            self._is_scaled, self._last, self._anchor = False, request.token("design"), "none"
+            token = request.token("as") or request.token("design")
+            self._is_scaled, self._last, self._anchor = False, token, "none"
+            self._fixed_violation = self._judge_fixed_constraints()
             reply = self._fields(self._element.report(), self._element.designs([0])[0])
+            self._store(request.token("as"))
         is_told = np.isin(entries, exposed)
         return reply | {
+            "fixed_violation": self._fixed_violation,
             "scales": scales.entries[entries] * is_told,
             "origins": scales.origins[entries] * is_told,
             "level": scales.objective if structure.objectives.entries.size else None,
         }
+
+    def _judge_fixed_constraints(self) -> float:
+        """The worst violation of those that nothing moves. They are in no subproblem."""
+        constraints = self._model.structure.constraints
+        violations = fixed_violations(constraints, self._begun.natural.terms)
+        if violations.any():
+            with suppress(OSError), self.log.open("a") as log:
+                name = constraints.names[violations.argmax()]
+                print(f"No design variable moves the violated constraint '{name}'.", file=log)
+        return min(largest(violations), _HUGE)
 
     def _solve(self, request: Message) -> Fields:
         origin, token, number = request.token("design"), request.token("as"), request.count("round")
@@ -167,8 +200,8 @@ class Team:
             self._anchor, self._last = origin, "none"
             reply = element.solve(task)
             [x], self._last = element.designs([number]), token
-            fields = self._fields(reply, x)
-            self._designs.store(token, self._model.values[self._stored])
+            fields = self._fields(reply, x) | {"scales": self._unscaled(reply.scales)}
+            self._store(token)
         if told := reply.sensitivity:
             # Over all that is linked. What the team can't move is held.
             at, count = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
@@ -186,16 +219,29 @@ class Team:
         worth = request.positive("worth") / element.functions.objective_scale
         with self._model.in_place():
             self._place(request)
+            self._standing = ""
             x = element.functions.scaled(self._model.values[element.analysis.variables])
             self._confine(request, x.copy())
+            of_inputs = request.numbers("scales", self._links.input_size, 0.0)
+            scales = np.r_[of_inputs, np.zeros(size - of_inputs.size)][self._slots]
             question = Question(
-                x, penalty.multipliers, penalty.weights, worth, request.positive("tol")
+                x,
+                penalty.multipliers,
+                penalty.weights,
+                worth,
+                request.positive("tol"),
+                np.abs(scales) / element.functions.slot_sizes,
             )
             found = element.check(question)
             noise = np.r_[0.0, found.noise] if np.any(found.noise) else None
             reply = Reply(found.responses, element.sample(x, False).objective, noise=noise)
-            fields = self._fields(reply, x) | {"doubt": min(found.doubt, 1e30)}
-        figures = {"violation": found.violation, "optimality": found.optimality}
+            fields = self._fields(reply, x) | {"doubt": min(found.doubt, _HUGE)}
+        if found.descent is None:
+            fields["is_convex"] = True
+        else:
+            fields["descent"] = self._unscaled(found.descent)
+        violation = max(found.violation, self._fixed_violation)
+        figures = {"violation": violation, "optimality": found.optimality}
         return fields | {
             key: value if np.isfinite(value) else None for key, value in figures.items()
         }
@@ -207,12 +253,14 @@ class Team:
             self._confine(request, x := self._point(request.token("design")))
             scale, self._last, self._anchor = element.functions.objective_scale, "none", "none"
             worth = request.positive("worth") / scale
-            if not (found := best_other(element, x, self._penalty(request), worth, refused)):
+            found = self._chooser.best_other(element, x, self._penalty(request), worth, refused)
+            if not found:
                 return {"has_none": True}
-            sample = element.sample(found[0], False)
+            sample = element.sample(found.point, False)
             fields = self._fields(Reply(sample.slots, sample.objective), sample.x)
-            self._designs.store(token, self._model.values[self._stored])
-        return fields | {"change": found[1] * scale if np.isfinite(found[1]) else None}
+            self._store(token)
+        change = found.change * scale if np.isfinite(found.change) else None
+        return fields | {"change": change, "is_neighbour": found.is_neighbour}
 
     def _confine(self, request: Message, x: Vector) -> bool:
         """Hold the choices as in `x`, and clip that to the inputs' bounds. True if any is new."""
@@ -247,26 +295,46 @@ class Team:
         self._sizes = natural.scales.entries[self._element.analysis.variables]
         self._element.begin(self._begun.points[0], self._sizes)
 
+    def _unscaled(self, changes: Vector | float) -> Vector:
+        """From the slots to all the inputs and outputs, in their own units."""
+        found = np.zeros(self._entries.size)
+        found[self._slots] = changes * self._element.functions.slot_sizes
+        return found
+
     def _scaled(self, penalty: Penalty) -> Penalty:
         own = self._element.functions
         shift = -own.slot_origins / own.slot_sizes
         return penalty.restated(1 / own.slot_sizes, shift, 1 / own.objective_scale)
 
-    def _place(self, request: Message) -> None:
-        """Put a design that it has answered with, and the given inputs, into the model."""
+    def _place(self, request: Message) -> bool:
+        """Put a design that it has answered with, and the given inputs, into the model.
+
+        False if the team's variables are no longer those of that design.
+        """
         model, count = self._model, self._links.input_size
         inputs = request.numbers("inputs", count)
-        self._recall(request.token("design"))
+        fits = self._recall(request.token("design"))
         model.values[self._links.entries(model)[:count]] = inputs
+        return fits
 
-    def _recall(self, token: str) -> None:
-        """A design is stored as the values of the design variables and of the inputs."""
-        if (design := self._designs.find(token)) is not None:
-            if design.size != self._stored.size:
-                raise LinkError("the team's design variables have changed since that run.")
-            # A constant input may have been set anew since.
-            moves = self._model.structure.moves[self._stored]
-            self._model.values[self._stored[moves]] = design[moves]
+    def _recall(self, token: str) -> bool:
+        where = self._model.structure, self._stored, self._model.values
+        if token and token == self._standing:  # The user may have set other values since.
+            self._designs.amend(token, *where)
+            return True
+        fits, self._standing = self._designs.recall(token, *where), token
+        if token:
+            self._round_choices()
+        return fits
+
+    def _round_choices(self) -> None:
+        values = self._model.values
+        for choice in self._model.structure.choices:
+            values[choice.entry] = choice.nearest(values[choice.entry])
+
+    def _store(self, token: str) -> None:
+        if token:
+            self._designs.store(token, self._model.structure, self._stored, self._model.values)
 
     @property
     def _stored(self) -> Vector:
@@ -275,6 +343,7 @@ class Team:
 
     def _point(self, token: str) -> Vector:
         self._recall(token)
+        self._standing = ""
         element = self._element
         return element.functions.scaled(self._model.values[element.analysis.variables])
 

@@ -110,9 +110,8 @@ class AutonomousRounds(LinkRounds):
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
-        progress, network = self.progress, self.state.network
-        is_link = ~np.isin(network.value_subjects, network.subjects[network.spans])
-        progress.targets = np.where(is_link, values, progress.targets)
+        progress = self.progress
+        progress.targets = values
         progress.radius, progress.merit = max(progress.radius, FIRST_RADIUS), np.inf
         self._gain = np.inf
         self._leads.append(self.state.objective)
@@ -160,10 +159,7 @@ class AutonomousRounds(LinkRounds):
             self._merit(state.objective, state.inconsistency), self.noise()
         )
         progress.follow(ratio)
-        if network.free.size:  # They go where the links are closest.
-            even = 0 * state.multipliers, np.ones(network.rows)
-            best = network.penalty(network.free, state.values, *even).minimizer()
-            state.values[network.free] = np.clip(best, network.lower, network.upper)
+        state.values[:] = network.with_nearest_free_values(state.values)
         of_rows = progress.sizes[network.responses]
         gap, before = (largest(self._matrix @ v / of_rows) for v in (state.values, progress.values))
         # An element that runs away from its targets does far better than was promised.

@@ -32,6 +32,7 @@ class OutsideLoop:
         everything = set(range(len(structure.components)))
         self._before = outermost(root._pre_components, everything - structure.varying)
         self._after = outermost(root._post_components, everything - structure.needed)
+        self._teams = wiring.inventory.teams.values()
         self.runs_before, self.runs_after = True, False
 
     @contextmanager
@@ -42,6 +43,8 @@ class OutsideLoop:
                 for system in systems:
                     for name in ("_solve_nonlinear", "_apply_nonlinear"):
                         stack.enter_context(replaced(system, name, self._step(system, name, flag)))
+            for team in self._teams:
+                stack.enter_context(replaced(team, "is_interim", lambda: not self.runs_after))
             yield
 
     def _step(self, system: System, name: str, flag: str) -> Any:

@@ -34,8 +34,15 @@ def teams_unrecorded(problem: om.Problem) -> Iterator[None]:
     """Those in this process. Nothing reaches the recorders behind a command."""
     with ExitStack() as stack:
         for own in _problems_of_teams(problem):
-            for requester in _get_all_requesters(own):
-                stack.enter_context(replaced(requester._rec_mgr, "_recorders", []))
+            stack.enter_context(unrecorded(own))
+        yield
+
+
+@contextmanager
+def unrecorded(problem: om.Problem) -> Iterator[None]:
+    with ExitStack() as stack:
+        for requester in _get_all_requesters(problem):
+            stack.enter_context(replaced(requester._rec_mgr, "_recorders", []))
         yield
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.session import Session
 from openmdao_atc.numerics.arrays import Vector, join, split
 from openmdao_atc.protocol.wire import Interface, Message, Port
@@ -39,8 +39,28 @@ class Opaque(om.ExplicitComponent):
     def stand_at(self, design: str, values: Vector, objective: float) -> None:
         self.design, self._known, self._is_evaluated = design, np.r_[values, objective], False
 
+    def is_interim(self) -> bool:
+        """Whether a run will go on after this evaluation. `OutsideLoop` replaces it meanwhile."""
+        return False
+
+    def describe_anew(self) -> None:
+        """Its team may have changed its bounds, variables or choices since the last run."""
+        before, now = self.interface, self.session.describe(self.pathname)
+        if (now.signature, now.has_objective) != (before.signature, before.has_objective):
+            raise SetupError(
+                f"the PrivateElement '{self.pathname}' has changed its inputs, its outputs or "
+                "whether it has an objective. Call setup on the problem again."
+            )
+        self.interface, self._is_evaluated = now, False
+
+    @property
+    def siblings(self) -> list["Opaque"]:
+        """The model's others that have been added so far."""
+        return [own for own in _declared(self._problem_meta["model_ref"]()) if own is not self]
+
     def setup(self) -> None:
-        for other in _declared(self._problem_meta["model_ref"]()):
+        self._known, self._is_evaluated = None, False
+        for other in self.siblings:
             if not hasattr(other, "interface"):  # So that all commands start at once.
                 other.session.channel.open()
         interface = self.interface = self.session.describe(self.pathname)
@@ -60,7 +80,8 @@ class Opaque(om.ExplicitComponent):
         interface = self.interface
         given = join(inputs[local_name(port)].real for port in interface.inputs)
         known = np.r_[interface.flat("value"), 0.0] if self._known is None else self._known
-        is_current = self._is_evaluated and np.array_equal(given, known[: given.size])
+        is_interim = self.is_interim()
+        is_current = is_interim and self._is_evaluated and (given == known[: given.size]).all()
 
         def read(reply: Message) -> Vector:
             found = reply.numbers("outputs", known.size - given.size - 1)
@@ -70,7 +91,8 @@ class Opaque(om.ExplicitComponent):
             try:
                 if not np.isfinite(given).all():
                     raise AnalysisFailure("an input is NaN or infinite.")
-                known = self.session.ask("evaluate", read, design=self.design or None, inputs=given)
+                fields = {"design": self.design or None, "inputs": given, "is_interim": is_interim}
+                known = self.session.ask("evaluate", read, **fields)
             except AnalysisFailure as failure:
                 raise om.AnalysisError(f"PrivateElement '{self.pathname}': {failure}") from None
             self._known, self._is_evaluated = known, True
@@ -83,6 +105,14 @@ class Opaque(om.ExplicitComponent):
     def cleanup(self) -> None:
         super().cleanup()
         self.session.close()
+
+
+def describe_teams_anew(problem: om.Problem) -> None:
+    teams = list(problem.model.system_iter(typ=Opaque))
+    for team in teams:  # So that all commands start at once.
+        team.session.channel.open()
+    for team in teams:
+        team.describe_anew()
 
 
 def _declared(system: System) -> Iterator[Opaque]:

@@ -66,6 +66,11 @@ class Part:
     files_written: tuple[str, ...] = ()
 
 
+def is_unconnected(source: str) -> bool:
+    """Whether OpenMDAO has made this output up, for inputs that the user connected to nothing."""
+    return source.startswith("_auto_ivc.")
+
+
 class Inventory:
     def __init__(self, problem: om.Problem, ranks: Ranks, exposure: Exposure | None) -> None:
         self.exposure = exposure
@@ -99,10 +104,8 @@ class Inventory:
             self.responses |= set(exposure.outputs.values())
         self.teams = {p: s for p, s in self.systems.items() if isinstance(s, Opaque)}
         for path, team in self.teams.items():
-            for port in (port for port in team.interface.inputs if port.moves.any()):
-                source = self.source_of[f"{path}.{local_name(port)}"]
-                if isinstance(self.systems.get(source.rpartition(".")[0]), om.IndepVarComp):
-                    self.design.add(source)
+            sources = (self.source_of[f"{path}.{local_name(p)}"] for p in team.interface.inputs)
+            self.design |= set(filter(is_unconnected, sources))
         self.design_size, self.response_size = (
             sum(meta["global_size"] or 0 for meta in declared.values())
             for declared in (driver._designvars, driver._cons | driver._objs)
@@ -253,7 +256,7 @@ def _of_component(system: Component) -> dict[str, Any]:
     implicit = isinstance(system, om.ImplicitComponent)
     declared = [key for key in system._subjacs_info if key[0] in outputs]
     solves_itself = implicit and (
-        type(system).solve_linear is not om.ImplicitComponent.solve_linear
+        getattr(system.solve_linear, "__func__", None) is not om.ImplicitComponent.solve_linear
         or isinstance(system._linear_solver, om.LinearUserDefined)
     )
     # With solve_linear, OpenMDAO needs no partials of the residuals with respect to the states.

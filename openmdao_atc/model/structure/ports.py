@@ -8,25 +8,31 @@ import numpy as np
 from openmdao_atc.errors import LinkError
 from openmdao_atc.model.hooks.opaque import local_name
 from openmdao_atc.model.structure.description import Exposure, Rows
+from openmdao_atc.model.structure.inventory import is_unconnected
 from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 
 
 def with_teams_inputs(design: Rows, wiring: Wiring) -> Rows:
-    """An input that a team may move, and that nothing computes, is a design variable."""
+    """A team's bounds limit the design variables that feed it, and it may set what nothing feeds.
+
+    A constant of the outer model stays one.
+    """
     inventory = wiring.inventory
     for path, team in inventory.teams.items():
-        for port in team.interface.inputs:
+        for port in (port for port in team.interface.inputs if port.moves.any()):
             name = f"{path}.{local_name(port)}"
-            if port.moves.any() and inventory.source_of[name] in inventory.design:
-                at = wiring.input_entries[name][port.moves]
-                lower, upper = (
-                    (bound[port.moves] - wiring.shift[at]) / wiring.factor[at]
-                    for bound in (port.lower, port.upper)
-                )
-                names = _labels(inventory.root._resolver.abs2prom(name, "input"), port.moves.size)
-                names = [label for label, moves in zip(names, port.moves) if moves]
-                design = _within(design, names, wiring.source[at], lower, upper, name)
+            inputs = wiring.input_entries[name]
+            is_free = is_unconnected(inventory.source_of[name])
+            moves = port.moves & (is_free | np.isin(wiring.source[inputs], design.entries))
+            at = inputs[moves]
+            lower, upper = (
+                (bound[moves] - wiring.shift[at]) / wiring.factor[at]
+                for bound in (port.lower, port.upper)
+            )
+            names = _labels(inventory.root._resolver.abs2prom(name, "input"), moves.size)
+            names = [label for label, kept in zip(names, moves) if kept]
+            design = _within(design, names, wiring.source[at], lower, upper, name)
     return design
 
 
