@@ -80,8 +80,8 @@ class LinkCurvature:
             probe = self._probe(length * direction)
             if descent := self._descent(base, probe, direction):
                 return descent
-            # Without a hint, the way down from an inflection or a bound may be on either side.
-            if not (probe and (hinted.any() or len(basis))):
+            # The way down from an inflection or a bound is on one side only.
+            if not (probe and len(basis)):
                 length = -length
                 probe = self._probe(length * direction)
                 if descent := self._descent(base, probe, -direction):

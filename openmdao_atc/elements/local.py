@@ -8,7 +8,7 @@ import numpy as np
 from openmdao_atc.elements.assessment import assess
 from openmdao_atc.elements.choices import try_options
 from openmdao_atc.elements.functions import Functions
-from openmdao_atc.elements.sensitivity import sensitivity
+from openmdao_atc.elements.sensitivity import concave_direction, sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, probing
@@ -19,6 +19,7 @@ from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.coupling import Coupling
 from openmdao_atc.protocol.element import Assessment, Description, Inside, Question, Reply, Task
 from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
+from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.scaling.functions import function_sizes
 from openmdao_atc.verification.approach import Approach
@@ -129,7 +130,16 @@ class LocalElement:
         visited = (sample.x for sample in self._history if sample.x.tobytes() not in passed_over)
         recent = [x for x in visited if (x != question.point).any()]
         approach = Approach([self._start, *recent], self._sample.objective, self.sizes())
-        return assess(self.functions, question, approach)
+        found = assess(self.functions, question, approach)
+        if found.descent is not None or not found.responses.size or not self._history:
+            return found
+        # The probes skip the directions that its solves explored, but those were under a penalty.
+        last, sizes = self._history[-1], self.sizes()
+        penalty = Penalty(last.slots, question.multipliers, question.weights)
+        request = Request(last.x, penalty, sizes=sizes, level=question.worth)
+        guess = self.subproblem.multipliers
+        told = sensitivity(request, self.functions.domain, self._history, guess, 0.0)[0]
+        return replace(found, descent=concave_direction(told, penalty) if told else 0 * last.slots)
 
     def hints(self) -> None:
         """Its derivatives tell its scales."""

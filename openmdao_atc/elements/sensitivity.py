@@ -9,6 +9,7 @@ from openmdao_atc.numerics.arrays import Matrix, Vector, largest
 from openmdao_atc.numerics.quadratic import Quadratic, WorkingSet
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.protocol.element import Sensitivity
+from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 
 # A curvature, in levels per size moved, for the directions that no secant has explored.
@@ -17,6 +18,8 @@ _DAMPING = 1e-2
 _UNSOLVED = 0.1
 # Krylov steps toward the true curvature, and the least share of the convex one that it keeps.
 _DEPTH, _LEAST_CURVATURE = 2, 0.3
+# A smaller negative curvature, over the penalty's, gains less than `tol` within a probe's step.
+_CONCAVE = 1e-4
 
 
 def sensitivity(
@@ -51,6 +54,12 @@ def sensitivity(
     pulls *= np.sqrt(2 / model.level)
     block = _compliance(quadratic, working_set, pulls)
     return Sensitivity(block, reactions) if np.isfinite(block).all() else None, multipliers
+
+
+def concave_direction(told: Sensitivity, penalty: Penalty) -> Vector | None:
+    """The change of the slots along which the element's optimal objective bends down most."""
+    values, axes = np.linalg.eigh(told.block)
+    return axes[:, -1] / penalty.weights if values[-1] > 1 + _CONCAVE else None
 
 
 def _compliance(quadratic: Quadratic, working_set: WorkingSet, pulls: Matrix) -> Matrix:

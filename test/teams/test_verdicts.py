@@ -116,7 +116,7 @@ def test_they_do_with_their_own_optimizers():
 
 def test_a_saddle_that_a_teams_own_variable_makes_is_left():
     """With u = -1.5 x, the sum is 1 - 1.25 x**2 + y**2."""
-    prob = saddle("u**2 + 3 * u * x", "x**2 + y**2 + u**2 + 1", start=0.0)
+    prob = saddle("u**2 + 3 * u * x + 0 * y", "x**2 + y**2 + u**2 + 1", start=0.0)
     assert run(prob).success
     assert prob.driver.history.final_objective == pytest.approx(1 - 1.25 * 9, rel=1e-5)
 
