@@ -14,7 +14,7 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.methods.integer.catalogue import Design, Trial
 from openmdao_atc.methods.integer.offers import Offers
-from openmdao_atc.methods.integer.search import Memory, Neighbour, Search
+from openmdao_atc.methods.integer.search import Neighbour, Search
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
@@ -36,12 +36,11 @@ class _Outcome:
 class Choosing:
     """It takes the place of `Termination`, which judges the last trial."""
 
-    def __init__(self, run: Run, method: Method, maxiter: int, stored: dict[str, Any]) -> None:
+    def __init__(self, run: Run, method: Method, maxiter: int) -> None:
         self.run, self._method, self._last_round = run, method, run.state.round + maxiter
         trials, meaning = Trials(run, method), run.state.meaning
         self._trials, self._start = trials, trials.here(0)
         self._search = Search(trials.field, trials.ask, meaning.constant, meaning.level)
-        self._search.memory = Memory.of(stored)
         self._offers = Offers(run.executor, run.state.network, run.plan.choosing_teams)
         #: The trial that is being solved, and its rounds so far.
         self._trial: Trial | None = None
@@ -90,7 +89,7 @@ class Choosing:
         Checks(self.run).leave_at_points(self._trials.points_of(self._best))
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"search": self._search.memory.plain()}
+        return {}
 
     @property
     def _best(self) -> Trial:

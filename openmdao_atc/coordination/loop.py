@@ -132,7 +132,7 @@ class Loop:
         else:
             run = self._warmed(resume) if isinstance(resume, WarmStart) else self._fresh()
         if self._has_choices:  # No earlier trial counts, since any option may have changed.
-            return Choosing(run, method, maxiter, {})
+            return Choosing(run, method, maxiter)
         return Termination(run, method, maxiter, self._prove)
 
     @property

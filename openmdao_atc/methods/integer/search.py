@@ -6,7 +6,6 @@ of convexity, as in MISQP (Exler and Schittkowski, 2007).
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class Neighbour:
 
 @dataclass
 class Memory:
-    """All that a restart needs."""
+    """What the trials have shown. A restart begins without it, since the model may have changed."""
 
     #: The best feasible design on the lists, and the one that the models are made at.
     best: Design | None = None
@@ -58,16 +57,6 @@ class Memory:
     failures: int = 0
     long_shots: int = 0
     neighbours: int = 0
-
-    def plain(self) -> dict[str, Any]:
-        return {k: vars(v) if isinstance(v, Design) else v for k, v in vars(self).items()}
-
-    @classmethod
-    def of(cls, stored: dict[str, Any]) -> "Memory":
-        designs: dict[str, Any] = {k: Design(**v) for k, v in stored.items() if isinstance(v, dict)}
-        memory = cls(**stored | designs)
-        memory.centre = memory.best or memory.centre
-        return memory
 
 
 class Search:
