@@ -65,12 +65,6 @@ class Chooser:
         return None
 
 
-def best_other(
-    element: LocalElement, x: Vector, penalty: Penalty, worth: float, refused: Sequence[Vector]
-) -> Other | None:
-    return Chooser().best_other(element, x, penalty, worth, refused)
-
-
 @dataclass(frozen=True)
 class _Subproblem:
     """The team's objective plus one penalty, over its choices and its continuous variables."""
