@@ -54,8 +54,8 @@ class Given:
         self._has_budgets = has_budgets
         self._has_choices = bool(self._model.structure.choices or run.plan.choosing_teams)
         self._teams = [e for e, own in enumerate(run.plan.layout.elements) if own.is_private]
-        #: Per design that a round has reached, its largest offset in a link or an element.
-        self._offsets: dict[tuple[bytes, ...], float] = {}
+        #: Per design that a round has reached, what the round says of it.
+        self._estimates: dict[tuple[bytes, ...], Quality] = {}
         self._rounds = 0
         self._finding: Finding | None = None
         self._has_led = False
@@ -78,19 +78,21 @@ class Given:
         """The verdict that stands. With one, the model is left at the final design."""
         self._rounds += 1
         run = self._run
-        if self._teams or self._has_budgets:
-            design = run.design(run.points(run.state.round))
-            tokens = [own["team"]["answer"]["design"] for own in self._teams_answers().values()]
-            self._offsets[_key(design, tokens)] = standing.offset
+        design = run.design(run.points(run.state.round))
+        objective = run.units.objective(run.state.objective)
+        tokens = [own["team"]["answer"]["design"] for own in self._teams_answers().values()]
+        has_limits = self._teams or self._model.structure.constraints.entries.size
+        offset = standing.offset if has_limits else 0.0
+        self._estimates[_key(design, tokens)] = self._rated(offset, objective)
         if verdict is None:
-            is_beaten = self._loss(run.units.objective(run.state.objective)) < -self._gain_allowed
+            is_beaten = self._loss(objective) < -self._gain_allowed
             is_due = self._rounds >= _PATIENCE and not is_beaten and self._finding is None
             return self._success() if is_due else None
         if verdict.status == Status.UNBOUNDED:  # The design that runs away is the evidence.
             return verdict
         if verdict.status == Status.SUCCESS:
             return self._review_success(verdict)
-        held = self._held_quality(may_ask_teams=True)
+        held = self._held_quality(is_cut_short=False)
         is_beaten = not held.violation and self._loss(held.objective) < -self._gain_allowed
         if not is_beaten and (success := self._success()):
             return success
@@ -98,7 +100,7 @@ class Given:
 
     def after_stop(self, verdict: Verdict) -> Verdict:
         """The same, for a run that is cut short and can't be asked for a check."""
-        if self._quality < self._held_quality(may_ask_teams=False):
+        if self._quality < self._held_quality(is_cut_short=True):
             return self._restored(verdict)
         return verdict
 
@@ -211,8 +213,8 @@ class Given:
             return _NO_DESIGN
         return self._measure(self._model.values)
 
-    def _held_quality(self, may_ask_teams: bool) -> Quality:
-        """Where the model's values don't show all violations, its round's offset stands in."""
+    def _held_quality(self, is_cut_short: bool) -> Quality:
+        """Where the model's values don't show all violations, its round's figures stand in."""
         run, model = self._run, self._model
         design = model.values[model.structure.design.entries]
         is_solved = run.solved is not None and np.array_equal(
@@ -222,8 +224,11 @@ class Given:
         if is_solved and (not self._teams or self._quality < shown):
             return shown
         tokens = [team.design for team in model.inventory.teams.values()]
-        estimate = self._measure(model.values, self._offsets.get(_key(design, tokens), np.inf))
-        if not (is_solved and may_ask_teams and self._quality < estimate):
+        estimate = self._estimates.get(_key(design, tokens), _NO_DESIGN)
+        if not is_solved:  # Unless the solve was cut short, the model fails there.
+            return estimate if is_cut_short or self._has_budgets else _NO_DESIGN
+        estimate = self._measure(model.values, estimate.violation)
+        if is_cut_short or estimate <= self._quality:
             return estimate
         with suppress(OutOfRuns, ElementFailure):
             finding = check_by_parts(run, run.state.tol, self._quality.objective)
@@ -237,6 +242,9 @@ class Given:
         violations = excess(values[rows.entries], rows.lower, rows.upper) / scales.constraints
         violation = largest(np.r_[violations, hidden_violation])
         objective = float(objectives.scaler @ (values[objectives.entries] + objectives.adder))
+        return self._rated(violation, objective)
+
+    def _rated(self, violation: float, objective: float) -> Quality:
         quality = Quality(violation if violation > self._violation_allowed else 0.0, objective)
         if np.isnan([violation, objective]).any():
             quality = _NO_DESIGN
