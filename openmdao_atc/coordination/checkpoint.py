@@ -102,10 +102,13 @@ def return_to(checkpoint: dict[str, Any], run: Run) -> bool:
     state, rounds, elements = run.state, run.rounds, checkpoint["elements"]
     state.values[:] = checkpoint["values"]
     rounds.restore([{"point": own["point"], "team": own.get("team")} for own in elements])
+    teams = [e for e, element in enumerate(run.plan.layout.elements) if element.is_private]
+    unchanged = run.executor.require("is_unchanged", dict.fromkeys(teams, ())) if teams else []
     if checkpoint.get("limits", limits := _limits(run.plan)) != limits:
         return False
     pairs = zip(elements, rounds.checkpoint([False] * len(elements)))
-    is_same = np.isclose(state.objective, checkpoint["objective"], 1e-5, 1e-8) and all(
+    is_same = all(unchanged) and np.isclose(state.objective, checkpoint["objective"], 1e-5, 1e-8)
+    is_same = is_same and all(
         np.allclose(now["values"], then["values"], 1e-5, 1e-5)
         for then, now in pairs
         if "values" in then

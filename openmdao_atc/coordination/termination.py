@@ -8,14 +8,14 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.coordination.checks import Checks
+from openmdao_atc.coordination.fixed import fixed_conflict
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.structure.description import Rows, Structure
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Finding
-from openmdao_atc.verification.evidence import unmoved
 
 # Ranks designs: what a unit of relative infeasibility costs in the objective's first scale.
 _INFEASIBILITY_COST = 30.0
@@ -73,18 +73,8 @@ class Termination:
 
     def fixed_violation(self) -> Verdict | None:
         """A constraint that nothing moves can be judged at once."""
-        rows, terms = self.run.plan.model.structure.constraints, self.run.units.terms
-        fixed, values = np.diff(terms.matrix.indptr)[1:] == 0, terms.constants[1:]
-        allowed = max(self.run.state.tol, _FINEST) * unmoved(values)
-        off = np.abs(excess(values, rows.lower, rows.upper)) > allowed
-        if names := [repr(rows.names[k]) for k in np.flatnonzero(fixed & off)]:
-            return Verdict(
-                Status.INFEASIBLE,
-                f"No design variable moves the violated constraint {', '.join(names)}. "
-                "Correct its bounds or its inputs, or remove it. driver.attainable(name) gives its "
-                "value.",
-            )
-        return None
+        conflict = fixed_conflict(self.run.plan, self.run.units.terms, self.run.state.tol)
+        return Verdict(Status.INFEASIBLE, conflict) if conflict else None
 
     def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
         """With a verdict, the model is left at the final design."""

@@ -30,6 +30,7 @@ from openmdao_atc.executors.workers import forked
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
+from openmdao_atc.model.hooks.opaque import describe_teams_anew
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence, unobserved
 from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.model.structure.formulation import IncompleteProblem
@@ -117,6 +118,8 @@ class CoordinationDriver(InPlaceDriver):
         self.result.reset()
         self._forget_verdict()
         self.iter_count = 0
+        with self._named_errors():
+            describe_teams_anew(self._own_problem)
         plan = self._current_plan()
         with self._named_errors():
             settings = self._settings(plan)
@@ -165,6 +168,7 @@ class CoordinationDriver(InPlaceDriver):
             if not (problem := self._attached_problem):
                 raise SetupError("the problem is not set up. Call setup on it first.")
             with unobserved(problem):
+                describe_teams_anew(problem)
                 plan = self._current_plan()
                 rows, settings = rows_of(plan, name), self._settings(plan)
                 with self._processes(plan) as ranks:

@@ -117,3 +117,16 @@ def test_a_run_from_its_own_optimum_is_short(case):
         assert result.success
         assert result.iter_count <= 5
         assert problems.objective(prob) == pytest.approx(case.optimum, rel=1e-5)
+
+
+def test_a_team_goes_back_to_its_own_first_design():
+    """Its first answer is thinner than the outer limit allows."""
+    own = model({"wall": ["cost = t**2", "stiffness = t**3"]}, {"t": 2.0}, (0.1, 5.0))
+    own.model.add_objective("cost")
+    wall = PrivateElement(problem=own, outputs=["stiffness"])
+    prob = model({"team": wall, "frame": "sag = 7.9 / stiffness"}, {})
+    prob.model.add_constraint("sag", upper=1.0)
+    prob.driver = ATCDriver(maxiter=1, disp=False)
+    assert not prob.setup().run_driver().success
+    assert 7.9 - 1e-3 <= own.get_val("t") ** 3 <= 8.0
+    assert prob.get_val("stiffness") == pytest.approx(own.get_val("t") ** 3)

@@ -40,10 +40,10 @@ def choices(**options):
     return prob.setup()
 
 
-def team(side, **options):
+def team(side, fee=0.0, **options):
     """The team's `side` has equal optima at -1 and 1, and stays by the one that it starts near."""
     own = om.Problem(name="supplier")
-    formulas = ["cost = (side**2 - 1)**2 + size**2 + load**2", "supply = size**3 + load"]
+    formulas = [f"cost = (side**2 - 1)**2 + size**2 + load**2 + {fee}", "supply = size**3 + load"]
     own.model.add_subsystem("part", om.ExecComp(formulas, side=side, size=2.0), promotes=["*"])
     own.model.add_design_var("side", lower=-2.0, upper=2.0)
     own.model.add_design_var("size", lower=0.5, upper=3.0)
@@ -112,3 +112,12 @@ def test_a_team_restarts_from_its_stored_design(has_designs):
     optimum = minimize(total, [2.0, 1.0], bounds=[(0.5, 3.0), (0.0, 3.0)], tol=1e-12).fun
     assert_restarts(prob, before, optimum)
     assert own.get_val("side") == pytest.approx(1.0 if has_designs else -1.0, abs=1e-3)
+
+
+def test_a_team_that_has_changed_since_goes_on_from_its_stored_design():
+    opened("format_3_team", "autonomous", 2)
+    prob, own = team(side=-1.5, fee=7.0, restart="old.sql")
+    shutil.copytree(HERE / "format_3_team_designs", Path(own.get_outputs_dir(), "atc_designs"))
+    with pytest.warns(om.DriverWarning, match="differs from the recording"):
+        assert prob.run_driver().success
+    assert own.get_val("side") == pytest.approx(1.0, abs=1e-3)
