@@ -108,7 +108,7 @@ def test_the_last_run_of_a_code_in_a_loop_is_at_the_final_design(options):
     assert flaws.runs[-1][1] == pytest.approx(prob.get_val("code.v").item(), rel=1e-3)
 
 
-@pytest.mark.parametrize("most", [2, 20, 1000])
+@pytest.mark.parametrize("most", [2, 5, 9, 20, 1000])
 def test_a_budget_keeps_a_run_for_the_final_design(most):
     code = Code(lambda x, y: [x + 2 * y], "x y", "u", flaws := Flaws(digits=6))
     prob = model({"code": code, **REST}, START)

@@ -111,7 +111,7 @@ def solve(programme, is_private):
     prob.model.add_design_var("x", lower=-2, upper=2)
     prob.model.set_input_defaults("x", programme.start[:2])
     cut = {} if is_private else {"subsystems": ["team*"], "choices": choices}
-    prob.driver = ATCDriver(disp=False, maxiter=50, **cut)
+    prob.driver = ATCDriver(disp=False, maxiter=50 if is_private else 150, **cut)
     result = prob.setup().run_driver()
     design = np.r_[prob.get_val("x"), owners[0].get_val("u0"), owners[1].get_val("u1")]
     return result, design, owners[0].get_val("n0").item()
