@@ -100,6 +100,8 @@ class Given:
 
     def after_stop(self, verdict: Verdict) -> Verdict:
         """The same, for a run that is cut short and can't be asked for a check."""
+        if verdict.status == Status.INFEASIBLE:  # Of a limit that nothing moves, at the start.
+            return verdict
         if self._quality < self._held_quality(is_cut_short=True):
             return self._restored(verdict)
         return verdict
