@@ -111,10 +111,13 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
             f" The noise of '{noisiest}' limits the objective's accuracy to {optimality:.0e} "
             f"(limit {MOST_DOUBT:.0e})."
         )
+    # An open element's copies may have bounds that the outputs themselves don't keep to.
+    stuck = [n for n, own in zip(plan.names, found) if own.has_conflict and n in plan.private]
     success = is_at_floor and not (doubt and optimality > MOST_DOUBT)
     return Finding(
         Verification(success, violation, optimality, message),
         better=descent.values if descent else None,
+        conflict=f"the own constraints of {listing(stuck)}" if stuck else "",
         is_saddle=bool(descent),
         is_at_floor=is_at_floor,
         multipliers=_multipliers(run, samples, prices, sizes, stake) if success else None,

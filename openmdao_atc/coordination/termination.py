@@ -132,6 +132,8 @@ class Termination:
         found, state = finding.verification, self.run.state
         if found.success:
             return self._succeed(finding)
+        if finding.conflict and is_stuck:
+            return self._verdict_on_conflict(finding.conflict)
         is_gaining = self._renewed_at - state.objective > state.tol * state.meaning.level
         is_spent = self._checks.are_spent and not is_gaining
         has_no_lead = is_stuck and (finding.better is None or not self.run.rounds.takes_leads)
@@ -172,6 +174,8 @@ class Termination:
 
     def _proven_conflict(self, finding: Finding) -> Verdict | None:
         """Near the design that was just checked. Stalled rounds alone don't show one."""
+        if finding.conflict:
+            return self._verdict_on_conflict(finding.conflict)
         violation = finding.verification.violation
         is_violated = VIOLATION_ALLOWED * self.run.state.tol < violation < _FLAT
         may_prove = is_violated and not finding.blames_partials

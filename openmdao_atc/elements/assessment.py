@@ -14,6 +14,7 @@ from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
+from openmdao_atc.verification.conflict import find_conflict
 from openmdao_atc.verification.doubt import MOST_DOUBT_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
 from openmdao_atc.verification.evidence import Evidence, Extent
@@ -89,7 +90,16 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
         violation = max(largest(evidence.violations), outside)
         inquiry = Inquiry(relaxed, evidence, sizes)
         if violation > VIOLATION_ALLOWED * question.tol or not x.size:
-            return Assessment(responses, violation, inquiry.optimality, noise=relaxed.slot_noise)
+            # A slight violation is only what its last solve left, and is not worth the probes.
+            is_far = x.size and violation > question.tol**0.5
+            conflict = find_conflict(relaxed, evidence, sizes, Budget(_PROBES)) if is_far else None
+            return Assessment(
+                responses,
+                violation,
+                inquiry.optimality,
+                noise=relaxed.slot_noise,
+                has_conflict=conflict is not None,
+            )
         if is_noisy(inquiry):
             relaxed.penalty = penalty
             found = judge_noisy(relaxed, evidence, sizes)

@@ -293,7 +293,8 @@ class RemoteElement:
             descent = reply.numbers("descent", self._entries.size, 0.0)[self._slots] / factor
             way_down = None if reply.flag("is_convex") else descent
             violation, optimality = figures
-            return Assessment(responses, violation, optimality, True, doubt, of_slots, way_down)
+            found = Assessment(responses, violation, optimality, True, doubt, of_slots, way_down)
+            return replace(found, has_conflict=reply.flag("has_conflict"))
 
         self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
         return self._ask("check", read, **self._to_check(question))

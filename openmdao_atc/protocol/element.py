@@ -100,6 +100,8 @@ class Assessment:
     #: A change of its slots along which it would gain without the penalty. Zeros where that wasn't
     #: tested, and None where it was and there is none.
     descent: Vector | None = None
+    #: No design nearby meets its own constraints, whatever its links are.
+    has_conflict: bool = False
 
 
 @dataclass(frozen=True)

@@ -236,6 +236,7 @@ class Team:
             noise = np.r_[0.0, found.noise] if np.any(found.noise) else None
             reply = Reply(found.responses, element.sample(x, False).objective, noise=noise)
             fields = self._fields(reply, x) | {"doubt": min(found.doubt, _HUGE)}
+        fields["has_conflict"] = found.has_conflict
         if found.descent is None:
             fields["is_convex"] = True
         else:

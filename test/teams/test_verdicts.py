@@ -19,17 +19,20 @@ def rod(**variables):
     return team(formulas, variables, "load", "mass", (), stress)
 
 
+@pytest.mark.parametrize("is_apart", [True, False], ids=["two components", "one"])
 @pytest.mark.parametrize(("load", "status"), [(7.0, "INFEASIBLE"), (1.5, "SUCCESS")])
-def test_a_teams_constraint_that_nothing_moves_is_judged(load, status):
-    formulas = ["f = (u - x)**2 + u**2", "stress = 2 * load"]
-    limit = {"stress": {"upper": 4.0}}
-    own, element = team(formulas, {"u": (1.0, -5, 5)}, "x load", constraints=limit)
+def test_a_teams_constraint_that_nothing_moves_is_judged(load, status, is_apart):
+    formulas = {"cost": "f = (u - x)**2 + u**2", "beam": "stress = 2 * load"}
+    formulas = formulas if is_apart else {"both": list(formulas.values())}
+    own = model(formulas, {"u": (1.0, -5, 5)}, constraints={"stress": {"upper": 4.0}})
+    element = PrivateElement(own, ["x", "load"])
     parts = {"given": om.IndepVarComp("load", load), "frame": element, "top": "h = (x - 3)**2"}
     result = run(model(parts, {"x": (1.0, -5, 5)}, ["h"]))
     assert result.exit_status == status
     if status == "INFEASIBLE":
         assert "'frame'" in result.message
         assert "stress" not in result.message
+    if status == "INFEASIBLE" and is_apart:
         assert "'stress'" in (own.get_outputs_dir() / "atc_team.log").read_text()
 
 
