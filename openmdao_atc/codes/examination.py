@@ -64,7 +64,7 @@ def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: b
     if _LONGER * largest(short / sizes) < largest(wide / sizes):
         # A count that stands at a whole number may jump within the shortest step.
         is_jump = watched & (np.abs(near - far) < np.abs(far) / 2)
-        noise = np.maximum(noise, is_jump * np.abs(near) / 2)
+        noise = np.maximum(noise, np.where(is_jump, np.abs(near) / 2, 0.0))
     is_rounded &= noise <= 2 * quantum(np.array([0 * near, near, far]))
     return Diagnosis(noise, is_rounded, variation, not misses_short.any())
 
