@@ -68,7 +68,8 @@ class PrivateElement(Opaque):
     def setup(self) -> None:
         """Ask the team for its links."""
         own = self._team_problem
-        for other in (other for other in self.siblings if own and other.pathname):
+        # Only one that is set up knows its whole path.
+        for other in (other for other in self.siblings if hasattr(other, "interface")):
             theirs = other._team_problem if isinstance(other, PrivateElement) else None
             if own and theirs and theirs.model is own.model:
                 raise SetupError(
