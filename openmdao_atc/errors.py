@@ -1,5 +1,7 @@
 """The exceptions that cross package edges."""
 
+import errno
+import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -41,6 +43,14 @@ class OutOfRuns(BaseException):
     def __init__(self, element: str) -> None:
         super().__init__(element)
         self.element = element
+
+
+def disk_failure(error: BaseException) -> str:
+    """The system's own words, if this error comes from a disk that takes no more. Else empty."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return str(error.strerror)
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The rest only details it.
+    return str(error) if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR) else ""
 
 
 @contextmanager

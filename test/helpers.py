@@ -1,5 +1,7 @@
 """Small models and assertions that many tests use."""
 
+import time
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -64,6 +66,13 @@ def run(prob, driver=ATCDriver, **options):
     prob.driver = driver(**{"disp": False, **options})
     prob.setup()
     return prob.run_driver()
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
 
 
 def tug_of_war(a="fa = (x - 1)**2", b="fb = (x - 3)**2", start=0.5):

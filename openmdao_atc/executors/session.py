@@ -20,7 +20,9 @@ class Session:
         self.channel, self._label = channel, label
         self._interface: Interface | None = None
         #: The `start` that a new process must be given before it can solve.
-        self._opening = b""
+        self._opening: dict[str, Any] = {}
+        #: Its requests belong to a side study, which the element is not to record.
+        self.is_aside = False
         self._is_greeted = self._is_started = False
         self._pending, self._lost = b"", ""
         self.limit("", None)
@@ -51,15 +53,14 @@ class Session:
 
     def ask(self, verb: str, read: Callable[[Message], Result], **fields: Any) -> Result:
         """Raises `AnalysisFailure` where the element has no answer."""
-        line = self._encode(verb, fields)
         if verb == "start":
-            self._opening = line
-        if self._pending not in (b"", line):  # An interrupt has left it at other work.
-            self._abort()
+            self._opening = fields
+        if self._pending not in (b"", self._encode(verb, fields)):
+            self._abort()  # An interrupt has left it at other work.
         for _ in range(0 if self._lost else 1 + _RESTARTS):
             try:
                 self._catch_up(needs_start=verb in ("solve", "check", "choose"))
-                found = read(self._exchange(line))
+                found = read(self._exchange(self._encode(verb, fields)))
             except WireError as error:
                 fault = error
                 self._abort()
@@ -76,12 +77,15 @@ class Session:
         self.channel.close()
 
     def _encode(self, verb: str, fields: dict[str, Any]) -> bytes:
+        """With the budget as it stands now."""
+        fields = fields | ({"is_aside": True} if self.is_aside else {})
         if self._most is None:
             return encode(ask=verb, **fields)
         # One run is kept back, to leave the team's problem solved at the final design.
         is_final = verb == "evaluate" and not fields.get("is_interim")
         kept = 0 if is_final or self._most == 1 else 1
-        return encode(ask=verb, **fields, runs_left=max(self._most - kept - self.runs, 0))
+        runs_left = max(self._most - kept - self.runs, 0)
+        return encode(ask=verb, **fields, runs_left=runs_left, wants_progress=True)
 
     def _catch_up(self, needs_start: bool) -> None:
         if not self._is_greeted:
@@ -89,7 +93,7 @@ class Session:
             if self._greet().signature != self._interface.signature:
                 raise WireError("it has changed its inputs or outputs")
         if needs_start and self._opening and not self._is_started:
-            self._exchange(self._opening)
+            self._exchange(self._encode("start", self._opening))
             self._is_started = True
 
     def _greet(self) -> Interface:
@@ -101,8 +105,9 @@ class Session:
         if self._pending != line:
             self._pending = line
             self.channel.post(line)
-        reply, self._pending = decode(self.channel.receive()), b""
+        reply = decode(self.channel.receive())
         self.runs += reply.count("runs")
+        self._pending = b""
         if reply.flag("out_of_runs") and self._most is not None:
             raise OutOfRuns(self._name)
         if reply.has("error"):
@@ -112,6 +117,12 @@ class Session:
         return reply
 
     def _abort(self) -> str:
+        unanswered, self._pending = self._pending, b""
         self._is_greeted = self._is_started = False
-        self._pending = b""
-        return self.channel.abort()
+        errors = self.channel.abort()
+        if unanswered and self._interface:
+            # One that tells of no progress may have spent all that it was granted.
+            tells = "progress" in self._interface.offers
+            granted = decode(unanswered).count("runs_left")
+            self.runs += self.channel.unanswered_runs if tells else granted
+        return errors

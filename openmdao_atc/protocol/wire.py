@@ -15,6 +15,10 @@ from openmdao_atc.numerics.arrays import Vector, join
 
 KEY, VERSION = "atc", 1
 MOST_BYTES = 2**26
+#: The most characters of a text.
+MOST_TEXT = 500
+# What OpenMDAO allows, and the dots of a path.
+_NAME = r"(?!\s)[^*?!\[\]]+(?<!\s)"
 
 
 class WireError(Exception):
@@ -38,6 +42,17 @@ def read_line(stream: IO[bytes]) -> bytes:
     while rest and not rest.endswith(b"\n"):
         rest = stream.readline(2**20)
     return line
+
+
+def runs_so_far(line: bytes) -> int | None:
+    """The count in a line that only tells of progress. None for any other line."""
+    if b'"runs_so_far"' not in line:
+        return None
+    try:
+        message = decode(line)
+        return message.count("runs_so_far") if message.has("runs_so_far") else None
+    except WireError:
+        return None
 
 
 def decode(line: bytes) -> "Message":
@@ -89,7 +104,7 @@ class Message:
             _refuse(key, "true or false")
         return bool(value)
 
-    def text(self, key: str, pattern: str = r"[^\0-\x1f]{0,500}") -> str:
+    def text(self, key: str, pattern: str = rf"[^\0-\x1f]{{0,{MOST_TEXT}}}") -> str:
         value = self.fields[key] if self.has(key) else ""
         if not isinstance(value, str) or not re.fullmatch(pattern, value):
             _refuse(key, f"text that matches {pattern}")
@@ -141,7 +156,7 @@ class Port:
         if len(shape) > 32 or min(shape) < 1 or (size := math.prod(shape)) > MOST_BYTES // 32:
             _refuse("shape", "a few positive whole numbers")
         return cls(
-            own.text("name", r"[\w:.]{1,200}"),
+            own.text("name", _NAME),
             shape,
             own.text("units") or None,
             own.numbers("value", size, 1.0),
@@ -185,6 +200,9 @@ class Interface:
 
 class Channel(Protocol):
     """Lines to a private element and back. `receive` raises `WireError` where none comes."""
+
+    #: After `abort`: the runs that the element had told of, for the request that it was at.
+    unanswered_runs: int
 
     def open(self) -> None:
         """Start the element, unless it is running. This doesn't wait."""

@@ -10,6 +10,7 @@ from openmdao_atc.coordination.checkpoint import take_checkpoint
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
+from openmdao_atc.errors import disk_failure
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.driver import InPlaceDriver
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
@@ -127,7 +128,15 @@ class Reporter:
     def _record(self, verdict: Verdict | None, **parts: Any) -> None:
         parts |= {} if self._has_recorded else self._opening()
         parts |= {"verdict": _plain(verdict)} if verdict else {}
-        self._driver._record_case(recording.write_note(**parts))
+        try:
+            self._driver._record_case(recording.write_note(**parts))
+        except Exception as error:
+            if not (cause := disk_failure(error)):
+                raise
+            raise OSError(
+                f"{self._kind}: the driver's recording can't be written ({cause}). It holds the "
+                "rounds so far. Make room, and go on from it with the option restart."
+            ) from error
         self._has_recorded = True
 
     def _conclude(self, verdict: Verdict) -> None:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from openmdao_atc.errors import LinkError
 from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Indices, Vector, distinct
 
@@ -22,13 +23,17 @@ class Designs:
         self._known: dict[str, _Stored] = {}
 
     def store(self, token: str, structure: Structure, entries: Indices, values: Vector) -> None:
-        """Keep the variables that have these entries."""
+        """Keep the variables that have these entries. Raises `LinkError` if the file fails."""
         self.amend(token, structure, entries, values)
-        # Without the file, a team that is started again has only lost its way so far.
-        with suppress(OSError):
+        try:
             self._folder.mkdir(parents=True, exist_ok=True)
             with self._file(token).open("a") as file:
                 file.write(f"\n{json.dumps([token, self._known[token]])}")
+        except OSError as error:
+            raise LinkError(
+                f"its design can't be stored in {self._folder}: {error.strerror}. Make room there, "
+                "or make that folder writable."
+            ) from error
 
     def amend(self, token: str, structure: Structure, entries: Indices, values: Vector) -> None:
         """The same, but only for as long as this process lives."""
@@ -37,8 +42,12 @@ class Designs:
 
     def recall(self, token: str, structure: Structure, entries: Indices, values: Vector) -> bool:
         """Set those entries that the stored design still fits. False if it doesn't fit wholly."""
-        if (stored := self._find(token)) is None:
-            return True
+        if not self.has(token):
+            raise LinkError(
+                f"its design {token} is not in {self._folder}. Put that folder back as it was, or "
+                "begin anew with a new PrivateElement and no restart."
+            )
+        stored = self._known[token]
         recalled = values.copy()
         if isinstance(stored, list):
             if fits := len(stored) == entries.size:
@@ -56,13 +65,14 @@ class Designs:
         values[moving] = recalled[moving]
         return fits
 
-    def _find(self, token: str) -> _Stored | None:
-        if token and token not in self._known and self._file(token).is_file():
-            for line in self._file(token).read_text().splitlines():
-                with suppress(ValueError):  # A kill may have cut one short.
-                    name, values = json.loads(line)
-                    self._known[name] = values
-        return self._known.get(token)
+    def has(self, token: str) -> bool:
+        if token not in self._known:
+            with suppress(OSError):
+                for line in self._file(token).read_bytes().splitlines():
+                    with suppress(ValueError, TypeError):  # A kill may have cut one short.
+                        name, values = json.loads(line)
+                        self._known[name] = values
+        return token in self._known
 
     def _file(self, token: str) -> Path:
         return self._folder / f"{token.partition('-')[0]}.jsonl"

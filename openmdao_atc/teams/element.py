@@ -84,6 +84,8 @@ class PrivateElement(Opaque):
 class _InProcess:
     """The same lines pass as to a command, so that nothing more can leak."""
 
+    unanswered_runs = 0
+
     def __init__(self, make: Callable[[], Team]) -> None:
         self._make, self._line = make, b""
         self._team: Team | None = None

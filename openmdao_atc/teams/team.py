@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,29 +17,51 @@ from openmdao_atc.coordination.start import find_start
 from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.links import link, through_master
 from openmdao_atc.decomposition.partition import partition
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, LinkError, OutOfRuns, probing
+from openmdao_atc.errors import (
+    AnalysisFailure,
+    ElementFailure,
+    LinkError,
+    OutOfRuns,
+    disk_failure,
+    probing,
+)
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import unrecorded
-from openmdao_atc.model.hooks.problems import lend_driver
+from openmdao_atc.model.hooks.problems import lend_driver, set_up, start_recorders
+from openmdao_atc.model.hooks.recordings import protect_recordings
 from openmdao_atc.numerics.arrays import Vector, largest, locate
 from openmdao_atc.protocol.element import Question, Reply, Task
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.protocol.wire import Message, WireError, decode, encode
+from openmdao_atc.protocol.wire import MOST_TEXT, Message, WireError, decode, encode
 from openmdao_atc.teams.choosing import Chooser
 from openmdao_atc.teams.designs import Designs
 from openmdao_atc.teams.links import Links
+from openmdao_atc.teams.streams import LOG
 
 Fields = dict[str, Any]
 # Stands for infinity on the wire.
 _HUGE = 1e30
 
 
+def _error(text: str) -> Fields:
+    """As one line that the wire takes, whatever a folder's name holds."""
+    return {"error": "".join(c if c.isprintable() else " " for c in text)[:MOST_TEXT]}
+
+
 class Team:
-    def __init__(self, problem: om.Problem, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        self._problem, self._names = problem, (inputs, outputs)
+    def __init__(
+        self,
+        problem: om.Problem,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        send: Callable[[bytes], None] | None = None,
+    ) -> None:
+        """In a process of its own, it has `send` to tell of its progress before an answer."""
+        self._problem, self._names, self._send = problem, (inputs, outputs), send
+        # Its recorders start with the first request that they are to see, which tells their names.
+        self._is_recording = self._is_described = self._is_aside = False
         self._read_problem()
-        self._is_described = False
         self._folder = Path(problem.get_outputs_dir()).resolve()
         self._designs = Designs(self._folder / "atc_designs")
         #: The token of the design that its problem holds, if no solve has moved it since.
@@ -54,9 +76,10 @@ class Team:
         }
 
     def _read_problem(self) -> None:
-        self._links = Links(self._problem, *self._names)
-        anywhere = np.full(self._links.input_size, np.inf)
-        self._model = self._links.model(-anywhere, anywhere)
+        with nullcontext() if self._is_recording else unrecorded(set_up(self._problem)):
+            self._links = Links(self._problem, *self._names)
+            anywhere = np.full(self._links.input_size, np.inf)
+            self._model = self._links.model(-anywhere, anywhere)
         #: The first rows of the design are the team's own variables.
         self._own = self._model.inventory.design_size
         self._plan: Plan | None = None
@@ -65,7 +88,7 @@ class Team:
     @property
     def log(self) -> Path:
         self._folder.mkdir(parents=True, exist_ok=True)
-        return self._folder / "atc_team.log"
+        return self._folder / LOG
 
     def answer(self, line: bytes) -> bytes:
         before = self._runs
@@ -80,14 +103,18 @@ class Team:
             request = decode(line)
             if (verb := request.text("ask")) not in self._verbs:
                 raise WireError(f"the field 'ask' must be one of {', '.join(self._verbs)}")
+            self._is_aside = request.flag("is_aside") or request.flag("is_probe")
+            if not (self._is_recording or self._is_aside or verb == "describe"):
+                self._start_recording(request)
             self._limit(request)
             with np.errstate(all="ignore"), ExitStack() as stack:
-                if request.flag("is_probe"):
+                if self._is_aside:
                     stack.enter_context(unrecorded(self._problem))
+                if request.flag("is_probe"):
                     stack.enter_context(probing())
                 return self._verbs[verb](request)
         except (WireError, LinkError) as error:
-            return {"error": str(error)}
+            return _error(str(error))
         except OutOfRuns:
             return {"out_of_runs": True}
         except Exception as error:
@@ -95,21 +122,40 @@ class Team:
                 traceback.print_exc(file=log)
             if isinstance(error, AnalysisFailure | ElementFailure):
                 return {"failed": True}
-            return {"error": "the team's model raised an error, which its atc_team.log shows."}
+            if cause := disk_failure(error):
+                return _error(f"it can't write its files ({cause}). Make room for {self._folder}.")
+            return _error(f"the team's model raised an error, which its {LOG} shows.")
+
+    def _start_recording(self, request: Message) -> None:
+        # A process that is started again finds the run's first design stored already.
+        is_new = not (request.token("design") or self._designs.has(request.token("as")))
+        protect_recordings(self._problem, is_new, is_own_process=self._send is not None)
+        self._is_recording = True
+        start_recorders(self._problem)
 
     def _limit(self, request: Message) -> None:
         ledger, structure = self._model.codes.ledger, self._model.structure
         most = self._runs + request.count("runs_left")
         paths = structure.paths_of(structure.active) if request.has("runs_left") else []
         ledger.limits, ledger.reserve = dict.fromkeys(paths, (most, "")), 0
+        before = told = self._runs
+
+        def tell() -> None:
+            nonlocal told
+            if self._send and self._runs > told:
+                told = self._runs
+                self._send(encode(runs_so_far=told - before))
+
+        ledger.on_run = tell if request.flag("wants_progress") else lambda: None
 
     def _describe(self, request: Message) -> Fields:
         if self._is_described:  # In the coordinator's process, it may have been changed since.
             self._read_problem()
         structure, self._is_described = self._model.structure, True
+        offers = ["evaluate", "start", "check", "progress"] + ["choose"] * bool(structure.choices)
         return self._links.describe(self._model, structure.design.entries[: self._own]) | {
             "has_objective": bool(structure.objectives.entries.size),
-            "offers": ["evaluate", "start", "check"] + ["choose"] * bool(structure.choices),
+            "offers": offers,
         }
 
     def _evaluate(self, request: Message) -> Fields:
@@ -134,7 +180,7 @@ class Team:
         self._plan, model = None, links.model(*bounds)
         # The run that gave the first outputs is known, and counts.
         old, new = self._model.codes.ledger, model.codes.ledger
-        new.counts, new.limits, new.reserve = old.counts, old.limits, 0
+        new.counts, new.limits, new.reserve, new.on_run = old.counts, old.limits, 0, old.on_run
         new.memories = old.memories if request.token("design") == "" else {}
         self._model, structure, entries = model, model.structure, links.entries(model)
         self._is_linked = request.numbers("linked", entries.size, 1.0) != 0
@@ -323,7 +369,7 @@ class Team:
         if token and token == self._standing:  # The user may have set other values since.
             self._designs.amend(token, *where)
             return True
-        fits, self._standing = self._designs.recall(token, *where), token
+        fits, self._standing = not token or self._designs.recall(token, *where), token
         if token:
             self._round_choices()
         return fits
@@ -334,8 +380,10 @@ class Team:
             values[choice.entry] = choice.nearest(values[choice.entry])
 
     def _store(self, token: str) -> None:
-        if token:
-            self._designs.store(token, self._model.structure, self._stored, self._model.values)
+        # No restart needs a side study's designs, so it does without the file if it must.
+        with suppress(LinkError) if self._is_aside else nullcontext():
+            if token:
+                self._designs.store(token, self._model.structure, self._stored, self._model.values)
 
     @property
     def _stored(self) -> Vector:

@@ -5,13 +5,12 @@ import shlex
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import openmdao.api as om
 import pytest
 
-from helpers import run
+from helpers import eventually, run
 from openmdao_atc import ATCDriver, PrivateElement, read_history
 from problems import teams
 
@@ -43,13 +42,6 @@ def living():
     pids = [path.name.split(".")[1] for path in Path().glob("*.pid")]
     assert pids
     return [pid for pid in pids if is_alive(pid)]
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
 
 
 def test_prints_reach_only_the_log_and_serve_returns_at_the_optimum():

@@ -42,6 +42,8 @@ class Ledger:
         self.reserve = 0
         #: Path -> all that may write files for it, in the order in which they run.
         self.writers: dict[str, list[str]] = {}
+        #: Told of each run before it begins, since a crash may follow.
+        self.on_run: Callable[[], None] = lambda: None
         self._replays: dict[str, Callable[[], None]] = {}
 
     def count(self, system: Component, stack: ExitStack) -> None:
@@ -54,6 +56,7 @@ class Ledger:
                     if self.counts[path] >= most - self.reserve * (most > 1):
                         raise OutOfRuns(element)
                 self.counts[path] += 1
+                self.on_run()
             return call(name, *args, **kwargs)
 
         stack.enter_context(replaced(system, "_call_user_function", counted))

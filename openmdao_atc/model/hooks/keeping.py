@@ -31,10 +31,9 @@ def kept(problem: om.Problem) -> Iterator[None]:
 
 @contextmanager
 def teams_unrecorded(problem: om.Problem) -> Iterator[None]:
-    """Those in this process. Nothing reaches the recorders behind a command."""
     with ExitStack() as stack:
-        for own in _problems_of_teams(problem):
-            stack.enter_context(unrecorded(own))
+        for element in problem.model.system_iter(typ=Opaque):
+            stack.enter_context(replaced(element.session, "is_aside", True))
         yield
 
 

@@ -13,6 +13,7 @@ from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver
 from openmdao.recorders.recording_manager import _get_all_requesters
+from openmdao.solvers.solver import Solver
 from openmdao.utils import reports_system
 
 from openmdao_atc.errors import SetupError
@@ -171,13 +172,29 @@ def ranks_of(problem: om.Problem) -> Ranks:
     return Ranks(comm) if hasattr(comm, "Create_group") else Ranks.world()
 
 
+def set_up(problem: om.Problem) -> om.Problem:
+    """Unless it has been. Its driver stays out of that."""
+    if problem._metadata is None or problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
+        with replaced(problem, "_driver", Driver()):
+            problem.setup()
+    return problem
+
+
+def start_recorders(problem: om.Problem) -> None:
+    """Those of the problem, its systems and its solvers, which were held back at its set-up."""
+    if has_recorders(problem):
+        with without_driver(problem):
+            start_system_recorders(problem)
+        for solver in (own for own in _get_all_requesters(problem) if isinstance(own, Solver)):
+            solver._rec_mgr.startup(solver, problem.comm)
+
+
 @contextmanager
 def without_driver(problem: om.Problem) -> Iterator[None]:
     """Set the problem up fully. Its driver stays out of that, to serve a subproblem instead."""
     driver, problem._driver = problem.driver, Driver()
     try:
-        if problem._metadata is None or problem._metadata["setup_status"] == _SetupStatus.PRE_SETUP:
-            problem.setup()
+        set_up(problem)
         problem._driver._set_problem(problem)
         problem.final_setup()
         yield

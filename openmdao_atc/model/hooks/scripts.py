@@ -1,6 +1,8 @@
-"""Run a user's script up to the point where it would optimize."""
+"""Run a user's script: all of it, or up to the point where it would optimize."""
 
 import os
+import runpy
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,6 +19,14 @@ from openmdao_atc.model.hooks.replacing import replaced
 
 class _Stop(BaseException):
     """Not an `Exception`, which the script might catch."""
+
+
+def run_script(script: Path, arguments: list[str]) -> None:
+    """As `python script` would. It is the module `__main__`, which a process pool needs."""
+    sys.argv[:] = [str(script), *arguments]
+    sys.path.insert(0, str(script.resolve().parent))
+    os.environ["OPENMDAO_SCRIPT_NAME"] = str(script)  # It names the problem, and so its folder.
+    runpy.run_path(str(script), run_name="__main__")
 
 
 @contextmanager

@@ -1,0 +1,83 @@
+"""A team's standard streams: the wire is taken from them, and all else goes to the team's log."""
+
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from shutil import copyfileobj
+from tempfile import TemporaryFile
+from typing import IO
+
+from openmdao_atc.executors.keeper import Relay
+from openmdao_atc.protocol.wire import read_line
+
+LOG = "atc_team.log"
+
+
+class Streams:
+    """Neither the team's code nor its child processes can touch the wire."""
+
+    def __init__(self) -> None:
+        _flush()
+        self._replies: IO[bytes] = open(os.dup(1), "wb")  # noqa: SIM115
+        self._errors = os.dup(2)
+        with open(os.dup(0), "rb") as requests, open(os.devnull) as nothing:
+            self._relay = Relay(requests, self._replies)
+            os.dup2(nothing.fileno(), 0)
+        # The log's folder is known only once the problem is set up, so what is printed waits.
+        self._log: IO[bytes] = TemporaryFile()  # noqa: SIM115
+        self.log_path: Path | None = None
+        self._log_start = 0
+        self._print_to_log()
+        self.is_open = True
+
+    def log_to(self, path: Path) -> None:
+        """Print there from now on, after all that was printed so far."""
+        if (path := path.resolve()) == self.log_path:
+            return
+        _flush()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        log = path.open("a+b")
+        start = log.tell()
+        with self._log as earlier, suppress(OSError):  # A full disk is named when it matters.
+            earlier.seek(self._log_start)
+            copyfileobj(earlier, log)
+            log.flush()
+        self._log, self.log_path, self._log_start = log, path, start
+        self._print_to_log()
+
+    def receive(self) -> bytes:
+        """Empty once the coordinator has hung up."""
+        return read_line(self._relay.lines)
+
+    def send(self, line: bytes) -> None:
+        self._replies.write(line)
+        self._replies.flush()
+
+    def complain(self, text: str) -> None:
+        """On the real error output, which the integrator is shown."""
+        os.write(self._errors, f"{text}\n".encode())
+
+    def close(self) -> None:
+        """The script may go on for as long as it likes."""
+        self.is_open = False
+        self._relay.dismiss()
+        with suppress(BrokenPipeError):
+            self._replies.close()
+
+    def _print_to_log(self) -> None:
+        os.dup2(self._log.fileno(), 1)
+        os.dup2(self._log.fileno(), 2)
+
+
+@cache
+def standard_streams() -> Streams:
+    """A process has only one set. `atc_serve` takes it before the script, and else `serve` does."""
+    return Streams()
+
+
+def _flush() -> None:
+    with suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
