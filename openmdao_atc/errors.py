@@ -37,6 +37,10 @@ class WorkerDied(RuntimeError):
     """One of the local processes has gone."""
 
 
+class ForkFailed(WorkerDied):
+    """The forked processes can't run the model, though the first one alone may."""
+
+
 class OutOfRuns(BaseException):
     """An element's budget is spent. No `Exception`, which a solver or a user's code might catch."""
 

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import openmdao.api as om
+import psutil
 import pytest
 
 from openmdao_atc import ALCDriver, ATCDriver, NTCDriver
@@ -66,6 +67,13 @@ def run(prob, driver=ATCDriver, **options):
     prob.driver = driver(**{"disp": False, **options})
     prob.setup()
     return prob.run_driver()
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def eventually(condition):

@@ -7,6 +7,7 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
+import openmdao.api as om
 
 import problems
 
@@ -16,6 +17,7 @@ from .settings import Settings
 from .tables import Comparison, ratio, results, show, table
 
 _DELAY = 0.02
+_WAIT = 0.3
 _UNEVEN_DELAY = 0.003
 _UNEVEN_TOL = 1e-6
 _SLOWER = 5
@@ -56,6 +58,47 @@ def _workers(settings: Settings) -> Iterator[str]:
         jobs = [_Timed(source, driver, {"workers": count}) for count in (1, 2)]
         rows.append(_summary(label, *settings.fastest(*jobs)))
     yield table(_SPEEDUP_COLUMNS, rows)
+
+
+class _Waiting(om.ExternalCodeComp):
+    """A program that only waits, as for a job on a cluster. Its files are OpenMDAO's defaults."""
+
+    def __init__(self, k: int, seconds: float) -> None:
+        super().__init__(command=["sleep", f"{seconds:.3f}{k}"], poll_delay=0.002)
+        self._k = k
+
+    def setup(self) -> None:
+        self.add_input("x")
+        self.add_output("f")
+        self.declare_partials("f", "x", method="fd")
+
+    def compute(self, inputs, outputs) -> None:
+        super().compute(inputs, outputs)
+        outputs["f"] = np.cosh(inputs["x"] - self._k)
+
+
+def _four_codes(seconds: float) -> problems.Case:
+    names = [f"code{k}" for k in range(4)]
+
+    def build() -> om.Problem:
+        prob = om.Problem(reports=False)
+        for k, name in enumerate(names):
+            prob.model.add_subsystem(name, _Waiting(k, seconds), promotes_inputs=["x"])
+            prob.model.add_objective(f"{name}.f")
+        prob.model.add_design_var("x", lower=-5, upper=5)
+        return prob
+
+    return problems.Case("four codes", build, names, 2 * (np.cosh(0.5) + np.cosh(1.5)))
+
+
+def _external_codes(settings: Settings) -> Iterator[str]:
+    wait, driver = 0.0 if settings.quick else _WAIT, settings.drivers[0]
+    jobs = [_Timed(partial(_four_codes, wait), driver, {"workers": count}) for count in (1, 4)]
+    one, four = settings.fastest(*jobs)
+    yield (
+        f"Four external codes that each wait {wait} s end {four.status}, and are "
+        f"{show(ratio(one.seconds, four.seconds))} times as fast with `workers=4`."
+    )
 
 
 def _speedup(settings: Settings, mpiexec: str) -> Iterator[str]:
@@ -117,6 +160,7 @@ def _uneven(settings: Settings, mpiexec: str) -> Iterator[str]:
 def report(settings: Settings) -> Iterator[str]:
     if "fork" in multiprocessing.get_all_start_methods():
         yield from _workers(settings)
+        yield from _external_codes(settings)
     mpiexec = find_mpiexec()
     if mpiexec is None:
         yield "Skipped: ranks need mpi4py and mpiexec. Run `pip install mpich mpi4py`."

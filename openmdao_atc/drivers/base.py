@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import openmdao.api as om
@@ -23,13 +23,14 @@ from openmdao_atc.drivers.method_fit import require_fit
 from openmdao_atc.drivers.options import budgets, declare_shared_options
 from openmdao_atc.drivers.restarting import Restart, Restarted
 from openmdao_atc.elements.genetic import integers_of
-from openmdao_atc.errors import SetupError
+from openmdao_atc.errors import ForkFailed, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.executors.workers import forked
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.hooks.driver import InPlaceDriver
+from openmdao_atc.model.hooks.error_files import own_error_file
 from openmdao_atc.model.hooks.opaque import describe_teams_anew
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence, unobserved
 from openmdao_atc.model.structure.description import Structure
@@ -44,6 +45,8 @@ from openmdao_atc.reporting.migrations import migrate_checkpoint
 from openmdao_atc.reporting.outline import identity
 from openmdao_atc.reporting.plugin import tolerated
 from openmdao_atc.reporting.reporter import Reporter
+
+Result = TypeVar("Result")
 
 _SUPPORTED = (
     "optimization",
@@ -124,11 +127,13 @@ class CoordinationDriver(InPlaceDriver):
         with self._named_errors():
             settings = self._settings(plan)
             self._check_start()
-            with self._restarting(plan) as (earlier, rounds), self._processes(plan) as ranks:
-                reporter = self._coordinate(plan, settings, ranks, earlier, rounds)
+            with self._restarting(plan) as (earlier, rounds):
+                reporter = self._on_all_processes(
+                    plan, lambda ranks: self._coordinate(plan, settings, ranks, earlier, rounds)
+                )
         has_totals = not plan.model.structure.is_discrete.any()
         if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED and has_totals:
-            if plan.model.is_spread or not ranks.rank:
+            if plan.model.is_spread or not self._ranks().rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
             if not (settings.budgets or plan.private):  # It would run their codes.
@@ -171,8 +176,9 @@ class CoordinationDriver(InPlaceDriver):
                 describe_teams_anew(problem)
                 plan = self._current_plan()
                 rows, settings = rows_of(plan, name), self._settings(plan)
-                with self._processes(plan) as ranks:
-                    values = [best_value(plan, ranks, settings, row) for row in rows]
+                values = self._on_all_processes(
+                    plan, lambda ranks: [best_value(plan, ranks, settings, row) for row in rows]
+                )
         return values[0] if len(values) == 1 else np.array(values)
 
     def get_exit_status(self) -> str:
@@ -218,11 +224,10 @@ class CoordinationDriver(InPlaceDriver):
         is_superseded = bool(last and last.is_superseded(restart, design))
         if change := what_changed(recording, ours):
             source = "its present design" if is_superseded else "what still fits of that design"
-            advice = (
+            self._warn(
                 f"The model has changed since '{recording.path}' was recorded, so the run starts "
                 f"anew from {source}. {change}"
             )
-            om.issue_warning(advice, prefix=self._kind, category=om.DriverWarning)
         try:
             if is_superseded:
                 yield None, []
@@ -267,8 +272,7 @@ class CoordinationDriver(InPlaceDriver):
             self._fill_result(reporter, executor)
         return reporter
 
-    @contextmanager
-    def _processes(self, plan: Plan) -> Iterator[Ranks]:
+    def _on_all_processes(self, plan: Plan, work: Callable[[Ranks], Result]) -> Result:
         ranks, workers = self._ranks(), min(int(self.options["workers"]), len(plan.names))
         if plan.private and max(workers, ranks.size) > 1:
             raise SetupError(
@@ -277,19 +281,27 @@ class CoordinationDriver(InPlaceDriver):
             )
         if workers > 1 and ranks.size > 1:
             raise SetupError("workers can't be used under mpiexec. Leave one of them out.")
-        if workers == 1:
-            if self.options["run_parallel"] and ranks.size == 1:
-                advice = "run_parallel has no effect outside mpiexec. Set workers=N instead."
-                om.issue_warning(advice, prefix=self._kind, category=om.DriverWarning)
-            yield ranks
-            return
-        try:
-            with forked(workers) as ranks:
-                if ranks.rank:
-                    silence(self._own_problem)
-                yield ranks
-        finally:
-            plan.hand_to(Ranks(), [])
+        if workers > 1:
+            try:
+                with forked(workers) as forks, own_error_file(self._own_problem, forks.rank):
+                    if forks.rank:
+                        silence(self._own_problem)
+                    return work(forks)
+            except ForkFailed as failure:
+                self._warn(
+                    f"{str(failure).rstrip('.')}. So the run starts again in one process. MPI "
+                    "needs no fork: set run_parallel=True in the place of workers, and run the "
+                    "script under mpiexec."
+                )
+            finally:
+                plan.hand_to(Ranks(), [])
+        elif self.options["run_parallel"] and ranks.size == 1:
+            self._warn("run_parallel has no effect outside mpiexec. Set workers=N instead.")
+        with own_error_file(self._own_problem, 0 if self._is_spread else ranks.rank):
+            return work(ranks)
+
+    def _warn(self, advice: str) -> None:
+        om.issue_warning(advice, prefix=self._kind, category=om.DriverWarning)
 
     def _forget_verdict(self) -> None:
         self.result.message, self._status = "", "NOT_RUN"
@@ -395,7 +407,7 @@ class CoordinationDriver(InPlaceDriver):
         if self._restart and self.options["subsystems"] is None:
             cut = self._restart.keep_to_recorded(cut, structure, self._relaxes_coupling)
         for warning in cut.warnings:
-            om.issue_warning(warning, prefix=self._kind, category=om.DriverWarning)
+            self._warn(warning)
         link = partial(self._link, structure)
         return Plan(problem, model, cut, link, self.options["subdriver"])
 

@@ -96,7 +96,7 @@ class _Process:
             env=os.environ | {marker: "1"},
             start_new_session=True,
         )
-        self._keeper: Keeper | None = Keeper(popen.pid, marker)
+        self._keeper: Keeper | None = Keeper([popen.pid], marker)
         self._reader = Thread(target=self._read, args=(popen.stdout,), daemon=True)
         self._error_reader = Thread(target=self._read_errors, args=(popen.stderr,), daemon=True)
         writer = Thread(target=self._write, args=(popen.stdin,), daemon=True)

@@ -9,8 +9,10 @@ import secrets
 import signal
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from threading import Event, Thread
 from time import monotonic, sleep
 from typing import IO, Any
@@ -32,13 +34,13 @@ def new_marker() -> str:
 
 
 class Keeper:
-    """Keeps the process `pid`, whose descendants have the variable `marker` in their environment.
+    """Keeps some processes, whose descendants have the variable `marker` in their environment.
 
-    They are all stopped once that process ends, this one ends, or `stop` is called.
+    All are stopped once one of those processes ends, this one ends, or `stop` is called.
     """
 
-    def __init__(self, pid: int, marker: str) -> None:
-        self._popen = _start(pid, marker, "keep", stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+    def __init__(self, pids: Iterable[int], marker: str) -> None:
+        self._popen = _start(pids, marker, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
 
     def stop(self) -> None:
         """Returns when none of them is left."""
@@ -48,16 +50,19 @@ class Keeper:
 class Relay:
     """Keeps this process, and passes `source` on to `lines`. All is stopped once that ends.
 
-    It holds `wire` open until then, so that `ssh` ends only after the last descendant has.
+    It holds `wire` open until then, so that `ssh` ends only after the last descendant has. It
+    reads the numbers of forked processes from its descriptor 2, which every platform passes on.
     """
 
     def __init__(self, source: IO[bytes], wire: IO[bytes]) -> None:
         held = {"pass_fds": [wire.fileno()]} if os.name == "posix" else {}
-        marker = new_marker()
-        self._popen = _start(
-            os.getpid(), marker, "relay", stdin=source, stdout=subprocess.PIPE, **held
-        )
+        marker, (births, announcing) = new_marker(), os.pipe()
+        streams = {"stdin": source, "stdout": subprocess.PIPE, "stderr": births}
+        self._popen = _start([os.getpid()], marker, **streams, **held)
+        os.close(births)
         os.environ[marker] = "1"
+        if hasattr(os, "register_at_fork"):  # The system shows the marker only after an `exec`.
+            os.register_at_fork(after_in_child=partial(_announce, announcing))
         assert self._popen.stdout
         self.lines: IO[bytes] = self._popen.stdout
 
@@ -68,23 +73,34 @@ class Relay:
         self.lines.close()
 
 
-def _start(pid: int, marker: str, role: str, **streams: Any) -> "subprocess.Popen[bytes]":
+def _start(pids: Iterable[int], marker: str, **streams: Any) -> "subprocess.Popen[bytes]":
     # In a session of its own, it outlives a signal to its owner's process group.
-    command = [sys.executable, "-P", __file__, str(pid), marker, role, str(os.getpid())]
-    return subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True, **streams)
+    command = [sys.executable, "-P", __file__, marker, *map(str, [os.getpid(), *pids])]
+    streams = {"stderr": subprocess.DEVNULL} | streams
+    return subprocess.Popen(command, start_new_session=True, **streams)
+
+
+def _announce(births: int) -> None:
+    with suppress(OSError):
+        os.write(births, b"%d\n" % os.getpid())
 
 
 class _Family:
-    """A process and its descendants. An orphan is one if it was seen before, or has the marker."""
+    """Processes and their descendants. An orphan is one if it was seen, or has the marker."""
 
-    def __init__(self, pid: int, marker: str) -> None:
-        self._marker, self.head = marker, _found(pid)
-        self._seen = set(self.head)
+    def __init__(self, pids: list[int], marker: str) -> None:
+        self._marker, self.heads = marker, [own for pid in pids for own in _found(pid)]
+        self._seen = set(self.heads)
+        #: Forked copies that have announced themselves.
+        self.born: deque[psutil.Process] = deque()
 
     def search(self) -> None:
-        for process in _living(self.head):
+        self._seen = set(_living(self._seen))
+        while self.born:
+            self._seen.add(self.born.popleft())
+        for process in _living(self.heads):
             with suppress(psutil.Error):
-                self._seen = {*_living(self._seen), *process.children(recursive=True)}
+                self._seen.update(process.children(recursive=True))
 
     def members(self) -> list[psutil.Process]:
         for process in psutil.process_iter():
@@ -94,12 +110,12 @@ class _Family:
         return [process for process in _living(self._seen) if process.pid != os.getpid()]
 
     def stop(self, grace: float) -> None:
-        """The head is asked first and alone, so that it can clean up after its descendants."""
-        _wait(self.head, _PATIENCE)
+        """The heads are asked first and alone, so that they can clean up after the others."""
+        _wait(self.heads, _PATIENCE)
         self.search()
-        _tell(self.head, psutil.Process.terminate)
-        _wait(self.head, grace)
-        _tell(self.head, psutil.Process.kill)
+        _tell(self.heads, psutil.Process.terminate)
+        _wait(self.heads, grace)
+        _tell(self.heads, psutil.Process.kill)
         _wait(self.members(), _PATIENCE)
         _tell(members := self.members(), psutil.Process.terminate)
         _wait(members, _GRACE)
@@ -145,15 +161,24 @@ def _listen(relays: bool, is_over: Event) -> None:
     is_over.set()
 
 
-def _keep(pid: str, marker: str, role: str, owner_pid: str) -> None:
+def _hear_of_births(family: _Family) -> None:
+    with suppress(OSError), open(2, "rb") as births:
+        for line in births:
+            family.born.extend(_found(int(line)))
+
+
+def _keep(marker: str, owner: int, heads: list[int]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    family, owner, is_over = _Family(int(pid), marker), _found(int(owner_pid)), Event()
-    Thread(target=_listen, args=(role == "relay", is_over), daemon=True).start()
-    while _living(family.head) and _living(owner) and not is_over.wait(_SEARCH):
+    family, is_over, relays = _Family(heads, marker), Event(), heads == [owner]
+    Thread(target=_listen, args=(relays, is_over), daemon=True).start()
+    if relays:
+        Thread(target=_hear_of_births, args=(family,), daemon=True).start()
+    needed = [*_found(owner), *family.heads]
+    while len(_living(needed)) > len(heads) and not is_over.wait(_SEARCH):
         family.search()
-    family.stop(_GRACE if role == "relay" else _GRACE_OF_LAUNCHER)
+    family.stop(_GRACE if relays else _GRACE_OF_LAUNCHER)
 
 
 if __name__ == "__main__":
-    _keep(*sys.argv[1:])
+    _keep(sys.argv[1], int(sys.argv[2]), [int(pid) for pid in sys.argv[3:]])
     os._exit(0)  # The listener may still be writing, and would hold up the interpreter's exit.

@@ -113,6 +113,11 @@ class Ranks:
             self._all.current = outer
 
     @contextmanager
+    def first_analyses(self) -> Iterator[None]:
+        """Where it shows whether these processes can run the model at all."""
+        yield
+
+    @contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
         """Ctrl-C waits for the next exchange, since the model's own messages can't be cut short."""
         is_main = threading.current_thread() is threading.main_thread()

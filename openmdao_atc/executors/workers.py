@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from multiprocessing.queues import Queue
 from pickle import dumps, loads
 from queue import Empty
-from threading import Thread
 from typing import Any
 
-from openmdao_atc.errors import SetupError, WorkerDied
+from openmdao_atc.errors import ForkFailed, SetupError, WorkerDied
+from openmdao_atc.executors.deadlock import Watch
+from openmdao_atc.executors.keeper import Keeper, new_marker
 from openmdao_atc.executors.ranks import Ranks
 
 # Seconds between two looks at whether the others are alive.
@@ -32,9 +33,7 @@ def forked(count: int) -> Iterator[Ranks]:
             "or give each team a PrivateElement with a command."
         )
     inboxes = [multiprocessing.get_context("fork").Queue() for _ in range(count)]
-    # Only the first process holds this pipe's end, so the others learn of its death at once.
-    lifeline, held = os.pipe()
-    comm = _Communicator(inboxes)
+    comm, marker, keeper = _Communicator(inboxes), new_marker(), None
     sys.stdout.flush()
     sys.stderr.flush()
     try:
@@ -43,12 +42,14 @@ def forked(count: int) -> Iterator[Ranks]:
                 child = os.fork()
             if not child:
                 comm.rank, comm.children = rank, {}
-                os.close(held)
+                os.environ[marker] = "1"
                 signal.signal(signal.SIGINT, signal.SIG_IGN)
-                Thread(target=lambda: (os.read(lifeline, 1), os._exit(1)), daemon=True).start()
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 break
-            comm.children[rank] = child
-        ranks = Ranks(comm)
+            comm.children[rank] = Watch(child)
+        else:
+            keeper = Keeper([watch.pid for watch in comm.children.values()], marker)
+        ranks = _ForkedRanks(comm)
         with ranks.deferring_interrupts():
             yield ranks
     finally:
@@ -57,14 +58,26 @@ def forked(count: int) -> Iterator[Ranks]:
                 sys.stdout.flush()
             signal.pause()  # Its last messages may still be on their way.
             os._exit(0)
-        for child in comm.children.values():
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+        for watch in comm.children.values():
+            os.kill(watch.pid, signal.SIGKILL)
+            os.waitpid(watch.pid, 0)
+        if keeper:
+            keeper.stop()
         for inbox in inboxes:
             inbox.cancel_join_thread()
             inbox.close()
-        os.close(held)
-        os.close(lifeline)
+
+
+class _ForkedRanks(Ranks):
+    @contextmanager
+    def first_analyses(self) -> Iterator[None]:
+        try:
+            yield
+        except (SetupError, ForkFailed):
+            raise
+        except Exception as error:
+            cause = f"The first analyses failed under workers, with {type(error).__name__}: {error}"
+            raise ForkFailed(cause) from error
 
 
 class _Communicator:
@@ -72,8 +85,10 @@ class _Communicator:
 
     def __init__(self, inboxes: list[Queue]) -> None:
         self.rank, self.size, self._inboxes = 0, len(inboxes), inboxes
-        #: For the first process: rank -> process id.
-        self.children: dict[int, int] = {}
+        #: For the first process, by rank.
+        self.children: dict[int, Watch] = {}
+        #: Per rank, how often it has looked for a message. One that does so is not deadlocked.
+        self._pulses = multiprocessing.RawArray("Q", self.size)
         self._arrived: dict[tuple[int, int], deque[bytes]] = defaultdict(deque)
         #: Set once the processes can no longer be in step.
         self._broken: BaseException | None = None
@@ -122,19 +137,30 @@ class _Communicator:
     def _wait(self, seconds: float = _POLL) -> None:
         if self._broken:
             raise self._broken
+        self._pulses[self.rank] += 1
         try:
             tag, rank, packed = self._inboxes[self.rank].get(timeout=seconds)
             self._arrived[tag, rank].append(packed)
         except Empty:
-            for rank, child in list(self.children.items()):
-                if (ended := os.waitpid(child, os.WNOHANG))[0]:
-                    del self.children[rank]
-                    self._broken = WorkerDied(
-                        f"Worker {rank} has died, with exit code "
-                        f"{os.waitstatus_to_exitcode(ended[1])}. A recording keeps the rounds so "
-                        "far, and `restart` goes on from it."
-                    )
-                    raise self._broken from None
+            for rank in list(self.children):
+                if failure := self._failure_of(rank):
+                    self._broken = failure
+                    raise failure from None
+
+    def _failure_of(self, rank: int) -> WorkerDied | None:
+        watch = self.children[rank]
+        if (ended := os.waitpid(watch.pid, os.WNOHANG))[0]:
+            del self.children[rank]
+            return WorkerDied(
+                f"Worker {rank} has died, with exit code {os.waitstatus_to_exitcode(ended[1])}. "
+                "A recording keeps the rounds so far, and `restart` goes on from it."
+            )
+        if watch.is_deadlocked(self._pulses[rank]):
+            return ForkFailed(
+                f"Worker {rank} waits for a thread that it doesn't have. A forked process gets "
+                "none of the threads that OpenMP, JAX, gRPC or a pool had started."
+            )
+        return None
 
 
 @dataclass

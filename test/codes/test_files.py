@@ -124,3 +124,42 @@ def test_a_question_leaves_the_code_at_the_design(ask):
     assert run(prob).success
     ask(prob)
     assert flaws.runs[-1] == (prob.get_val("x").item(), prob.get_val("y").item())
+
+
+class Noting(Executable):
+    """It leaves the error file at OpenMDAO's default, or names `errors`, and declares paths."""
+
+    def __init__(self, errors=None, **options):
+        super().__init__(**options)
+        self.errors = errors or self.stderr
+
+    def setup(self):
+        super().setup()
+        self.stderr, self.stdout = self.errors, str(Path(self.stdout).resolve())
+        for key in ("external_input_files", "external_output_files"):
+            self.options[key] = list(map(Path, self.options[key]))
+
+    def compute(self, inputs, outputs):
+        with Path("processes").open("a") as file:
+            print(os.getpid(), self.stderr, file=file)
+        super().compute(inputs, outputs)
+
+
+@NEEDS_AWK
+def test_files_that_are_declared_as_paths_count():
+    mesher = Noting(formula="$1 + 2 * $2", writes="mesh.txt", result="meshed")
+    solver = Noting(formula="given", reads="mesh.txt", writes="u.txt", result="u")
+    prob = model({"mesher": mesher, "solver": solver, **REST}, START)
+    assert_near_optimum(prob, run(prob, subsystems=["mesher", "solver"]))
+
+
+@FORKS
+@NEEDS_AWK
+@pytest.mark.parametrize(("errors", "processes"), [(None, 2), ("both.errors", 1)])
+def test_unrelated_codes_run_side_by_side_and_never_write_one_error_file(errors, processes):
+    a = Noting(errors, formula="$1", writes="a.txt", result="p")
+    b = Noting(errors, formula="2 * $2", writes="b.txt", result="q")
+    prob = model({"a": a, "b": b, "sum": "u = p + q", **REST}, START)
+    assert_near_optimum(prob, run(prob, subsystems=["a", "b"], workers=2))
+    noted = {tuple(line.split()) for line in Path("processes").read_text().splitlines()}
+    assert len(noted) == len({pid for pid, _ in noted}) == len({f for _, f in noted}) == processes

@@ -15,7 +15,7 @@ import openmdao.api as om
 import psutil
 import pytest
 
-from helpers import eventually, model, run
+from helpers import eventually, is_alive, model, run
 from openmdao_atc import ATCDriver, PrivateElement
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="It sends signals.")
@@ -89,12 +89,6 @@ def assert_solved(prob):
 
 
 def living():
-    def is_alive(pid):
-        try:
-            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
     return list(filter(is_alive, map(int, Path("pids").read_text().split())))
 
 
@@ -163,6 +157,7 @@ def test_a_teams_recording_survives_a_crash_attainable_and_a_restart():
     before = {path: cases(path) for path in Path().glob("team*.sql")}
     assert len(before) == 2
     assert all(before.values())
+    first.driver.options["maxiter"] = 100
     assert first.driver.attainable("g") == pytest.approx(-5, rel=1e-5)
     first.cleanup()
     assert_solved(programme(command, restart="./run.sql").setup())

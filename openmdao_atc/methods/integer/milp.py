@@ -1,8 +1,6 @@
 """A mixed-integer linear program, built piece by piece and solved by HiGHS."""
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +8,7 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, join
+from openmdao_atc.numerics.highs import call_highs
 from openmdao_atc.numerics.triplets import Triplets
 
 # A limit on the time would give each rank another answer. So it is on the nodes times their size.
@@ -90,10 +89,9 @@ class Builder:
         options = {"node_limit": max(int(_WORK / matrix.nnz), 1), "mip_rel_gap": gap}
         rows = LinearConstraint(matrix, least, most)
         integrality, bounds = is_binary * (not is_relaxed), Bounds(lower, upper)
-        with _silently():
-            found = milp(
-                costs, integrality=integrality, bounds=bounds, constraints=rows, options=options
-            )
+        found = call_highs(
+            milp, costs, integrality=integrality, bounds=bounds, constraints=rows, options=options
+        )
         return None if found.x is None else (found.x, found.fun)
 
     def solve_with(self, taken: Indices, unused: Indices) -> tuple[Vector, float] | None:
@@ -108,9 +106,8 @@ class Builder:
             return None
         if is_free.any():
             rows = LinearConstraint(matrix[is_open], least[is_open], most[is_open])
-            found = milp(
-                costs[is_free], bounds=Bounds(lower[is_free], upper[is_free]), constraints=rows
-            )
+            bounds = Bounds(lower[is_free], upper[is_free])
+            found = call_highs(milp, costs[is_free], bounds=bounds, constraints=rows)
             if found.x is None:
                 return None
             solution[is_free] = found.x
@@ -133,14 +130,3 @@ class Builder:
         sizes = matrix.merged().row_peaks()
         sizes = np.where(sizes > 1e-9, sizes, 1.0)
         return matrix.scaled(1 / sizes).tocsc(), least / sizes, most / sizes, is_elastic
-
-
-@contextmanager
-def _silently() -> Iterator[None]:
-    """Some releases of HiGHS print a debugging line from C, whatever its options say."""
-    with ExitStack() as undo:
-        with suppress(OSError), open(os.devnull, "w") as nowhere:
-            undo.callback(os.close, screen := os.dup(1))
-            undo.callback(os.dup2, screen, 1)
-            os.dup2(nowhere.fileno(), 1)
-        yield

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Matrix, Vector
+from openmdao_atc.numerics.highs import call_highs
 from openmdao_atc.numerics.program import Program
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -58,7 +59,8 @@ class CuttingPlane(Weighted):
 
     def _linear(self, matrix: Matrix, heights: Vector, v: Vector) -> Vector:
         box = [(-self.multiplier_bound - at, self.multiplier_bound - at) for at in v]
-        result = linprog(np.r_[0 * v, -1.0], matrix, heights, bounds=[*box, (None, None)])
+        costs = np.r_[0 * v, -1.0]
+        result = call_highs(linprog, costs, matrix, heights, bounds=[*box, (None, None)])
         return result.x[:-1] if result.success else 0 * v
 
     def _proximal(self, matrix: Matrix, heights: Vector, v: Vector) -> Vector:

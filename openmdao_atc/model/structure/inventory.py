@@ -1,15 +1,17 @@
 """The model's systems and variables as plain data, from whichever ranks hold them."""
 
+import os
 from dataclasses import dataclass, replace
-from os.path import abspath
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.core.system import System
+from openmdao.utils.shell_proc import DEV_NULL
 
 from openmdao_atc.executors.ranks import Ranks
+from openmdao_atc.model.hooks.error_files import DEFAULT_ERROR_FILE, EXTERNAL_CODES
 from openmdao_atc.model.hooks.opaque import Opaque, local_name
 from openmdao_atc.model.structure.description import Exposure, Solves
 
@@ -239,15 +241,16 @@ def _is_portable(system: Component) -> bool:
 def _of_external_code(system: Component) -> dict[str, Any]:
     options = system.options
 
-    def paths(*keys: str) -> tuple[str, ...]:
-        streams = [getattr(system, key, None) for key in keys[1:]]
-        return tuple(abspath(f) for f in [*options[keys[0]], *streams] if isinstance(f, str))
+    def paths(*files: object) -> tuple[str, ...]:
+        named = (os.fspath(file) for file in files if isinstance(file, str | os.PathLike))
+        unshared = os.devnull, DEV_NULL, DEFAULT_ERROR_FILE  # Each process has its own of the last.
+        return tuple(os.path.realpath(name) for name in named if name not in unshared)
 
     return {
         "is_external": True,
         "command": str([options[key] for key in options if key.startswith("command")]),
-        "files_read": paths("external_input_files", "stdin"),
-        "files_written": paths("external_output_files", "stdout"),
+        "files_read": paths(*options["external_input_files"], system.stdin),
+        "files_written": paths(*options["external_output_files"], system.stdout, system.stderr),
     }
 
 
@@ -264,7 +267,7 @@ def _of_component(system: Component) -> dict[str, Any]:
     has_none = all(of == wrt for of, wrt in declared)
     if system.matrix_free or is_opaque or has_none:
         declared = [(o, w) for o in outputs for w in [*inputs, *(outputs if implicit else [o])]]
-    is_external = isinstance(system, om.ExternalCodeComp | om.ExternalCodeImplicitComp)
+    is_external = isinstance(system, EXTERNAL_CODES)
     methods = {meta.get("method") for meta in system._subjacs_info.values()}
     return (_of_external_code(system) if is_external else {}) | {
         "has_differences": "fd" in methods and system._num_par_fd == 1,
