@@ -85,6 +85,7 @@ def _four_codes(seconds: float) -> problems.Case:
         for k, name in enumerate(names):
             prob.model.add_subsystem(name, _Waiting(k, seconds), promotes_inputs=["x"])
             prob.model.add_objective(f"{name}.f")
+        prob.model.set_input_defaults("x", 4.0)
         prob.model.add_design_var("x", lower=-5, upper=5)
         return prob
 

@@ -175,8 +175,9 @@ class Loop:
 
     def _iterate(self, resume: Earlier) -> None:
         watcher = self._watcher
-        with watcher.during_next(), self._executor.ranks.first_analyses():
-            termination = self._termination = self._begin(resume)
+        with watcher.during_next():
+            with self._executor.ranks.first_analyses():
+                termination = self._termination = self._begin(resume)
             watcher.began(run := termination.run)
             verdict = termination.start(is_resumed=self._is_resumed or bool(self._warm))
             if self._warm and not verdict and not self._has_choices:

@@ -77,7 +77,9 @@ class _ForkedRanks(Ranks):
             raise
         except Exception as error:
             cause = f"The first analyses failed under workers, with {type(error).__name__}: {error}"
-            raise ForkFailed(cause) from error
+            failure = ForkFailed(cause)
+            self.comm.broken = self.comm.broken and failure
+            raise failure from error
 
 
 class _Communicator:
@@ -91,17 +93,17 @@ class _Communicator:
         self._pulses = multiprocessing.RawArray("Q", self.size)
         self._arrived: dict[tuple[int, int], deque[bytes]] = defaultdict(deque)
         #: Set once the processes can no longer be in step.
-        self._broken: BaseException | None = None
+        self.broken: BaseException | None = None
 
     def allgather(self, contribution: Any) -> list[Any]:
-        if self._broken:
-            raise self._broken
+        if self.broken:
+            raise self.broken
         self._to_all(_GATHER, contribution)
         try:
             while not self._all_have_sent(_GATHER):
                 self._wait()
         except BaseException as error:
-            self._broken = error
+            self.broken = error
             raise
         return self._take_all(_GATHER)
 
@@ -135,8 +137,8 @@ class _Communicator:
         return [loads(self._arrived[tag, rank].popleft()) for rank in range(self.size)]
 
     def _wait(self, seconds: float = _POLL) -> None:
-        if self._broken:
-            raise self._broken
+        if self.broken:
+            raise self.broken
         self._pulses[self.rank] += 1
         try:
             tag, rank, packed = self._inboxes[self.rank].get(timeout=seconds)
@@ -144,7 +146,7 @@ class _Communicator:
         except Empty:
             for rank in list(self.children):
                 if failure := self._failure_of(rank):
-                    self._broken = failure
+                    self.broken = failure
                     raise failure from None
 
     def _failure_of(self, rank: int) -> WorkerDied | None:

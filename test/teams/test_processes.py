@@ -185,7 +185,7 @@ def test_a_new_study_takes_the_recordings_name_and_keeps_the_old_file():
     own.cleanup()
     assert Path("team.1.sql").read_text() == "An earlier study"
     for path in ("team.sql", "solver.sql"):
-        assert om.CaseReader(path).get_case(-1)["u"] == pytest.approx(own.get_val("u"))
+        assert om.CaseReader(path).get_case(-1)["y"] == pytest.approx(own.get_val("y"))
 
 
 def test_two_programmes_share_a_script_and_a_folder():

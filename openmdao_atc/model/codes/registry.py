@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -112,13 +111,18 @@ class Codes:
             self._shared = None
 
     def on_owner(self, path: str, job: Callable[[], Result]) -> Result:
+        return self._on_owners([path], lambda _: job())[0]
+
+    def _on_owners(self, paths: list[str], job: Callable[[str], Result]) -> list[Result]:
+        """The owners work at the same time, each through its own codes in this order."""
         if not (shared := self._shared):
-            return job()
-        first = [*self.ledger.writers.get(path, ()), path][0]
+            return list(map(job, paths))
+        ranks, owner = shared
+        firsts = ([*self.ledger.writers.get(path, ()), path][0] for path in paths)
+        holders = {k: frozenset([owner(self._own[first])]) for k, first in enumerate(firsts)}
         self._shared = None
         try:
-            holders = {0: frozenset([shared[1](self._own[first])])}
-            return shared[0].each("code", holders, lambda _: job())[0]
+            return list(ranks.each("code", holders, lambda k: job(paths[k])).values())
         finally:
             self._shared = shared
 
@@ -130,9 +134,8 @@ class Codes:
 
     def refresh_files(self) -> None:
         """Run each code whose last real run was at other inputs than it holds now."""
-        for path in self._own:
-            if path in self.ledger.memories:
-                self.on_owner(path, partial(self.ledger.catch_up, self._wiring.systems[path]))
+        paths = [path for path in self._own if path in self.ledger.memories]
+        self._on_owners(paths, lambda path: self.ledger.catch_up(self._wiring.systems[path]))
 
     def code(self, name: str, watched: Mask) -> Code:
         if name not in self._known:

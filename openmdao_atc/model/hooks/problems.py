@@ -186,7 +186,8 @@ def start_recorders(problem: om.Problem) -> None:
         with without_driver(problem):
             start_system_recorders(problem)
         for solver in (own for own in _get_all_requesters(problem) if isinstance(own, Solver)):
-            solver._rec_mgr.startup(solver, problem.comm)
+            if solver._rec_mgr._recorders:
+                Solver._setup_solvers(solver, solver._system(), solver._depth)
 
 
 @contextmanager
