@@ -77,9 +77,8 @@ class _ForkedRanks(Ranks):
             raise
         except Exception as error:
             cause = f"The first analyses failed under workers, with {type(error).__name__}: {error}"
-            failure = ForkFailed(cause)
-            self.comm.broken = self.comm.broken and failure
-            raise failure from error
+            raise ForkFailed(cause) from error
+        self.comm.has_run_model = True
 
 
 class _Communicator:
@@ -92,18 +91,20 @@ class _Communicator:
         #: Per rank, how often it has looked for a message. One that does so is not deadlocked.
         self._pulses = multiprocessing.RawArray("Q", self.size)
         self._arrived: dict[tuple[int, int], deque[bytes]] = defaultdict(deque)
+        #: Until then, a death may come from the fork itself.
+        self.has_run_model = False
         #: Set once the processes can no longer be in step.
-        self.broken: BaseException | None = None
+        self._broken: BaseException | None = None
 
     def allgather(self, contribution: Any) -> list[Any]:
-        if self.broken:
-            raise self.broken
+        if self._broken:
+            raise self._broken
         self._to_all(_GATHER, contribution)
         try:
             while not self._all_have_sent(_GATHER):
                 self._wait()
         except BaseException as error:
-            self.broken = error
+            self._broken = error
             raise
         return self._take_all(_GATHER)
 
@@ -137,8 +138,8 @@ class _Communicator:
         return [loads(self._arrived[tag, rank].popleft()) for rank in range(self.size)]
 
     def _wait(self, seconds: float = _POLL) -> None:
-        if self.broken:
-            raise self.broken
+        if self._broken:
+            raise self._broken
         self._pulses[self.rank] += 1
         try:
             tag, rank, packed = self._inboxes[self.rank].get(timeout=seconds)
@@ -146,16 +147,18 @@ class _Communicator:
         except Empty:
             for rank in list(self.children):
                 if failure := self._failure_of(rank):
-                    self.broken = failure
+                    self._broken = failure
                     raise failure from None
 
     def _failure_of(self, rank: int) -> WorkerDied | None:
         watch = self.children[rank]
         if (ended := os.waitpid(watch.pid, os.WNOHANG))[0]:
             del self.children[rank]
+            death = f"Worker {rank} has died, with exit code {os.waitstatus_to_exitcode(ended[1])}."
+            if not self.has_run_model:
+                return ForkFailed(death)
             return WorkerDied(
-                f"Worker {rank} has died, with exit code {os.waitstatus_to_exitcode(ended[1])}. "
-                "A recording keeps the rounds so far, and `restart` goes on from it."
+                f"{death} A recording keeps the rounds so far, and `restart` goes on from it."
             )
         if watch.is_deadlocked(self._pulses[rank]):
             return ForkFailed(

@@ -260,7 +260,12 @@ class Check:
             return largest(of_bounds), f"'{whole.names[of_bounds.argmax()]}' is out of its bounds"
         row, names = evidence.violations.argmax(), ["", *whole.structure.constraints.names]
         beyond = abs(evidence.excesses[row])
-        return largest(evidence.violations), f"'{names[row]}' is violated by {beyond:.3g}"
+        words, noises = f"'{names[row]}' is violated by {beyond:.3g}", whole.noises
+        code = max(noises, key=lambda name: noises[name][row], default=None)
+        if code is not None and noises[code][row] > 0:
+            blamed = whole.model.codes.blamed(code)
+            words += f", and the noise of {blamed} moves it by up to {noises[code][row]:.1g}"
+        return largest(evidence.violations), words
 
     def _describe(self, inquiry: Inquiry) -> Finding:
         (violation, worst), optimality = self._violation(inquiry.evidence), inquiry.optimality

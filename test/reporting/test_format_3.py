@@ -97,13 +97,18 @@ def test_a_search_over_choices_restarts():
     assert (prob.get_val("gauge"), prob.get_val("width")) == (gauge, width)
 
 
-@pytest.mark.parametrize("has_designs", [True, False])
-def test_a_team_restarts_from_its_stored_design(has_designs):
+def test_a_team_without_its_stored_designs_names_their_folder():
+    opened("format_3_team", "autonomous", 2)
+    prob, _ = team(side=-1.5, restart="old.sql")
+    assert prob.run_driver().exit_status == "SUBPROBLEM_FAILED"
+    assert "atc_designs" in prob.driver.result.message
+
+
+def test_a_team_restarts_from_its_stored_design():
     """The recorded team began at `side=1.5`. Only its stored design can bring this one there."""
     before = opened("format_3_team", "autonomous", 2)
     prob, own = team(side=-1.5, restart="old.sql")
-    if has_designs:
-        shutil.copytree(HERE / "format_3_team_designs", Path(own.get_outputs_dir(), "atc_designs"))
+    shutil.copytree(HERE / "format_3_team_designs", Path(own.get_outputs_dir(), "atc_designs"))
 
     def total(x):
         size, load = x
@@ -111,7 +116,7 @@ def test_a_team_restarts_from_its_stored_design(has_designs):
 
     optimum = minimize(total, [2.0, 1.0], bounds=[(0.5, 3.0), (0.0, 3.0)], tol=1e-12).fun
     assert_restarts(prob, before, optimum)
-    assert own.get_val("side") == pytest.approx(1.0 if has_designs else -1.0, abs=1e-3)
+    assert own.get_val("side") == pytest.approx(1.0, abs=1e-3)
 
 
 def test_a_team_that_has_changed_since_goes_on_from_its_stored_design():
