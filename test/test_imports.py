@@ -94,7 +94,9 @@ def test_only_the_model_package_touches_openmdaos_private_names():
     for path in (path for path in FILES if layer(path) != "model"):
         used = set(private_names(path, defined=False))
         assert used <= ours | {"_declare_options", "_exit"}, path
-        if re.search(r"^class \w+\((om\.|\w*Driver|Part|Opaque)", path.read_text(), re.M):
+        if re.search(
+            r"^class \w+\((om\.|\w*Driver|SparseComponent|Opaque)", path.read_text(), re.M
+        ):
             assert (used | set(private_names(path, True))) & hooks <= {"_declare_options"}, path
 
 

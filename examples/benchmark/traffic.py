@@ -13,7 +13,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.executors.executor import RankExecutor
 
 # These fill the model and the recorders, and no method sees their replies.
-_BOOKKEEPING = ("designs", "outputs", "sizes", "checkpoint")
+_BOOKKEEPING = ("designs", "outputs", "scales", "checkpoint")
 
 
 def size(message: Any) -> int:

@@ -145,10 +145,12 @@ class Code:
         self._anchor = anchor
         if self._fine_noise.any():
             # A product of two inputs bends although neither does, so long steps prove nothing.
-            sizes, is_noisy = self._sizes(there), self._fine_noise > 0
-            variations = np.abs(anchor.slopes) @ sizes + np.abs(anchor.curvatures) @ sizes**2
+            input_scales, is_noisy = self._scales(there), self._fine_noise > 0
+            variations = (
+                np.abs(anchor.slopes) @ input_scales + np.abs(anchor.curvatures) @ input_scales**2
+            )
             share = np.min((self._fine_noise / np.maximum(variations, 1e-300))[is_noisy])
-            self._reaches = np.minimum(self._steps, 4 * sizes * np.sqrt(share))
+            self._radii = np.minimum(self._steps, 4 * input_scales * np.sqrt(share))
         scales = np.maximum(np.abs(there), inputs.nominal)
         is_zero = self._was_zero | ((anchor.slopes == 0) & (anchor.curvatures == 0))
         if not self._chooses:
@@ -158,8 +160,8 @@ class Code:
         return self.stairs.mended(self._slopes_at(x))
 
     def _examine(self, site: Site) -> None:
-        sizes = self._sizes(site.x)
-        found = examine(site, self._declared.steps, sizes, self._watched, self.is_suspect)
+        scales = self._scales(site.x)
+        found = examine(site, self._declared.steps, scales, self._watched, self.is_suspect)
         self._diagnosis, self._magnitudes = found, np.abs(site.y) + found.variation
         self._noise, self._bent = found.noise, None
         is_noisy = (found.noise > _CLEAN * self._magnitudes).any() or found.is_rounded.any()
@@ -186,10 +188,10 @@ class Code:
 
     def _chosen(self, site: Site) -> _Anchor:
         """Forward differences, less their curvature. Central ones measure that where steps end."""
-        sizes = self._sizes(site.x)
+        scales = self._scales(site.x)
 
         def is_near(anchor: _Anchor | None, share: float) -> bool:
-            return anchor is not None and largest((site.x - anchor.x) / sizes) < share
+            return anchor is not None and largest((site.x - anchor.x) / scales) < share
 
         is_known = self._bent is not None and is_near(self._bent[0], _NEARBY)
         is_wanted = is_near(self._anchor, _NEARBY) and not is_known
@@ -249,7 +251,7 @@ class Code:
         assert self._diagnosis
         shares = self._noise_at(site.y) / np.maximum(self._diagnosis.variation, 1e-300)
         share = largest(shares[self._watched & (self._diagnosis.variation > 0)])
-        steps = np.minimum(self._sizes(site.x) * np.sqrt(4 * share), self._longest(site.x))
+        steps = np.minimum(self._scales(site.x) * np.sqrt(4 * share), self._longest(site.x))
         asked = np.abs(self._declared.steps)
         is_kept = self._diagnosis.steps_work & (asked > steps / 10)
         return np.where(is_kept | (steps == 0), asked, steps)
@@ -257,11 +259,11 @@ class Code:
     def _best_steps(self, site: Site) -> Vector:
         """Those that balance noise against curvature (Gill, Murray, Saunders and Wright, 1983)."""
         assert self._bent
-        (bent, measured_with), sizes = self._bent, self._sizes(site.x)
+        (bent, measured_with), scales = self._bent, self._scales(site.x)
         slopes = np.abs((self._anchor or bent).slopes[self._watched])
         noise, seen = self._noise_at(site.y)[self._watched, None], bent.curvatures[self._watched]
         curvatures = np.maximum(np.abs(seen), noise / measured_with**2)
-        variations = slopes @ sizes + np.abs(seen) @ sizes**2
+        variations = slopes @ scales + np.abs(seen) @ scales**2
         weights = 1 / np.where(variations > 0, variations, np.inf)[:, None]
         weights = weights * ((slopes > 0) | (slopes == 0).all(axis=0))
         by_noise = 2 * (weights * noise).sum(axis=0)
@@ -272,7 +274,7 @@ class Code:
         best = np.maximum(best, 100 * np.spacing(np.abs(site.x)))
 
         def error(steps: Vector) -> Vector:
-            return (by_noise / steps + by_curvature * steps) * sizes
+            return (by_noise / steps + by_curvature * steps) * scales
 
         is_kept = error(asked) <= np.maximum(_WORKS, _NEARLY_BEST * error(best))
         is_kept &= (by_noise > 0) & self._was_asked
@@ -307,17 +309,17 @@ class Code:
     def _noise_at(self, y: Vector) -> Vector:
         return np.maximum(self._noise, np.finfo(float).eps * np.abs(np.nan_to_num(y)))
 
-    def _sizes(self, x: Vector) -> Vector:
+    def _scales(self, x: Vector) -> Vector:
         inputs = self._declared
-        sizes = np.where(x != 0, np.abs(x), inputs.nominal)
+        scales = np.where(x != 0, np.abs(x), inputs.nominal)
         if self._bent:  # A value tells little near zero, or far from it.
-            sizes = np.clip(sizes, self._steps / _LONGEST, 1e3 * self._steps + _LONGEST * sizes)
-        return np.minimum(sizes, inputs.upper - inputs.lower)
+            scales = np.clip(scales, self._steps / _LONGEST, 1e3 * self._steps + _LONGEST * scales)
+        return np.minimum(scales, inputs.upper - inputs.lower)
 
     def _longest(self, x: Vector) -> Vector:
         inputs = self._declared
-        sizes = np.maximum(np.abs(x), inputs.nominal * (inputs.lower <= 0))
-        return _LONGEST * np.minimum(sizes, inputs.upper - inputs.lower)
+        scales = np.maximum(np.abs(x), inputs.nominal * (inputs.lower <= 0))
+        return _LONGEST * np.minimum(scales, inputs.upper - inputs.lower)
 
     def _slopes_at(self, x: Vector) -> Matrix:
         assert self._anchor
@@ -327,7 +329,7 @@ class Code:
         """Whether the model errs by less than the noise, from a run `there` to `x`."""
         if not (self._anchor and self._fine_noise.any()):
             return bool((there == x).all())
-        move, stale = (np.linalg.norm((p - there) / self._reaches) for p in (x, self._anchor.x))
+        move, stale = (np.linalg.norm((p - there) / self._radii) for p in (x, self._anchor.x))
         return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 0.4)
 
     def _covering(self, x: Vector) -> tuple[Vector, Vector] | None:

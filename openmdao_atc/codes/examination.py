@@ -29,15 +29,15 @@ class Diagnosis:
     steps_work: bool
 
 
-def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: bool) -> Diagnosis:
+def examine(site: Site, steps: Vector, scales: Vector, watched: Mask, thorough: bool) -> Diagnosis:
     """A clean code takes two runs, besides those of the user's differences."""
     short, near = site.along(site.inward(np.abs(steps)))
-    wide, far = site.along(site.inward(np.maximum(WIDE * sizes, 3 * np.abs(steps))))
+    wide, far = site.along(site.inward(np.maximum(WIDE * scales, 3 * np.abs(steps))))
     for _ in range(3):
         if far[watched].any() or not watched.any():
             break
         wide, far = site.along(site.inward(_LONGER * np.abs(wide)))
-    variation = np.nan_to_num(np.abs(far)) / largest(wide / sizes)
+    variation = np.nan_to_num(np.abs(far)) / largest(wide / scales)
     noise = quantum(np.array([0 * near, near, far])) / 2 * watched
     is_rounded, is_lively = noise > 0, watched & (far != 0)
     if (is_still(near, watched) & is_lively).any():
@@ -45,14 +45,14 @@ def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: b
     else:
         slopes = np.array([site.slope(k, step) for k, step in enumerate(steps)]).T
         # A long step misses by its curvature, and works all the same.
-        allowed = _SHORT_MISS + min(10 * largest(steps / sizes), _WIDE_MISS)
-        least = variation * largest(short / sizes)
+        allowed = _SHORT_MISS + min(10 * largest(steps / scales), _WIDE_MISS)
+        least = variation * largest(short / scales)
         misses_short = watched & _misses(slopes, short, near, allowed, least)
         misses_wide = watched & _misses(slopes, wide, far, _WIDE_MISS, 0.0)
     if (misses_short & ~is_rounded).any() or thorough:
-        move = site.inward(np.minimum(np.abs(steps), _NARROW * sizes))
+        move = site.inward(np.minimum(np.abs(steps), _NARROW * scales))
         while (
-            largest(move / sizes) < WIDE / _LONGER
+            largest(move / scales) < WIDE / _LONGER
             and is_still(site.along(move)[1], is_lively & ~is_rounded).any()
         ):
             move = site.inward(_LONGER * np.abs(move))
@@ -61,7 +61,7 @@ def examine(site: Site, steps: Vector, sizes: Vector, watched: Mask, thorough: b
         # A loose solver is smooth over a short way. Over too long a one, anything looks like noise.
         found, ranges = site.noise_along(wide / 3)
         noise = np.maximum(noise, found * watched * (found < _WIDE_MISS * ranges))
-    if _LONGER * largest(short / sizes) < largest(wide / sizes):
+    if _LONGER * largest(short / scales) < largest(wide / scales):
         # A count that stands at a whole number may jump within the shortest step.
         is_jump = watched & (np.abs(near - far) < np.abs(far) / 2)
         noise = np.maximum(noise, np.where(is_jump, np.abs(near) / 2, 0.0))

@@ -21,7 +21,7 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.model.hooks.keeping import kept
 from openmdao_atc.model.structure.description import Rows
-from openmdao_atc.numerics.arrays import Indices, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Vector, signed_violation
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.outcome import Round, Verdict
 from openmdao_atc.verification.check import VIOLATION_ALLOWED, Check, Finding, listing
@@ -32,7 +32,7 @@ _WEIGHTLESS = 1e-30
 # A try at a proof may take as many rounds as the run has, or else so many.
 _ROUNDS = 100
 # A shortfall proves a conflict if it is so many times what the check has left in doubt.
-_BEYOND_DOUBT = 3.0
+_BEYOND_ERROR = 3.0
 # In scales, how far off a proof starts again, in case it has only found a local dip.
 _FAR = 3.0
 
@@ -98,10 +98,10 @@ def prove_conflict(run: Run, settings: Settings) -> str:
 
 def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str | None:
     """The conflict. Empty if the worst constraint can be met, and None if that is not known."""
-    model, sizes = run.plan.model, run.start.natural.scales.constraints
+    model, scales = run.plan.model, run.start.natural.scales.constraints
     rows = model.structure.constraints
     now = model.values[rows.entries]
-    off = excess(now, rows.lower, rows.upper) / sizes
+    off = signed_violation(now, rows.lower, rows.upper) / scales
     if not (np.abs(off) > VIOLATION_ALLOWED * settings.tol).any():
         return None
     row = int(np.abs(off).argmax())
@@ -119,8 +119,8 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
         if not found.finding:
             return None, False
         best = found.values[rows.entries[row]]
-        doubt = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
-        margin = _BEYOND_DOUBT * doubt * max(sizes[row], abs(best))
+        error_bound = max(found.finding.verification.optimality, VIOLATION_ALLOWED * settings.tol)
+        margin = _BEYOND_ERROR * error_bound * max(scales[row], abs(best))
         return found.finding, bool(sign * (limit - best) > margin)
 
     finding, is_short = attempt()

@@ -61,11 +61,11 @@ class Checks:
         placed, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         granted = self._left if is_last or self._left < 2 * _USUAL else _USUAL
         reserve = max(self._left - granted - _USUAL, 0)
-        budget, sizes = Budget(granted, reserve), self._run.design_sizes()[whole.variables]
+        budget, scales = Budget(granted, reserve), self._run.design_scales()[whole.variables]
         order = np.unique(self._model.structure.design.entries, return_index=True)[1]
         first, *later = (self._run.design(seen)[order] for seen in way)
         later = [design for design in later if not np.array_equal(design, whole.design)]
-        approach = Approach([first, *later], self._first_objective, sizes)
+        approach = Approach([first, *later], self._first_objective, scales)
         check = Check(whole, tol or self._run.state.tol, approach, budget)
         finding, self._lengths = check.run(suspects_conflict), check.lengths
         self._run.multipliers = finding.multipliers
@@ -96,9 +96,9 @@ class Checks:
         model, design = self._model, self._model.structure.design
         if not any(model.ranks.exchange("detours", model.codes.has_detoured)):
             return
-        placed, sizes = model.snapshot(), self._run.design_sizes()[design.entries]
+        placed, scales = model.snapshot(), self._run.design_scales()[design.entries]
         x = placed.outputs[design.entries]
-        inward = np.where(design.upper - x >= x - design.lower, sizes, -sizes)
+        inward = np.where(design.upper - x >= x - design.lower, scales, -scales)
         for attempt in range(_DETOURS):
             moved = np.clip(x + attempt * _BESIDE * inward, design.lower, design.upper)
             model.values[design.entries] = moved

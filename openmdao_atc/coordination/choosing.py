@@ -40,7 +40,7 @@ class Choosing:
         self.run, self._method, self._last_round = run, method, run.state.round + maxiter
         trials, meaning = Trials(run, method), run.state.meaning
         self._trials, self._start = trials, trials.here(0)
-        self._search = Search(trials.field, trials.ask, meaning.constant, meaning.level)
+        self._search = Search(trials.field, trials.ask, meaning.constant, meaning.objective_scale)
         self._offers = Offers(run.executor, run.state.network, run.plan.choosing_teams)
         #: The trial that is being solved, and its rounds so far.
         self._trial: Trial | None = None
@@ -102,7 +102,7 @@ class Choosing:
         trial = trial or (search.next() if memory.tried else search.first(self._start))
         trial = trial or self._start_if_better()
         if not trial and (base := memory.best or memory.nearest):
-            trial = self._offers.next(base, search.worth(base))
+            trial = self._offers.next(base, search.objective_reference(base))
         self._trial, self._rounds = trial or self._best, 0
         try:
             self._trials.begin(self._trial, (memory.centre if trial else None) or self._trial)
@@ -126,7 +126,10 @@ class Choosing:
         objective, self._to_beat, best = self._to_beat, None, self._search.memory.best
         if objective is None:
             return None
-        is_met = best and best.objective <= objective + _ACCURACY * self._search.worth(best)
+        is_met = (
+            best
+            and best.objective <= objective + _ACCURACY * self._search.objective_reference(best)
+        )
         return None if is_met else self._start
 
     def _outcome(self, worst: float, standing: Standing) -> _Outcome | None:
@@ -138,7 +141,9 @@ class Choosing:
             self._longest = max(self._longest, self._rounds)
             return _Outcome(0.0)
         if memory.best and worst <= _ACCURACY**0.5:
-            loss = (state.objective - memory.best.objective) / self._search.worth(memory.best)
+            loss = (state.objective - memory.best.objective) / self._search.objective_reference(
+                memory.best
+            )
             if loss > 10 * (allowed + worst) and rounds.looks_optimal(loss / 4, 1.0):
                 return _Outcome(0.0)
         is_late = self._longest > 0 and self._rounds > max(_LEAST_ROUNDS, _LONGER * self._longest)
@@ -177,7 +182,7 @@ class Choosing:
         for own in sorted(search.neighbours, key=lambda own: -own.objective):
             loss = (
                 own.objective - self.run.state.objective
-            ) * self.run.state.meaning.objective_size
+            ) * self.run.state.meaning.objective_factor
             runners_up[choices[own.choice].name] = {
                 "value": choices[own.choice].plain(own.place),
                 "change": loss if np.isfinite(loss) else None,

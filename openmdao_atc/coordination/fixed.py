@@ -5,7 +5,7 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.elements.terms import Terms
 from openmdao_atc.model.structure.description import Rows
-from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.numerics.arrays import Vector, signed_violation
 from openmdao_atc.verification.evidence import unmoved
 
 # A smaller relative violation may be rounding, however fine `tol` is.
@@ -15,7 +15,11 @@ _ROUNDING = 1e-13
 def fixed_violations(constraints: Rows, terms: Terms) -> Vector:
     """Per constraint, its relative violation if nothing moves it, and otherwise zero."""
     is_fixed, values = np.diff(terms.matrix.indptr)[1:] == 0, terms.constants[1:]
-    return is_fixed * np.abs(excess(values, constraints.lower, constraints.upper)) / unmoved(values)
+    return (
+        is_fixed
+        * np.abs(signed_violation(values, constraints.lower, constraints.upper))
+        / unmoved(values)
+    )
 
 
 def fixed_conflict(plan: Plan, terms: Terms, tol: float) -> str:

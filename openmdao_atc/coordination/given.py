@@ -19,10 +19,10 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.protocol.outcome import Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Check, Finding
-from openmdao_atc.verification.doubt import MOST_DOUBT
+from openmdao_atc.verification.doubt import MOST_ERROR
 from openmdao_atc.verification.inquiry import Budget
 
 # Rounds after which a start that they haven't improved on is checked. Any sooner, and runs that
@@ -115,7 +115,7 @@ class Given:
         if success := self._success():
             return success
         # A violation within the tolerance, or a code's noise, may account for a small loss.
-        is_slight = loss <= max(run.state.tol**0.5, MOST_DOUBT * run.runs().any())
+        is_slight = loss <= max(run.state.tol**0.5, MOST_ERROR * run.runs().any())
         finding = self._finding
         violation = max(self._quality.violation, finding.verification.violation if finding else 0.0)
         if is_slight or violation > self._violation_allowed:
@@ -206,7 +206,7 @@ class Given:
         is_listed = (
             own.nearest(values[own.entry]) == values[own.entry] for own in structure.choices
         )
-        return not excess(x, design.lower, design.upper).any() and all(is_listed)
+        return not signed_violation(x, design.lower, design.upper).any() and all(is_listed)
 
     def _solved_quality(self) -> Quality:
         try:
@@ -241,7 +241,9 @@ class Given:
     def _measure(self, values: Vector, hidden_violation: float = 0.0) -> Quality:
         structure, scales = self._model.structure, self._run.start.natural.scales
         rows, objectives = structure.constraints, structure.objectives
-        violations = excess(values[rows.entries], rows.lower, rows.upper) / scales.constraints
+        violations = (
+            signed_violation(values[rows.entries], rows.lower, rows.upper) / scales.constraints
+        )
         violation = largest(np.r_[violations, hidden_violation])
         objective = float(objectives.scaler @ (values[objectives.entries] + objectives.adder))
         return self._rated(violation, objective)

@@ -12,7 +12,7 @@ import numpy as np
 
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Reply, Task
@@ -41,7 +41,7 @@ class _Probe:
 
 
 @dataclass(frozen=True)
-class Descent:
+class LinkDescent:
     #: The network's values at a better design, and what it gains.
     values: Vector
     gain: float
@@ -53,11 +53,11 @@ class LinkCurvature:
     def __init__(self, run: Run, weights: Vector, scales: Vector, allowance: float) -> None:
         self._run, self._network, self._scales = run, run.state.network, scales
         self._weights, self._allowance = np.sqrt(_STIFFER) * weights, allowance
-        self._prices = -(run.state.multipliers @ self._network.matrix)
+        self._slot_multipliers = -(run.state.multipliers @ self._network.matrix)
         #: The penalty's curvature.
         self._stiffness = 2 * (self._weights * scales) ** 2
 
-    def find_descent(self, hints: list[Vector]) -> Descent | None:
+    def find_descent(self, hints: list[Vector]) -> LinkDescent | None:
         """`hints` has, per element, a change of its slots along which it gains alone, or zeros."""
         if not (base := self._probe(0 * self._scales)):
             return None
@@ -100,28 +100,28 @@ class LinkCurvature:
             force = force / (largest(force) or 1.0) + _BLOCKED * np.roll(random, len(basis))
         return None
 
-    def _both_ways(self, base: _Probe, direction: Vector) -> Descent | None:
+    def _both_ways(self, base: _Probe, direction: Vector) -> LinkDescent | None:
         for own in (direction, -direction):
             if descent := self._descent(base, self._probe(STEP * own / largest(own)), own):
                 return descent
         return None
 
-    def _descent(self, base: _Probe, probe: _Probe | None, direction: Vector) -> Descent | None:
+    def _descent(self, base: _Probe, probe: _Probe | None, direction: Vector) -> LinkDescent | None:
         if probe and (gain := base.merit - probe.merit) > self._allowance:
             step = STEP * direction / largest(direction)
-            return Descent(self._run.state.values + step * self._scales, gain)
+            return LinkDescent(self._run.state.values + step * self._scales, gain)
         return None
 
     def _probe(self, step: Vector) -> _Probe | None:
         """None where an element has no answer, or none that meets its own constraints."""
         state, network = self._run.state, self._network
         targets = state.values + step * self._scales
-        level = largest(self._stiffness) / _STIFFER**2
+        objective_scale = largest(self._stiffness) / _STIFFER**2
         tasks = {
             e: Task(
                 state.round,
-                Penalty(targets[at], self._prices[at], self._weights[at]),
-                level=level,
+                Penalty(targets[at], self._slot_multipliers[at], self._weights[at]),
+                objective_scale=objective_scale,
                 wants_sensitivity=not step.any(),
             )
             for e, at in enumerate(network.slots)
@@ -156,12 +156,12 @@ class LinkCurvature:
             for reply in base.replies
         )
         is_slack = np.isin(network.free, network.responses[network.spans])
-        reactions = np.r_[join(of_slots), self._prices[network.free] * is_slack]
+        reactions = np.r_[join(of_slots), self._slot_multipliers[network.free] * is_slack]
         pinned = np.abs(reactions) * self._scales * STEP**2 > self._allowance
         pinned[network.free] |= network.lower == network.upper
         links = Triplets.of(network.matrix).scaled(1.0, self._scales)
         agreed = np.zeros(network.rows)
-        program = Program(
+        program = QP(
             0 * self._scales,
             hessian.scaled(1 / largest(self._stiffness)),
             links.scaled(1 / links.row_norms()),

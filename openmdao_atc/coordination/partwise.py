@@ -15,7 +15,7 @@ from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question, Reply
-from openmdao_atc.scaling.influence import worth
+from openmdao_atc.scaling.influence import objective_reference_of
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.bound import least_bound
 from openmdao_atc.verification.check import (
@@ -27,8 +27,8 @@ from openmdao_atc.verification.check import (
     listing,
     unanswered,
 )
-from openmdao_atc.verification.doubt import MOST_DOUBT
-from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers, where_active
+from openmdao_atc.verification.doubt import MOST_ERROR
+from openmdao_atc.verification.evidence import Evidence, Extent, LimitMultipliers, where_active
 
 # Beside a noisy element, the others may gain this many times what it leaves in doubt.
 _RESOLVED = 3.0
@@ -43,19 +43,36 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         plan.model.run()
     except AnalysisFailure as failure:
         return failed_run(plan.model, failure)
-    solved, sizes = plan.model.snapshot(), np.maximum(run.rounds.setting.sizes, abs(state.values))
-    prices, multipliers = -(state.multipliers @ network.matrix), state.multipliers
+    solved, value_scales = (
+        plan.model.snapshot(),
+        np.maximum(run.rounds.setting.scales, abs(state.values)),
+    )
+    slot_multipliers, multipliers = -(state.multipliers @ network.matrix), state.multipliers
     weights = np.sqrt(state.weights**2 @ abs(network.matrix) / network.row_counts)
-    scales = _link_scales(run, sizes)
-    objective, swing = state.objective + state.meaning.constant, np.abs(prices) @ scales
+    scales = _link_scales(run, value_scales)
+    objective, linear_change = (
+        state.objective + state.meaning.constant,
+        np.abs(slot_multipliers) @ scales,
+    )
     fall = abs(first_objective / run.units.scales.objective - objective)
-    stake = worth(objective, swing, max(swing, fall, state.meaning.level), fall, tol)
+    objective_reference = objective_reference_of(
+        objective, linear_change, max(linear_change, fall, state.meaning.objective_scale), fall, tol
+    )
     # The elements share half of the gain that may remain, and the links have the rest.
     share = 0.5 / len(plan.names)
     points = _points(run, solved.outputs)
     of_copies = scales * np.r_[run.rounds.sources >= 0, 0 * network.free]
     questions = {
-        e: (Question(points[e], prices[at], weights[at], share * stake, tol, of_copies[at]),)
+        e: (
+            Question(
+                points[e],
+                slot_multipliers[at],
+                weights[at],
+                share * objective_reference,
+                tol,
+                of_copies[at],
+            ),
+        )
         for e, at in enumerate(network.slots)
     }
     samples = _samples(run, points)
@@ -73,18 +90,22 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     offsets = np.maximum(np.abs(gaps) - noise, 0.0) / scales[network.responses]
     in_noise = np.abs(multipliers) @ np.minimum(np.abs(gaps), noise)
     imbalance = max(abs(multipliers @ gaps) - in_noise, 0.0)
-    imbalance = (imbalance + _unbalanced(run, values, prices, sizes)) / stake
-    doubt = in_noise / stake + share * sum(own.doubt for own in found)
+    imbalance = (
+        imbalance + _unbalanced(run, values, slot_multipliers, value_scales)
+    ) / objective_reference
+    error_bound = in_noise / objective_reference + share * sum(own.error_bound for own in found)
     violation = max(largest(offsets), *(own.violation for own in found))
     optimality = imbalance + share * sum(own.optimality for own in found)
-    limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol + _RESOLVED * min(doubt, MOST_DOUBT)
+    limits = VIOLATION_ALLOWED * tol, GAIN_ALLOWED * tol + _RESOLVED * min(error_bound, MOST_ERROR)
     descent = None
     is_stationary = violation <= limits[0] and optimality <= limits[1]
     if is_stationary and network.rows and any(own.descent is not None for own in found):
         hints = [0 * own.responses if own.descent is None else own.descent for own in found]
-        descent = LinkCurvature(run, weights, sizes, limits[1] * stake).find_descent(hints)
+        descent = LinkCurvature(
+            run, weights, value_scales, limits[1] * objective_reference
+        ).find_descent(hints)
         plan.model.restore(solved)
-        optimality = descent.gain / stake if descent else optimality
+        optimality = descent.gain / objective_reference if descent else optimality
     message = (
         f"Checked by parts: violation {violation:.0e} (limit {limits[0]:.0e}), optimality "
         f"{optimality:.0e} (limit {limits[1]:.0e}). {_who_checked(run, found)}"
@@ -95,7 +116,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         names = [name for name, own in zip(plan.names, found) if own.violation > limits[0]]
         message += f" The constraints of {listing(names)} are violated."
     elif descent:
-        moved = np.abs((descent.values - state.values) / sizes)[network.responses]
+        moved = np.abs((descent.values - state.values) / value_scales)[network.responses]
         movers = [
             network.names[row] for row in np.argsort(-moved) if moved[row] > 0.1 * moved.max()
         ]
@@ -104,34 +125,36 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         names = [name for name, own in zip(plan.names, found) if own.optimality > limits[1]]
         message += f" {listing(names)} could still gain." if names else " The multipliers are off."
     is_at_floor = bool(violation <= limits[0] and optimality <= limits[1])
-    if is_at_floor and doubt:
-        optimality += doubt
-        noisiest = plan.names[int(np.argmax([own.doubt for own in found]))]
+    if is_at_floor and error_bound:
+        optimality += error_bound
+        noisiest = plan.names[int(np.argmax([own.error_bound for own in found]))]
         message += (
             f" The noise of '{noisiest}' limits the objective's accuracy to {optimality:.0e} "
-            f"(limit {MOST_DOUBT:.0e})."
+            f"(limit {MOST_ERROR:.0e})."
         )
     # An open element's copies may have bounds that the outputs themselves don't keep to.
     stuck = [n for n, own in zip(plan.names, found) if own.has_conflict and n in plan.private]
-    success = is_at_floor and not (doubt and optimality > MOST_DOUBT)
+    success = is_at_floor and not (error_bound and optimality > MOST_ERROR)
     return Finding(
         Verification(success, violation, optimality, message),
         better=descent.values if descent else None,
         conflict=f"the own constraints of {listing(stuck)}" if stuck else "",
         is_saddle=bool(descent),
         is_at_floor=is_at_floor,
-        multipliers=_multipliers(run, samples, prices, sizes, stake) if success else None,
+        multipliers=_multipliers(run, samples, slot_multipliers, value_scales, objective_reference)
+        if success
+        else None,
     )
 
 
-def _link_scales(run: Run, sizes: Vector) -> Vector:
+def _link_scales(run: Run, value_scales: Vector) -> Vector:
     """Per position in the network's values, its scale here. `sizes` may be the start's."""
     state, network = run.state, run.state.network
     replies: list[Reply] = run.executor.require("report")
     told = join(np.broadcast_to(own.scales, own.responses.size) for own in replies)
     own = np.maximum(np.r_[told, 0 * state.free], np.abs(state.values))
     scales = peaks(network.value_subjects, own, network.rows)[network.value_subjects]
-    return np.clip(scales, _OF_FIRST_SCALE * run.rounds.setting.sizes, sizes)
+    return np.clip(scales, _OF_FIRST_SCALE * run.rounds.setting.scales, value_scales)
 
 
 def _samples(run: Run, points: list[Vector]) -> dict[int, Sample]:
@@ -145,22 +168,34 @@ def _samples(run: Run, points: list[Vector]) -> dict[int, Sample]:
 
 
 def _multipliers(
-    run: Run, samples: dict[int, Sample], prices: Vector, sizes: Vector, stake: float
-) -> Multipliers:
+    run: Run,
+    samples: dict[int, Sample],
+    slot_multipliers: Vector,
+    value_scales: Vector,
+    objective_reference: float,
+) -> LimitMultipliers:
     """Of the model's constraints. A team's own stay with it, as does its share of a bound's."""
     state, network, scales = run.state, run.state.network, run.units.scales
     found = np.where(np.diff(run.units.terms.matrix.indptr)[1:], np.nan, 0.0)
     slacks = network.responses[network.spans]
     lower, upper = (bound[network.spans] for bound in network.row_bounds)
     found[run.plan.linkage.constraints[slacks]] = where_active(
-        state.multipliers[network.spans], state.values[slacks], lower, upper, sizes[slacks], stake
+        state.multipliers[network.spans],
+        state.values[slacks],
+        lower,
+        upper,
+        value_scales[slacks],
+        objective_reference,
     )
     for e, sample in samples.items():
         functions = run.plan.subproblems[e].functions
         domain, lengths = functions.domain, np.maximum(1.0, np.abs(sample.x))
         rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
         limits = Limits(domain.lower, domain.upper, *rows, lengths, np.full(lengths.size, np.inf))
-        slope, count = sample.relaxed_gradient(-prices[network.slots[e]]), sample.constraint_count
+        slope, count = (
+            sample.relaxed_gradient(-slot_multipliers[network.slots[e]]),
+            sample.constraint_count,
+        )
         is_constraint = np.isin(np.arange(sample.values.size), 1 + np.arange(count))
         parts = [(0, 0, Triplets.of(slope[None])), (1, 0, sample.jacobian.with_rows(is_constraint))]
         jacobian = Triplets.placed(parts, (1 + count, slope.size))
@@ -168,12 +203,12 @@ def _multipliers(
             Point(sample.x, sample.values[: 1 + count], jacobian),
             Extent(lengths, lengths, 1.0),
         )
-        evidence = Evidence(limits, base, extent, GAIN_ALLOWED * state.tol, [], stake)
+        evidence = Evidence(limits, base, extent, GAIN_ALLOWED * state.tol, [], objective_reference)
         bound = least_bound(evidence, np.eye(1, 1 + count)[0], lengths)
-        own = evidence.multipliers(bound.weights, bound.worth).constraints
+        own = evidence.multipliers(bound.weights, bound.objective_reference).constraints
         found[functions.constraints] = own[: functions.constraints.size]
     bounds = np.full(np.unique(run.plan.model.structure.design.entries).size, np.nan)
-    return Multipliers(found * scales.objective / scales.constraints, bounds)
+    return LimitMultipliers(found * scales.objective / scales.constraints, bounds)
 
 
 def _points(run: Run, solved: Vector) -> list[Vector]:
@@ -190,12 +225,12 @@ def _points(run: Run, solved: Vector) -> list[Vector]:
     return points
 
 
-def _unbalanced(run: Run, values: Vector, prices: Vector, sizes: Vector) -> float:
+def _unbalanced(run: Run, values: Vector, slot_multipliers: Vector, scales: Vector) -> float:
     """What the values that no element holds would gain by following their prices."""
     network = run.state.network
-    free, slopes = values[network.free], -prices[network.free]
+    free, slopes = values[network.free], -slot_multipliers[network.free]
     room = np.where(slopes > 0, free - network.lower, network.upper - free)
-    return float(np.abs(slopes) @ np.minimum(room, sizes[network.free]))
+    return float(np.abs(slopes) @ np.minimum(room, scales[network.free]))
 
 
 def _who_checked(run: Run, found: list[Assessment]) -> str:

@@ -14,7 +14,7 @@ from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.layout import Layout, lay_out
 from openmdao_atc.decomposition.links import Linkage
 from openmdao_atc.decomposition.selection import suggestion
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.local import LocalElement
 from openmdao_atc.elements.ports import legal_name
 from openmdao_atc.elements.remote import RemoteElement
@@ -230,15 +230,15 @@ class Plan:
     def network(self, units: Units) -> Network:
         """With its slacks' bounds in these units."""
         network, constraints = self.linkage.network, self.model.structure.constraints
-        rows, sizes = (
+        rows, scales = (
             self.linkage.constraints[network.free],
             units.of_values(self.linkage)[network.free],
         )
         constants = units.terms.constants[1:] + units.scales.constraint_origins
         return replace(
             network,
-            lower=np.r_[constraints.lower - constants, -np.inf][rows] / sizes,
-            upper=np.r_[constraints.upper - constants, np.inf][rows] / sizes,
+            lower=np.r_[constraints.lower - constants, -np.inf][rows] / scales,
+            upper=np.r_[constraints.upper - constants, np.inf][rows] / scales,
         )
 
     def link_values(self, network: Network, units: Units, values: Vector) -> Vector:
@@ -255,11 +255,11 @@ class Plan:
         if not self._is_scaled:
             self.rescale(Units(self.sums.terms(), self.raw_scales()))
 
-    def functions(self, units: Units) -> list[Functions]:
+    def functions(self, units: Units) -> list[ElementFunctions]:
         origins = units.origins_of(self.linkage)
         parts = zip(self.analyses, self.layout.elements, self.linkage.network.slots)
         return [
-            Functions(analysis, element, units.terms, units.scales, origins[slots])
+            ElementFunctions(analysis, element, units.terms, units.scales, origins[slots])
             for analysis, element, slots in parts
         ]
 

@@ -14,7 +14,7 @@ from openmdao_atc.methods.state import Meaning
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.network import COORDINATOR
 from openmdao_atc.protocol.outcome import Round
-from openmdao_atc.verification.evidence import Multipliers
+from openmdao_atc.verification.evidence import LimitMultipliers
 
 
 class Run:
@@ -34,21 +34,21 @@ class Run:
         self._functions = [subproblem.functions for subproblem in plan.subproblems]
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
         self._unread = plan.model.values[plan.model.structure.design.entries]
-        self._sizes = [natural.scales.entries[analysis.variables] for analysis in plan.analyses]
-        executor.tell("begin", dict(enumerate(zip(start.points, self._sizes))))
+        self._scales = [natural.scales.entries[analysis.variables] for analysis in plan.analyses]
+        executor.tell("begin", dict(enumerate(zip(start.points, self._scales))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
         #: For the report: the entries of the last solve that the model was left at, and the
         #: multipliers that the last check found.
         self.solved: Vector | None = None
-        self.multipliers: Multipliers | None = None
+        self.multipliers: LimitMultipliers | None = None
         setting = Setting(
             executor=executor,
             network=network,
             meaning=self._meaning(network.responses),
             tol=tol,
             free=plan.link_values(network, self.units, plan.model.values)[network.free],
-            sizes=natural.of_values(plan.linkage) / self.units.of_values(plan.linkage),
+            scales=natural.of_values(plan.linkage) / self.units.of_values(plan.linkage),
         )
         self.rounds = method._coordinate(setting)
         self.state = self.rounds.state
@@ -58,7 +58,7 @@ class Run:
     ) -> None:
         """Start the method anew, from these scaled numbers. The count of rounds goes on."""
         unscaled = (own.unscaled(x) for own, x in zip(self._functions, points))
-        self.executor.tell("begin", dict(enumerate(zip(unscaled, self._sizes))))
+        self.executor.tell("begin", dict(enumerate(zip(unscaled, self._scales))))
         rounds = method._coordinate(
             replace(self.rounds.setting, free=values[self.state.network.free])
         )
@@ -98,11 +98,11 @@ class Run:
             values[choice.entry] = own if is_relaxed else nearest
         return values[design.entries]
 
-    def design_sizes(self) -> Vector:
+    def design_scales(self) -> Vector:
         """Per entry of the model that an element moves, a large but plausible change."""
-        sizes = np.zeros(self.plan.model.values.size)
-        sizes[self._variables] = self.rounds.sizes() * join(own.sizes for own in self._functions)
-        return sizes
+        scales = np.zeros(self.plan.model.values.size)
+        scales[self._variables] = self.rounds.scales() * join(own.scales for own in self._functions)
+        return scales
 
     def go_on_from(self, better: Vector) -> None:
         """From what a check has found: the model's entries, or by parts, the network's values."""
@@ -142,20 +142,20 @@ class Run:
         c, responses = state.inconsistency, state.values[state.network.responses]
         scaled = c / np.maximum(1.0, np.abs(responses)) if self.normalize else c
         spanned = self.plan.linkage.constraints[state.network.responses]
-        responses = responses * meaning.sizes + np.r_[self.units.terms.constants[1:], 0.0][spanned]
+        responses = responses * meaning.scales + np.r_[self.units.terms.constants[1:], 0.0][spanned]
         origins = self.units.origins_of(self.plan.linkage)
         responses += origins[state.network.responses]
         return Round(
             number=state.round,
-            objective=meaning.objective_size * state.objective + meaning.objective_offset,
+            objective=meaning.objective_factor * state.objective + meaning.objective_offset,
             inconsistency=largest(scaled),
             violation=standing.violation,
             seconds=perf_counter() - self._began,
-            targets=responses + c * meaning.sizes,
+            targets=responses + c * meaning.scales,
             responses=responses,
             scaled_inconsistencies=scaled,
-            multipliers=state.multipliers * meaning.objective_size / meaning.sizes,
-            weights=state.weights * np.sqrt(abs(meaning.objective_size)) / meaning.sizes,
+            multipliers=state.multipliers * meaning.objective_factor / meaning.scales,
+            weights=state.weights * np.sqrt(abs(meaning.objective_factor)) / meaning.scales,
             values=state.values * self.units.of_values(self.plan.linkage) + origins,
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
@@ -189,9 +189,9 @@ class Run:
         objectives = self.plan.model.structure.objectives
         scaler = objectives.scaler[0] if objectives.entries.size == 1 else 1.0
         return Meaning(
-            sizes=self.units.of_values(linkage)[responses],
-            objective_size=float(self.units.scales.objective / scaler),
+            scales=self.units.of_values(linkage)[responses],
+            objective_factor=float(self.units.scales.objective / scaler),
             objective_offset=self.users_objective(self.units.objective(0.0)),
             constant=self.units.objective(0.0) / self.units.scales.objective,
-            level=self.start.natural.scales.objective / self.units.scales.objective,
+            objective_scale=self.start.natural.scales.objective / self.units.scales.objective,
         )

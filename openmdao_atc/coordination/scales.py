@@ -9,11 +9,11 @@ from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.element import Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
-from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.functions import joint_scales
 from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.scaling.origins import find_origins
 from openmdao_atc.scaling.scales import Scales
-from openmdao_atc.scaling.sizes import Sizing, in_doubt, objective_size, power_of_two
+from openmdao_atc.scaling.sizes import ScaleRules, first_objective_scale, in_doubt, power_of_two
 
 # Step, in sizes, over which curvature is measured.
 _PROBE = 0.05
@@ -59,10 +59,12 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     )
     is_told = ~np.isnan(told_origins := np.r_[told_origins, np.nan][unknowns])
     origins = np.where(is_told, told_origins, origins)
-    lengths = np.where(is_told, peaks(joint.kin, hints, joint.kin.size)[joint.kin], lengths)
+    lengths = np.where(
+        is_told, peaks(joint.quantities, hints, joint.quantities.size)[joint.quantities], lengths
+    )
     joint.lower, joint.upper, own = joint.lower - origins, joint.upper - origins, point - origins
     guesses = np.where(origins != 0, lengths, hints), fallbacks, raw.objective(values[0])
-    sizes = Sizing(joint, own, values, jacobian).first(*guesses)
+    scales = ScaleRules(joint, own, values, jacobian).first(*guesses)
 
     def nudged(e: int, step: Vector) -> Vector:
         x, domain = samples[e].x, domains[e]
@@ -71,13 +73,13 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
             x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper
         )
 
-    doubts = in_doubt(sizes, own, *guesses[:2])
-    if doubted := [e for e, span in enumerate(joint.spans) if doubts[span].any()]:
+    error_bounds = in_doubt(scales, own, *guesses[:2])
+    if doubted := [e for e, span in enumerate(joint.spans) if error_bounds[span].any()]:
         nearby = dict(enumerate(samples))
-        messages = {e: (nudged(e, doubts[joint.spans[e]]), True) for e in doubted}
+        messages = {e: (nudged(e, error_bounds[joint.spans[e]]), True) for e in doubted}
         nearby |= {e: sample for e, sample in executor.send("sample", messages).items() if sample}
-        again = Sizing(joint, own, values, joint.jacobian(list(nearby.values())))
-        sizes = np.minimum(sizes, again.first(*guesses))
+        again = ScaleRules(joint, own, values, joint.jacobian(list(nearby.values())))
+        scales = np.minimum(scales, again.first(*guesses))
 
     def curvature(before: Sample, after: Sample | None, own: Vector) -> float:
         if after is None:
@@ -86,20 +88,22 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         return 2 * abs(change - before.jacobian.row(0) @ step) / (np.sum((step / own) ** 2) or 1.0)
 
     def curvatures() -> list[float]:
-        own = [sizes[span] for span in joint.spans]
+        own = [scales[span] for span in joint.spans]
         found = executor.send("sample", {e: (nudged(e, own[e]), False) for e in executor.everyone})
         return list(map(curvature, samples, found.values(), own))
 
-    slopes = [sample.jacobian.row(0) * sizes[span] for sample, span in zip(samples, joint.spans)]
-    slopes = [np.array([teams[e].level]) if e in teams else own for e, own in enumerate(slopes)]
-    objective = objective_size(slopes, raw.objective(values[0]), curvatures)
+    slopes = [sample.jacobian.row(0) * scales[span] for sample, span in zip(samples, joint.spans)]
+    slopes = [
+        np.array([teams[e].objective_scale]) if e in teams else own for e, own in enumerate(slopes)
+    ]
+    objective = first_objective_scale(slopes, raw.objective(values[0]), curvatures)
     entries, residuals = np.ones((2, stated.size))
     constraints, of_entries = raw.scales.constraints.copy(), np.zeros(stated.size)
     is_entry = unknowns >= 0
     of_entries[unknowns[is_entry]], of_constraints = origins[is_entry], 0 * constraints
-    entries[unknowns[is_entry]] = power_of_two(sizes[is_entry])
+    entries[unknowns[is_entry]] = power_of_two(scales[is_entry])
     entries[structure.is_discrete], of_entries[structure.is_discrete] = 1.0, 0.0
-    of_rows = joint_sizes(joint, jacobian, sizes, joint.excess(values))
+    of_rows = joint_scales(joint, jacobian, scales, joint.signed_violation(values))
     for element, analysis, span in zip(plan.layout.elements, plan.analyses, joint.constraints):
         local, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])
         constraints[element.constraints] *= local
@@ -112,9 +116,9 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
 def _from_teams(teams: list[Hints], is_design: Mask) -> tuple[Vector, Vector]:
     """Per entry: the largest size that a team gives it, and that team's origin, or else NaN."""
-    sizes, origins = np.zeros(is_design.size), np.full(is_design.size, np.nan)
+    scales, origins = np.zeros(is_design.size), np.full(is_design.size, np.nan)
     for told in teams:
         # The slopes that could tell an output's origin are the team's secret.
-        at = (told.sizes >= sizes[told.entries]) & ((told.sizes > 0) | ~is_design[told.entries])
-        sizes[told.entries[at]], origins[told.entries[at]] = told.sizes[at], told.origins[at]
-    return sizes, origins
+        at = (told.scales >= scales[told.entries]) & ((told.scales > 0) | ~is_design[told.entries])
+        scales[told.entries[at]], origins[told.entries[at]] = told.scales[at], told.origins[at]
+    return scales, origins

@@ -50,13 +50,13 @@ class Termination:
         self.run, self.method, self._last_round = run, method, run.state.round + maxiter
         self._checks = Checks(run)
         #: Shrinks after each failed check, so that the next comes only after real progress.
-        self._caution = 1.0
+        self._tolerance_factor = 1.0
         #: The objective when the probes were last granted anew.
         self._renewed_at = np.inf
         #: The least merit and the least infeasibility so far, each with its round.
         self._best = self._least_infeasible = np.inf, run.state.round
         self._rank(run.rounds.standing())
-        self._start_sizes = run.design_sizes()[run.plan.model.structure.design.entries]
+        self._start_scales = run.design_scales()[run.plan.model.structure.design.entries]
         self._start, self._first_objective = self._design(), run.state.objective
         self._has_objective_changed = False
 
@@ -78,7 +78,7 @@ class Termination:
 
     def after_round(self, summary: Round, standing: Standing) -> Verdict | None:
         """With a verdict, the model is left at the final design."""
-        state, rounds, caution = self.run.state, self.run.rounds, self._caution
+        state, rounds, tolerance_factor = self.run.state, self.run.rounds, self._tolerance_factor
         worst = worst_offset(summary, standing)
         agreed = worst <= state.tol
         self._rank(standing)
@@ -92,16 +92,16 @@ class Termination:
             return self._conclude(Status.NOT_OPTIMAL, cause, agreed, state.round)
 
         is_infeasible = worst > VIOLATION_ALLOWED * max(state.tol, _FINEST)
-        is_stuck = rounds.is_stuck(standing, is_infeasible, caution)
+        is_stuck = rounds.is_stuck(standing, is_infeasible, tolerance_factor)
         if self._checks.are_spent:  # The rounds go as far as they can, and are checked there.
             if not is_stuck and state.round < self._last_round:
                 return None
             self._checks.renew()
             self._renewed_at = state.objective
-        is_close = worst <= max(state.tol * caution**0.5, _FINEST)
-        allowed = max(GAIN_ALLOWED * state.tol * caution, _FINEST)
+        is_close = worst <= max(state.tol * tolerance_factor**0.5, _FINEST)
+        allowed = max(GAIN_ALLOWED * state.tol * tolerance_factor, _FINEST)
         suspect = None if agreed else rounds.suspected_conflict(self._least_infeasible[1])
-        if (is_close and rounds.looks_optimal(allowed, caution)) or (agreed and is_stuck):
+        if (is_close and rounds.looks_optimal(allowed, tolerance_factor)) or (agreed and is_stuck):
             finding = self._checks.run(state.round, is_last=is_stuck)
             if verdict := self._verdict_on(finding, is_stuck):
                 return verdict
@@ -134,7 +134,7 @@ class Termination:
             return self._succeed(finding)
         if finding.conflict and is_stuck:
             return self._verdict_on_conflict(finding.conflict)
-        is_gaining = self._renewed_at - state.objective > state.tol * state.meaning.level
+        is_gaining = self._renewed_at - state.objective > state.tol * state.meaning.objective_scale
         is_spent = self._checks.are_spent and not is_gaining
         has_no_lead = is_stuck and (finding.better is None or not self.run.rounds.takes_leads)
         if finding.blames_partials or finding.is_at_floor or has_no_lead or is_spent:
@@ -145,7 +145,7 @@ class Termination:
             over = found.optimality / GAIN_ALLOWED / state.tol
         # Where no better design was seen, only the slopes are at fault. They must fall by `over`.
         least = 1e-5 if finding.better is None else 3e-3
-        self._caution *= (
+        self._tolerance_factor *= (
             1.0 if finding.is_saddle else float(np.clip(0.1 / min(over, 1e9) ** 2, least, 0.03))
         )
         if self.run.rounds.takes_leads and finding.better is not None:
@@ -155,7 +155,9 @@ class Termination:
     def _rank(self, standing: Standing) -> None:
         """Remember the best design so far."""
         state, infeasibility, self._standing = self.run.state, standing.infeasibility, standing
-        merit = state.objective / state.meaning.level + _INFEASIBILITY_COST * infeasibility
+        merit = (
+            state.objective / state.meaning.objective_scale + _INFEASIBILITY_COST * infeasibility
+        )
         if merit <= self._best[0]:
             self._best = merit, state.round
         if infeasibility <= self._least_infeasible[0]:
@@ -244,7 +246,7 @@ class Termination:
 
     def _falls_without_end(self) -> bool:
         state = self.run.state
-        fall = (self._first_objective - state.objective) / state.meaning.level
+        fall = (self._first_objective - state.objective) / state.meaning.objective_scale
         is_far = self._standing.magnitude > _ENDLESS**0.5  # Spares asking for the design.
         return fall > _ENDLESS or (fall > 1 and is_far and largest(self._growth()) > _ENDLESS)
 
@@ -257,7 +259,7 @@ class Termination:
         now = self._design() - self._start
         unbounded = np.isinf(np.where(now > 0, design.upper, design.lower))
         return np.abs(now) / np.where(
-            unbounded & (self._start_sizes > 0), self._start_sizes, np.inf
+            unbounded & (self._start_scales > 0), self._start_scales, np.inf
         )
 
     def _runaway(self) -> str:

@@ -31,8 +31,8 @@ class WarmStart:
 
     def scales(self, plan: Plan) -> Scales | None:
         """None if the elements have turned out to have other variables this time."""
-        sizes = [own["point"].size for own in self.checkpoint["elements"]]
-        is_same = sizes == [element.variables.size for element in plan.layout.elements]
+        scales = [own["point"].size for own in self.checkpoint["elements"]]
+        is_same = scales == [element.variables.size for element in plan.layout.elements]
         return scales_of(self.checkpoint, plan) if is_same else None
 
     def fits(self, run: Run) -> bool:
@@ -40,13 +40,15 @@ class WarmStart:
         if not self.scales(run.plan):
             return False
         state, (objective, values) = run.state, self.reference
-        network, scaled = state.network, state.values / run.rounds.setting.sizes
+        network, scaled = state.network, state.values / run.rounds.setting.scales
         links = [network.responses[rows] for rows in network.links.values()]
         now, then = (
-            np.array([abs(own) / state.meaning.level, *(largest(among[at]) for at in links)])
+            np.array(
+                [abs(own) / state.meaning.objective_scale, *(largest(among[at]) for at in links)]
+            )
             for own, among in [
                 (state.objective, scaled),
-                (objective, values / run.rounds.setting.sizes),
+                (objective, values / run.rounds.setting.scales),
             ]
         )
         # A link may pass through zero.

@@ -71,12 +71,12 @@ def _codes_apart(structure: Structure) -> Subsystems | None:
     while len(working) == 1 and working[0].children:
         working = [child for child in working[0].children if _does_work(structure, child)]
     codes = {k for k in structure.active if structure.components[k].is_code}
-    dear = [node for node in working if node.components & codes]
+    expensive = [node for node in working if node.components & codes]
     cheap = [node.path for node in working if node.components.isdisjoint(codes)]
     is_hidden = any(structure.components[k].hidden_sources for k in structure.active)
-    if is_hidden or not (dear and cheap):
+    if is_hidden or not (expensive and cheap):
         return None
-    cut = {node.path: [node.path] for node in dear} | {cheap[0]: cheap}
+    cut = {node.path: [node.path] for node in expensive} | {cheap[0]: cheap}
     parts = partition(structure, select(structure, cut), relaxes_coupling=False)
     if len(parts.members) != len(cut) or not _can_be_run(structure, parts):
         return None
@@ -231,8 +231,8 @@ def _pays(
     """Whether the elements are any easier to optimize than the whole."""
     designs, widths = structure.design.entries.size, np.array([own.size for own in reads])
     # Under approx_totals, each variable of an element costs a run of it. Any may be the slowest.
-    is_dear = np.array([structure.is_differenced[list(own)].any() for own in elements])
-    if (widths[is_dear] + 1 > _DEARER * (designs + 1)).any():
+    is_expensive = np.array([structure.is_differenced[list(own)].any() for own in elements])
+    if (widths[is_expensive] + 1 > _DEARER * (designs + 1)).any():
         return False
     # Unless a solver is spared, no element may be wider than the whole, as those in a phase are.
     # A copy counts twice, since it brings a link as well.

@@ -41,8 +41,8 @@ def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: b
     ]
     listed = _with_teams_apart(structure, listed)
     parts = partition(structure, {n: c for n, c in listed.items() if c}, relaxes_coupling)
-    if excess := describe_excess(structure, parts.members):
-        raise SetupError(f"{excess[0]} {_advice(structure, given, excess[1])}")
+    if signed_violation := describe_excess(structure, parts.members):
+        raise SetupError(f"{signed_violation[0]} {_advice(structure, given, signed_violation[1])}")
     return Cut(parts, subsystems if given is None else None, warnings)
 
 

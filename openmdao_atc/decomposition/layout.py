@@ -13,7 +13,7 @@ from openmdao_atc.numerics.arrays import Indices, join
 
 
 @dataclass(frozen=True)
-class Element:
+class ElementLayout:
     name: str
     sequence: Sequence
     #: Entries that its optimizer moves: design variables, copies and handed-over states.
@@ -33,7 +33,7 @@ class Element:
 
 @dataclass(frozen=True)
 class Layout:
-    elements: list[Element]
+    elements: list[ElementLayout]
     #: Linked entry -> the elements that hold it. The one that computes it, if any, is first.
     holders: dict[int, list[int]]
     #: Constraint row that spans several elements -> those elements.
@@ -119,7 +119,7 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
                 linked[e].append(entry)
 
     elements = [
-        Element(
+        ElementLayout(
             name,
             sequences[e],
             variables=_sorted(variables[e]),

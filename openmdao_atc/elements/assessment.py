@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question
@@ -15,7 +15,7 @@ from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.verification.conflict import find_conflict
-from openmdao_atc.verification.doubt import MOST_DOUBT_OF_LIMIT
+from openmdao_atc.verification.doubt import MOST_ERROR_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
 from openmdao_atc.verification.evidence import Evidence, Extent
 from openmdao_atc.verification.flat import probe_flat_variables
@@ -32,8 +32,8 @@ _STEP = 1e-6
 class _Relaxed:
     """The relaxed objective, and the element's constraints."""
 
-    def __init__(self, functions: Functions, penalty: Penalty, sizes: Vector) -> None:
-        self._functions, self.penalty, self._sizes = functions, penalty, sizes
+    def __init__(self, functions: ElementFunctions, penalty: Penalty, scales: Vector) -> None:
+        self._functions, self.penalty, self._scales = functions, penalty, scales
         self.is_differenced = False
         self.noise: Any = 0.0
         self.slot_noise: Any = 0.0
@@ -46,12 +46,12 @@ class _Relaxed:
         if self.is_differenced:
             return self._differences(self._x)
         sample = self._functions.sample(self._x, True)
-        slope = sample.relaxed_gradient(prices := self.penalty.gradient(sample.slots))
+        slope = sample.relaxed_gradient(multipliers := self.penalty.gradient(sample.slots))
         if sample.noise is not None:
             self.noise, self.slot_noise = np.split(
                 sample.noise.copy(), [1 + sample.constraint_count]
             )
-            self.noise[0] = np.linalg.norm(np.r_[self.noise[0], prices * self.slot_noise])
+            self.noise[0] = np.linalg.norm(np.r_[self.noise[0], multipliers * self.slot_noise])
         rows, count = np.arange(sample.values.size), sample.constraint_count
         constraints = sample.jacobian.with_rows((rows > 0) & (rows <= count))
         parts = [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)]
@@ -63,20 +63,20 @@ class _Relaxed:
     def _differences(self, x: Vector) -> Triplets:
         domain, columns = self._functions.domain, []
         for k in range(x.size):
-            step = _STEP * self._sizes * (np.arange(x.size) == k)
+            step = _STEP * self._scales * (np.arange(x.size) == k)
             ahead, behind = np.minimum(x + step, domain.upper), np.maximum(x - step, domain.lower)
             change = self.evaluate(ahead) - self.evaluate(behind)
             columns.append(change / ((ahead - behind)[k] or np.inf))
         return Triplets.of(np.array(columns).T)
 
 
-def assess(functions: Functions, question: Question, approach: Approach) -> Assessment:
-    domain, x, sizes = functions.domain, question.point, approach.sizes
+def assess(functions: ElementFunctions, question: Question, approach: Approach) -> Assessment:
+    domain, x, scales = functions.domain, question.point, approach.scales
     responses = functions.sample(x).slots
     penalty = Penalty(responses, question.multipliers, question.weights)
-    relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), sizes)
+    relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), scales)
     rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
-    limits = Limits(domain.lower, domain.upper, *rows, sizes, np.full(x.size, np.inf))
+    limits = Limits(domain.lower, domain.upper, *rows, scales, np.full(x.size, np.inf))
     # A copy of an output that is held at zero has no scale of its own.
     is_variable, of_copies = domain.slot_variables >= 0, np.zeros(x.size)
     of_copies[domain.slot_variables[is_variable]] = question.scales[is_variable]
@@ -85,14 +85,16 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
         base = Point(x, relaxed.evaluate(x), relaxed.linearize(), relaxed.noise)
         extent = Extent.measured(relaxed, limits, base, approach, VIOLATION_ALLOWED * question.tol)
         extent = replace(extent, lengths=np.maximum(extent.lengths, of_copies))
-        evidence = Evidence(limits, base, extent, GAIN_ALLOWED * question.tol, [], question.worth)
-        outside = largest((x - np.clip(x, domain.lower, domain.upper)) / sizes)
+        evidence = Evidence(
+            limits, base, extent, GAIN_ALLOWED * question.tol, [], question.objective_reference
+        )
+        outside = largest((x - np.clip(x, domain.lower, domain.upper)) / scales)
         violation = max(largest(evidence.violations), outside)
-        inquiry = Inquiry(relaxed, evidence, sizes)
+        inquiry = Inquiry(relaxed, evidence, scales)
         if violation > VIOLATION_ALLOWED * question.tol or not x.size:
             # A slight violation is only what its last solve left, and is not worth the probes.
             is_far = x.size and violation > question.tol**0.5
-            conflict = find_conflict(relaxed, evidence, sizes, Budget(_PROBES)) if is_far else None
+            conflict = find_conflict(relaxed, evidence, scales, Budget(_PROBES)) if is_far else None
             return Assessment(
                 responses,
                 violation,
@@ -102,14 +104,16 @@ def assess(functions: Functions, question: Question, approach: Approach) -> Asse
             )
         if is_noisy(inquiry):
             relaxed.penalty = penalty
-            found = judge_noisy(relaxed, evidence, sizes)
-            is_sure = largest(found.doubts) <= MOST_DOUBT_OF_LIMIT
-            doubt = found.optimality if is_sure else np.inf
+            found = judge_noisy(relaxed, evidence, scales)
+            is_sure = largest(found.error_bounds) <= MOST_ERROR_OF_LIMIT
+            error_bound = found.optimality if is_sure else np.inf
             gain = 0.0 if found.is_at_floor else max(found.optimality, 1.0)
             untested = 0 * responses
-            return Assessment(responses, violation, gain, True, doubt, relaxed.slot_noise, untested)
+            return Assessment(
+                responses, violation, gain, True, error_bound, relaxed.slot_noise, untested
+            )
         inquiry.run(Budget(_PROBES))
-        if relaxed.is_differenced or not inquiry.doubts_slopes:
+        if relaxed.is_differenced or not inquiry.suspects_slopes:
             break
         # Noise is suspected first, and then the partials.
         if functions.analysis.model.codes.suspect() and not is_suspected:

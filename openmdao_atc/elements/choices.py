@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.sqp import SQP
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.integer.catalogue import Catalogue
-from openmdao_atc.methods.integer.field import Part
+from openmdao_atc.methods.integer.field import SearchedElement
 from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.sample import Sample
@@ -18,7 +18,7 @@ from openmdao_atc.protocol.request import Request
 from openmdao_atc.scaling.scales import Scales
 
 
-def catalogue_of(elements: Sequence[Functions]) -> tuple[Catalogue, list[Choice]]:
+def catalogue_of(elements: Sequence[ElementFunctions]) -> tuple[Catalogue, list[Choice]]:
     """Of the choices that some element reads."""
     known = {choice.entry: choice for choice in elements[0].analysis.model.structure.choices}
     numbers: dict[int, int] = {}
@@ -27,7 +27,7 @@ def catalogue_of(elements: Sequence[Functions]) -> tuple[Catalogue, list[Choice]
         entries = own.analysis.variables[own.chosen].tolist()
         for entry, k in zip(entries, own.chosen):
             if numbers.setdefault(entry, len(values)) == len(values):
-                values.append((known[entry].values - own.origins[k]) / own.sizes[k])
+                values.append((known[entry].values - own.origins[k]) / own.scales[k])
         held.append((np.array([numbers[entry] for entry in entries], int), own.chosen))
     choices = [known[entry] for entry in numbers]
     is_discrete = np.array([choice.is_discrete for choice in choices], bool)
@@ -35,21 +35,25 @@ def catalogue_of(elements: Sequence[Functions]) -> tuple[Catalogue, list[Choice]
     return Catalogue(values, is_discrete, is_ordered, held), choices
 
 
-def part_of(functions: Functions, scales: Scales, is_open: bool) -> Part:
-    sizes = scales.entries[functions.analysis.variables] / functions.sizes
-    return Part(functions.domain if is_open else None, sizes, functions.domain.slot_variables)
+def part_of(functions: ElementFunctions, scales: Scales, is_open: bool) -> SearchedElement:
+    own_scales = scales.entries[functions.analysis.variables] / functions.scales
+    return SearchedElement(
+        functions.domain if is_open else None, own_scales, functions.domain.slot_variables
+    )
 
 
-def try_options(functions: Functions, options: Options, sizes: Vector) -> list[Sample | None]:
+def try_options(
+    functions: ElementFunctions, options: Options, scales: Vector
+) -> list[Sample | None]:
     def adapted(x: Vector) -> Sample:
         is_chosen, domain = np.isin(np.arange(x.size), functions.chosen), functions.domain
         lower, upper = np.where(is_chosen, x, [domain.lower, domain.upper])
         request = Request(
             x,
             options.penalty,
-            sizes=np.maximum(sizes, np.abs(x)),
-            level=options.level,
-            negligible=options.negligible * options.level,
+            scales=np.maximum(scales, np.abs(x)),
+            objective_scale=options.objective_scale,
+            negligible=options.negligible * options.objective_scale,
             iterations=options.steps,
         )
         sqp = SQP(request, replace(domain, lower=lower, upper=upper), functions.sample)

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 import openmdao.api as om
 
-from openmdao_atc.elements.ports import Port, gather
+from openmdao_atc.elements.ports import NamedSlice, gather
 from openmdao_atc.elements.relaxed import MOST_MIXED, Relaxed
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector
@@ -21,8 +21,8 @@ class Shared:
     """What the components of one subproblem have in common. `relaxed` changes with each solve."""
 
     relaxed: Relaxed
-    variables: list[Port]
-    results: list[Port]
+    variables: list[NamedSlice]
+    results: list[NamedSlice]
     #: Bounds are the driver's constraints. Otherwise overshooting them is penalized.
     bounds_as_constraints: bool = True
     #: Where the user's code prints while the inner driver is silenced.
@@ -45,7 +45,7 @@ class Shared:
             raise om.AnalysisError(str(failure)) from failure
 
 
-class Part(om.ExplicitComponent):
+class SparseComponent(om.ExplicitComponent):
     """Its derivatives are one sparse matrix. OpenMDAO gets them dense, or if large, as products."""
 
     def __init__(self, shared: Shared) -> None:
@@ -91,7 +91,7 @@ class Part(om.ExplicitComponent):
         self.add_output(name, shape=size, **meta)
         _place(self._writes, name, size)
 
-    def _add(self, add: Callable[..., None], ports: list[Port]) -> None:
+    def _add(self, add: Callable[..., None], ports: list[NamedSlice]) -> None:
         for port in ports:
             add(port.name, port.size, units=port.units, desc=port.description)
 
@@ -116,7 +116,7 @@ def _place(spans: dict[str, slice], name: str, size: int) -> None:
     spans.setdefault(name, slice(start, start + size))
 
 
-class Variables(Part):
+class Variables(SparseComponent):
     """The element's design variables and copies, from the inner driver's step."""
 
     def setup(self) -> None:
@@ -138,12 +138,12 @@ class Variables(Part):
         relaxed = self.shared.relaxed
         x = relaxed.point(inputs["step"])
         follows = self.shared.bounds_as_constraints | np.isclose(x, relaxed.inside(x), 1e-14, 1e-14)
-        own = relaxed.transform.scaled(follows * relaxed.functions.sizes)
+        own = relaxed.transform.scaled(follows * relaxed.functions.scales)
         parts = [(0, 0, own), (x.size, 0, relaxed.overshoot_jacobian())]
         return Triplets.placed(parts, (x.size + self._bound_count, x.size))
 
 
-class ElementAnalysis(Part):
+class ElementAnalysis(SparseComponent):
     """The user's own components, run where they stand in the user's model."""
 
     def setup(self) -> None:
@@ -166,7 +166,7 @@ class ElementAnalysis(Part):
             return Triplets.of(self.shared.relaxed.linearize(self.point(inputs)))
 
 
-class Relaxation(Part):
+class Relaxation(SparseComponent):
     """`f + v.c + |w*c|^2`, and the element's constraints as `= 0` and `<= 0`."""
 
     def setup(self) -> None:

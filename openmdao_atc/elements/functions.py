@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from openmdao_atc.decomposition.layout import Element
+from openmdao_atc.decomposition.layout import ElementLayout
 from openmdao_atc.elements.terms import Terms
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.numerics.arrays import Indices, Vector, locate
@@ -14,19 +14,19 @@ from openmdao_atc.scaling.scales import Scales
 _FAR, _REACHED = 1e12, 1e-6
 
 
-class Functions:
+class ElementFunctions:
     """Each function is a weighted sum of the analysis's variables, results and residuals."""
 
     def __init__(
         self,
         analysis: Analysis,
-        element: Element,
+        element: ElementLayout,
         terms: Terms,
         scales: Scales,
         slot_origins: Vector,
     ) -> None:
         structure = analysis.model.structure
-        self.analysis, self.sizes = analysis, scales.entries[element.variables]
+        self.analysis, self.scales = analysis, scales.entries[element.variables]
         self.origins = scales.origins[element.variables]
         variables, results, states = element.variables, element.results, analysis.states
         width = variables.size + results.size + states.size
@@ -35,29 +35,29 @@ class Functions:
             at = locate(entries, variables)
             return np.where(at >= 0, at, variables.size + locate(entries, results))
 
-        def pick(at: Indices, sizes: Vector, among: int = width) -> Triplets:
-            return Triplets(np.arange(at.size), at, 1 / sizes, (at.size, among))
+        def pick(at: Indices, units: Vector, among: int = width) -> Triplets:
+            return Triplets(np.arange(at.size), at, 1 / units, (at.size, among))
 
-        def own_terms(rows: Indices, sizes: Vector) -> Triplets:
-            found = pick(rows, sizes, terms.matrix.shape[0]).times(terms.matrix)
+        def own_terms(rows: Indices, units: Vector) -> Triplets:
+            found = pick(rows, units, terms.matrix.shape[0]).times(terms.matrix)
             own = locate(found.columns, element.carried) >= 0
             at = columns(found.columns[own])
             return Triplets(found.rows[own], at, found.values[own], (rows.size, width))
 
-        rows, sizes = element.constraints, scales.constraints[element.constraints]
+        rows, units = element.constraints, scales.constraints[element.constraints]
         parts = [
             own_terms(np.zeros(1, int), np.array([scales.objective])),
-            own_terms(1 + rows, sizes),
+            own_terms(1 + rows, units),
             pick(np.arange(width - states.size, width), scales.residuals[states]),
             pick(columns(element.linked), scales.entries[element.linked]),
             own_terms(1 + element.shares, scales.constraints[element.shares]),
         ]
         self.matrix = Triplets.side_by_side([p.transposed() for p in parts], width).transposed()
-        slot_sizes = np.r_[scales.entries[element.linked], scales.constraints[element.shares]]
+        slot_scales = np.r_[scales.entries[element.linked], scales.constraints[element.shares]]
         #: A slot is `slot_sizes * scaled + slot_origins` in the model's units.
-        self.slot_sizes, self.slot_origins = slot_sizes, slot_origins
-        self.objective_scale = scales.objective
-        self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_sizes]
+        self.slot_scales, self.slot_origins = slot_scales, slot_origins
+        self.objective_unit = scales.objective
+        self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_scales]
         is_variable = np.arange(width) < variables.size
         self._on_variables = self.matrix.with_columns(is_variable)
         self._on_results = self.matrix.with_columns(~is_variable)
@@ -68,12 +68,12 @@ class Functions:
         for known in (r for k in element.sequence.members for r in structure.components[k].ranges):
             at = locate(known.entries, variables)
             keep = np.r_[is_copy, False][at]
-            origins, scale = self.origins[at[keep]], self.sizes[at[keep]]
+            origins, scale = self.origins[at[keep]], self.scales[at[keep]]
             np.maximum.at(self._least, at[keep], (known.lower[keep] - origins) / scale)
             np.minimum.at(self._most, at[keep], (known.upper[keep] - origins) / scale)
         zeros, constants = np.zeros(states.size), terms.constants[1 + rows]
         #: Its rows among the model's constraints. Then come the residuals, which stay scaled.
-        self.constraints, self.constraint_scales = rows, np.r_[sizes, 1 + zeros]
+        self.constraints, self.constraint_scales = rows, np.r_[units, 1 + zeros]
         self._constants = np.r_[constants, zeros]
         self.domain = Domain(
             lower=np.where(self._least > -_FAR, np.maximum(lower, self._least), lower),
@@ -82,8 +82,8 @@ class Functions:
                 locate(element.linked, variables), np.full(element.shares.size, -1)
             ],
             is_design=structure.is_design[variables],
-            constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / sizes, zeros],
-            constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / sizes, zeros],
+            constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / units, zeros],
+            constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / units, zeros],
         )
         #: Its variables that are choices, and the bounds that those have while they are relaxed.
         self.chosen = (
@@ -97,15 +97,15 @@ class Functions:
 
     def hold(self, values: Vector) -> None:
         """Hold its choices at these unscaled values. NaN lets one move between its options."""
-        held = (values - self.origins[self.chosen]) / self.sizes[self.chosen]
+        held = (values - self.origins[self.chosen]) / self.scales[self.chosen]
         for bound, relaxed in zip((self.domain.lower, self.domain.upper), self._relaxed):
             bound[self.chosen] = np.where(np.isnan(held), relaxed, held)
 
     def scaled(self, point: Vector) -> Vector:
-        return (point - self.origins) / self.sizes
+        return (point - self.origins) / self.scales
 
     def unscaled(self, x: Vector) -> Vector:
-        return x * self.sizes + self.origins
+        return x * self.scales + self.origins
 
     def unscaled_constraints(self, constraints: Vector) -> Vector:
         return constraints * self.constraint_scales + self._constants
@@ -124,7 +124,7 @@ class Functions:
     def frozen(self, x: Vector, results: Vector) -> Sample:
         """As if the analysis gave these results everywhere."""
         values = self.stacked(np.concatenate([self.unscaled(x), results]))
-        jacobian = self._on_variables.merged().scaled(1.0, self.sizes)
+        jacobian = self._on_variables.merged().scaled(1.0, self.scales)
         return Sample(x, values, self.domain.constraint_lower.size, jacobian)
 
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
@@ -133,7 +133,7 @@ class Functions:
         jacobian = noise = None
         if linearized:
             through = self._on_results.times(self.analysis.linearize(point))
-            jacobian = (self._on_variables + through).merged().scaled(1.0, self.sizes)
+            jacobian = (self._on_variables + through).merged().scaled(1.0, self.scales)
             if (effects := self.analysis.noise(point)).size:
                 noise = np.linalg.norm([self._on_results @ own for own in effects.T], axis=0)
         values = self.stacked(np.concatenate([point, self.analysis.evaluate(point)]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.elements.assessment import assess
 from openmdao_atc.elements.choices import try_options
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.sensitivity import concave_direction, sensitivity
 from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
@@ -21,11 +21,11 @@ from openmdao_atc.protocol.element import Assessment, Description, Inside, Quest
 from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
-from openmdao_atc.scaling.functions import function_sizes
+from openmdao_atc.scaling.functions import function_scales
 from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
-_SHORTEST_REACH = 1e-4
+_SHORTEST_STEP = 1e-4
 # In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
 # with a small weight would otherwise run away.
 _MOVE_LIMIT = 10.0
@@ -42,7 +42,7 @@ class LocalElement:
         self.takes_gradients = subproblem.abilities.gradients
 
     @property
-    def functions(self) -> Functions:
+    def functions(self) -> ElementFunctions:
         return self.subproblem.functions
 
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
@@ -58,10 +58,10 @@ class LocalElement:
     def first_answer(self, given: Vector) -> Vector | Revision:
         return first_answer(self.analysis, given, self.takes_gradients)
 
-    def begin(self, point: Vector, sizes: Vector) -> None:
+    def begin(self, point: Vector, scales: Vector) -> None:
         """Start a run. Both are unscaled."""
-        self._start, self._sizes = self.functions.scaled(point), sizes / self.functions.sizes
-        self._sizes = np.maximum(self._sizes, np.abs(self._start))
+        self._start, self._scales = self.functions.scaled(point), scales / self.functions.scales
+        self._scales = np.maximum(self._scales, np.abs(self._start))
         self._history: list[Sample] = []
         #: Those in the history that only stand in for another run's.
         self._inherited: list[Sample] = []
@@ -92,19 +92,19 @@ class LocalElement:
         (start, self.subproblem.multipliers), coupling = self._anchor, None
         if task.coupling and self.coupler:
             coupling = Coupling(**vars(task.coupling), sample=self.coupler.sample)
-        sizes = self.sizes()
+        scales = self.scales()
         request = Request(
             start=start,
             penalty=task.penalty,
             coupling=coupling,
             history=self._history,
-            sizes=sizes,
-            level=task.level,
-            reach=float(np.clip(self._moved, _SHORTEST_REACH, 1.0)),
-            move_limit=_MOVE_LIMIT * sizes,
+            scales=scales,
+            objective_scale=task.objective_scale,
+            step_length=float(np.clip(self._moved, _SHORTEST_STEP, 1.0)),
+            move_limit=_MOVE_LIMIT * scales,
         )
         self._accept(self.refine(request, task.round))
-        self._moved = largest((self._sample.x - start) / sizes)
+        self._moved = largest((self._sample.x - start) / scales)
         self._trail.note(task.round, self._sample.x, task.keep)
         if not (task.wants_sensitivity and self.takes_gradients and self._sample.slots.size):
             return self._reply()
@@ -129,14 +129,16 @@ class LocalElement:
         passed_over = {sample.x.tobytes() for sample in self._inherited}
         visited = (sample.x for sample in self._history if sample.x.tobytes() not in passed_over)
         recent = [x for x in visited if (x != question.point).any()]
-        approach = Approach([self._start, *recent], self._sample.objective, self.sizes())
+        approach = Approach([self._start, *recent], self._sample.objective, self.scales())
         found = assess(self.functions, question, approach)
         if found.descent is not None or not found.responses.size or not self._history:
             return found
         # The probes skip the directions that its solves explored, but those were under a penalty.
-        last, sizes = self._history[-1], self.sizes()
+        last, scales = self._history[-1], self.scales()
         penalty = Penalty(last.slots, question.multipliers, question.weights)
-        request = Request(last.x, penalty, sizes=sizes, level=question.worth)
+        request = Request(
+            last.x, penalty, scales=scales, objective_scale=question.objective_reference
+        )
         guess = self.subproblem.multipliers
         told = sensitivity(request, self.functions.domain, self._history, guess, 0.0)[0]
         return replace(found, descent=concave_direction(told, penalty) if told else 0 * last.slots)
@@ -147,8 +149,8 @@ class LocalElement:
     def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
         self._accept([sample := self.functions.sample(arguments, self.takes_gradients)])
         self._trail.note(task.round, arguments, task.keep)
-        self._moved, prices = 0.0, task.penalty.gradient(sample.slots)
-        return self._reply(), sample.relaxed_gradient(prices) if sample.is_linearized else None
+        self._moved, multipliers = 0.0, task.penalty.gradient(sample.slots)
+        return self._reply(), sample.relaxed_gradient(multipliers) if sample.is_linearized else None
 
     def free_copies(self, outputs: Vector) -> None:
         copies = ~np.isnan(outputs)
@@ -157,8 +159,8 @@ class LocalElement:
     def designs(self, rounds: list[int]) -> list[Vector]:
         return [self._trail.at(number) for number in rounds]
 
-    def sizes(self) -> Vector:
-        return np.maximum(self._sizes, np.abs(self._sample.x))
+    def scales(self) -> Vector:
+        return np.maximum(self._scales, np.abs(self._sample.x))
 
     def checkpoint(self, is_whole: bool = False) -> dict[str, Any]:
         self._journal = Journal() if is_whole else self._journal
@@ -188,7 +190,7 @@ class LocalElement:
         return Inside(
             self.functions.domain,
             self._start,
-            self._sizes,
+            self._scales,
             self.takes_gradients,
             self.analysis.runs_code,
             self.analysis.iterates,
@@ -208,7 +210,7 @@ class LocalElement:
 
     def try_options(self, options: Options) -> list[Sample | None]:
         effort = self.analysis.effort
-        failures, found = effort.failures, try_options(self.functions, options, self._sizes)
+        failures, found = effort.failures, try_options(self.functions, options, self._scales)
         effort.failures = failures  # An option that fails is only one to pass over.
         return found
 
@@ -246,14 +248,19 @@ class LocalElement:
 
     def _reply(self) -> Reply:
         sample = self._sample
-        excesses = np.r_[0.0, self.functions.domain.violation(sample.constraints), 0 * sample.slots]
-        offsets, noise = np.abs(excesses), self._history[-1].noise if self._history else None
+        signed_violations = np.r_[
+            0.0, self.functions.domain.violation(sample.constraints), 0 * sample.slots
+        ]
+        offsets, noise = (
+            np.abs(signed_violations),
+            self._history[-1].noise if self._history else None,
+        )
         if noise is not None:
             offsets = np.maximum(offsets - noise / 2, 0.0)
             own, of_slots = np.split(noise, [1 + sample.constraint_count])
             noise = np.r_[np.linalg.norm(np.r_[1.0, self.subproblem.multipliers] * own), of_slots]
         if offsets.any():
-            offsets /= function_sizes(self._history[-1].jacobian, self.sizes(), excesses)
+            offsets /= function_scales(self._history[-1].jacobian, self.scales(), signed_violations)
         return Reply(
             responses=sample.slots,
             objective=sample.objective,
@@ -261,7 +268,7 @@ class LocalElement:
             infeasibility=float(offsets.sum()),
             worst=max(int(offsets.argmax()) - 1, 0),
             moved=self._moved,
-            magnitude=largest(sample.x / self._sizes),
+            magnitude=largest(sample.x / self._scales),
             noise=noise,
             scales=self._slot_scales(),
         )

@@ -7,13 +7,13 @@ import numpy as np
 from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
-from openmdao_atc.scaling.functions import function_sizes
+from openmdao_atc.scaling.functions import function_scales
 
 # Beyond the multipliers that are expected, what a violated constraint costs, in levels.
 _CEILING, _CEILING_UNKNOWN = 10.0, 1e4
@@ -33,47 +33,49 @@ class LocalModel:
         """At the last sample of `history`. `damping` is a curvature, in levels, to add."""
         sample = self.sample = history[-1]
         self._request, self._domain, count = request, domain, sample.constraint_count
-        self.sizes = np.broadcast_to(request.sizes, sample.x.size)
+        self.scales = np.broadcast_to(request.scales, sample.x.size)
         weights = request.weights(multipliers, sample.slots)
         #: The Lagrangian's, without the penalty's own.
-        [self.curvature] = curvature.estimate(Secants([history], self.sizes), weights)
-        excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
-        self.row_sizes = function_sizes(sample.jacobian, self.sizes, excesses)
+        [self.curvature] = curvature.estimate(Secants([history], self.scales), weights)
+        signed_violations = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
+        self.row_scales = function_scales(sample.jacobian, self.scales, signed_violations)
         self.gradient = request.weights(0 * multipliers, sample.slots) @ sample.jacobian
-        self.level = max(request.level, largest(self.gradient * self.sizes))
+        self.objective_scale = max(request.objective_scale, largest(self.gradient * self.scales))
         self.curvature = self.curvature.plus(
-            Triplets.diagonal(np.full(sample.x.size, damping * request.level))
+            Triplets.diagonal(np.full(sample.x.size, damping * request.objective_scale))
         )
-        self._expected = np.abs(multipliers) * self.row_sizes[1 : 1 + count] / self.level
+        self._expected = np.abs(multipliers) * self.row_scales[1 : 1 + count] / self.objective_scale
 
     def quadratic(self, radius: float) -> Quadratic:
         request, domain, sample = self._request, self._domain, self.sample
         size, count, slots = sample.x.size, sample.constraint_count, sample.slots.size
-        of_constraints, of_slots = np.split(self.row_sizes[1:], [count])
-        rows = sample.jacobian.scaled(1 / self.row_sizes, self.sizes)
+        of_constraints, of_slots = np.split(self.row_scales[1:], [count])
+        rows = sample.jacobian.scaled(1 / self.row_scales, self.scales)
         definitions = (1 + count, size, Triplets.diagonal(-np.ones(slots)))
         penalty = request.stiffness(sample.slots).scaled(of_slots, of_slots)
-        bends = Curvature.joined([self.curvature, Curvature.of(penalty)]).scaled(1 / self.level)
+        curvatures = Curvature.joined([self.curvature, Curvature.of(penalty)]).scaled(
+            1 / self.objective_scale
+        )
         least = np.maximum(domain.lower, request.start - request.move_limit) - sample.x
         most = np.minimum(domain.upper, request.start + request.move_limit) - sample.x
         anywhere, agreed = np.full(slots, np.inf), np.zeros(slots)
         spare = _CEILING_UNKNOWN if request.multipliers is None else _CEILING
-        program = Program(
-            np.r_[self.gradient * self.sizes / self.level, agreed],
-            bends.convex,
+        program = QP(
+            np.r_[self.gradient * self.scales / self.objective_scale, agreed],
+            curvatures.convex,
             Triplets.placed([(0, 0, rows), definitions], (1 + count + slots, size + slots)),
             np.r_[-np.inf, (domain.constraint_lower - sample.constraints) / of_constraints, agreed],
             np.r_[np.inf, (domain.constraint_upper - sample.constraints) / of_constraints, agreed],
-            np.r_[np.clip(least / self.sizes, -radius, 0.0), -anywhere],
-            np.r_[np.clip(most / self.sizes, 0.0, radius), anywhere],
+            np.r_[np.clip(least / self.scales, -radius, 0.0), -anywhere],
+            np.r_[np.clip(most / self.scales, 0.0, radius), anywhere],
             np.r_[0.0, np.minimum(3 * self._expected + spare, 1e8), anywhere],
         )
-        return Quadratic(program, bends)
+        return Quadratic(program, curvatures)
 
     def multipliers(self, of_program: Vector) -> Vector:
         """Those of the element's constraints, in its own scale."""
         own = slice(1, 1 + self.sample.constraint_count)
-        return of_program[own] * self.level / self.row_sizes[own]
+        return of_program[own] * self.objective_scale / self.row_scales[own]
 
 
 def convex_hessian(request: Request, domain: Domain, sample: Sample) -> Triplets:
@@ -88,4 +90,4 @@ def convex_hessian(request: Request, domain: Domain, sample: Sample) -> Triplets
             model.multipliers(solution.multipliers) if solution else 0 * sample.constraints
         )
     model = LocalModel(request, domain, history, multipliers, damping)
-    return model.curvature.convex.scaled(1 / model.sizes, 1 / model.sizes)
+    return model.curvature.convex.scaled(1 / model.scales, 1 / model.scales)

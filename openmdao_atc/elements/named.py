@@ -9,11 +9,11 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.elements.abilities import Abilities
-from openmdao_atc.elements.components import ElementAnalysis, Part, Shared
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.components import ElementAnalysis, Shared, SparseComponent
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.ports import gather
 from openmdao_atc.elements.problem import RESERVED, add_coordinator
-from openmdao_atc.numerics.arrays import Indices, Mask, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
 # How OpenMDAO writes "no bound" among finite ones.
@@ -90,7 +90,7 @@ class NamedForm:
     def _design_options(self, lower: Vector, upper: Vector) -> Iterator[tuple[str, dict[str, Any]]]:
         functions, rows = self._shared.relaxed.functions, self._rows
         design = functions.analysis.model.structure.design
-        scaler = np.where(rows >= 0, design.scaler[rows], 1 / functions.sizes)
+        scaler = np.where(rows >= 0, design.scaler[rows], 1 / functions.scales)
         adder = np.where(rows >= 0, design.adder[rows], -functions.origins)
         for port, name in zip(self._shared.variables, self.names):
             own = port.span
@@ -142,7 +142,7 @@ class _Analysis(ElementAnalysis):
         )
 
 
-class _Relaxation(Part):
+class _Relaxation(SparseComponent):
     """`f + v.c + |w*c|^2`, and the element's constraints in the model's units."""
 
     def __init__(self, shared: Shared, constraints: list[_Constraint]) -> None:
@@ -169,8 +169,8 @@ class _Relaxation(Part):
     def slopes(self, inputs: Any) -> Triplets:
         relaxed, functions = self.shared.relaxed, self.shared.relaxed.functions
         slope = relaxed.objective_slope(self._values(inputs)) @ functions.matrix
-        slope[: functions.sizes.size] += (
-            2 * self._overshoot(inputs) / functions.sizes / relaxed.unit
+        slope[: functions.scales.size] += (
+            2 * self._overshoot(inputs) / functions.scales / relaxed.unit
         )
         constraints = Triplets.of(functions.matrix.tocsr()[1 + self._rows])
         parts = [
@@ -182,10 +182,12 @@ class _Relaxation(Part):
     def _overshoot(self, inputs: Any) -> Vector:
         relaxed = self.shared.relaxed
         x = relaxed.functions.scaled(gather(inputs, self.shared.variables))
-        return excess(x, relaxed.domain.lower, relaxed.domain.upper) / relaxed.unit
+        return signed_violation(x, relaxed.domain.lower, relaxed.domain.upper) / relaxed.unit
 
 
-def _constraints(functions: Functions, soft: Mask, taken: list[str]) -> Iterator[_Constraint]:
+def _constraints(
+    functions: ElementFunctions, soft: Mask, taken: list[str]
+) -> Iterator[_Constraint]:
     structure, domain = functions.analysis.model.structure, functions.domain
     names = [_whole(structure.constraints.names[row]) for row in functions.constraints]
     states = structure.variable_of[functions.analysis.states]

@@ -11,7 +11,7 @@ from openmdao_atc.numerics.arrays import Indices, Vector, join
 
 
 @dataclass(frozen=True)
-class Port:
+class NamedSlice:
     name: str
     span: slice
     units: str | None
@@ -42,16 +42,16 @@ def as_text(description: str) -> str:
 
 def ports(
     structure: Structure, entries: Indices, taken: set[str], suffix: str = "", start: int = 0
-) -> list[Port]:
+) -> list[NamedSlice]:
     """One port per variable among these sorted entries. With a suffix, they have no units."""
     found = []
     for index, run in groupby(structure.variable_of[entries].tolist()):
         variable, stop = structure.variables[index], start + len(list(run))
         name, units = legal_name(variable.name + suffix, taken), None if suffix else variable.units
-        found.append(Port(name, slice(start, stop), units, as_text(variable.description)))
+        found.append(NamedSlice(name, slice(start, stop), units, as_text(variable.description)))
         start = stop
     return found
 
 
-def gather(vector: Mapping[str, Vector], of: list[Port]) -> Vector:
+def gather(vector: Mapping[str, Vector], of: list[NamedSlice]) -> Vector:
     return join(vector[port.name] for port in of)

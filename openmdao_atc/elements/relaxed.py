@@ -13,9 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, excess, largest, split
+from openmdao_atc.numerics.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    largest,
+    signed_violation,
+    split,
+)
 from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
@@ -63,7 +71,9 @@ class Arrangement:
 
 
 class Relaxed:
-    def __init__(self, functions: Functions, arrangement: Arrangement, request: Request) -> None:
+    def __init__(
+        self, functions: ElementFunctions, arrangement: Arrangement, request: Request
+    ) -> None:
         self.functions, self.arrangement, self.request = functions, arrangement, request
         self.domain = functions.domain
         self.count = self.domain.constraint_lower.size
@@ -81,7 +91,7 @@ class Relaxed:
         self._objectives: dict[bytes, float] = {}
 
     def precondition(
-        self, first: Sample, hessian: Triplets | None, mix: bool, reach: float
+        self, first: Sample, hessian: Triplets | None, mix: bool, step_length: float
     ) -> None:
         """`hessian` is the Lagrangian's at `first`, or None for a driver without gradients."""
         request, size = self.request, first.x.size
@@ -102,20 +112,20 @@ class Relaxed:
             with suppress(np.linalg.LinAlgError):  # Rounding can cost an estimate its convexity.
                 factor = cholesky(dense + np.diag(1e-10 * diagonal))
                 self.transform = Triplets.of(solve_triangular(factor, np.eye(size)))
-        self.leeway = max(reach, 1e-2)  # Any finer, and drivers chase rounding errors.
-        self.unit = reach / np.sqrt(np.sum(self.transform.values**2) / size)
+        self.leeway = max(step_length, 1e-2)  # Any finer, and drivers chase rounding errors.
+        self.unit = step_length / np.sqrt(np.sum(self.transform.values**2) / size)
         if first.is_linearized:
             slope = self._slope(first.values) @ first.jacobian @ self.transform
             self.unit = max(self.unit, float(np.linalg.norm(slope)) / _STEEPEST)
         self.transform = self.transform.scaled(self.unit)
         self.offset, self.solving = self._note(first), True
 
-    def magnify(self, first: Sample, reach: float) -> None:
+    def magnify(self, first: Sample, step_length: float) -> None:
         """For a driver that moves the variables themselves: only the objective gets a unit."""
-        unit = self.request.level * max(reach, 0.1)
+        unit = self.request.objective_scale * max(step_length, 0.1)
         if first.is_linearized:  # SLSQP gives up early where a steep objective meets constraints.
             slope = self._slope(first.values) @ first.jacobian
-            unit = max(unit, largest(slope * self.request.sizes))
+            unit = max(unit, largest(slope * self.request.scales))
         self.unit = float(np.sqrt(unit))
         self.offset, self.solving = self._note(first), True
 
@@ -202,7 +212,9 @@ class Relaxed:
     def soft_estimates(self, constraints: Vector) -> Vector:
         """The soft constraints' next multipliers."""
         shifted = constraints + self.soft_multipliers / self.soft_stiffness
-        missed = excess(shifted, self.domain.constraint_lower, self.domain.constraint_upper)
+        missed = signed_violation(
+            shifted, self.domain.constraint_lower, self.domain.constraint_upper
+        )
         return self.soft_stiffness * missed * self.arrangement.soft
 
     def merit(self, sample: Sample) -> float:

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from openmdao_atc.decomposition.layout import Element
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.decomposition.layout import ElementLayout
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, ElementFailure, ElementLost, SetupError
 from openmdao_atc.executors.session import Lost
-from openmdao_atc.numerics.arrays import Vector, excess, largest, without
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation, without
 from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.protocol.choices import Offer
 from openmdao_atc.protocol.element import (
@@ -53,7 +53,7 @@ class _Answer:
 class RemoteElement:
     """An `Element`. Its variables, as the coordinator knows them, are its inputs that move."""
 
-    def __init__(self, subproblem: Subproblem, element: Element) -> None:
+    def __init__(self, subproblem: Subproblem, element: ElementLayout) -> None:
         self._subproblem, analysis = subproblem, subproblem.functions.analysis
         self._model, self._effort, self._name = analysis.model, analysis.effort, element.name
         structure, wiring = self._model.structure, self._model.wiring
@@ -81,7 +81,7 @@ class RemoteElement:
         self._scaler = float(structure.objectives.scaler[is_own].sum()) or 1.0
 
     @property
-    def functions(self) -> Functions:
+    def functions(self) -> ElementFunctions:
         return self._subproblem.functions
 
     @property
@@ -101,7 +101,11 @@ class RemoteElement:
         self._limits = dict(zip(("lower", "upper"), bounds))
 
     def offer(
-        self, stored: dict[str, Any], penalty: Penalty, refused: list[str], worth: float
+        self,
+        stored: dict[str, Any],
+        penalty: Penalty,
+        refused: list[str],
+        objective_reference: float,
     ) -> Offer | Literal[False]:
         design, objective = self._spare_token(), self._units[2]
 
@@ -115,7 +119,9 @@ class RemoteElement:
 
         fields = {"design": stored["answer"]["design"] or None, "as": design, "refused": refused}
         fields |= self._spread(penalty) | self._limits
-        return self._ask("choose", read, **fields, worth=worth * objective)
+        return self._ask(
+            "choose", read, **fields, objective_reference=objective_reference * objective
+        )
 
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
         return np.zeros(0), self._model.values[self.functions.analysis.computed]
@@ -132,7 +138,7 @@ class RemoteElement:
         objective = self._model.values[self.functions.analysis.computed[self._computed < 0]].sum()
         self._answer = _Answer(self._team.design, values, float(np.nan_to_num(objective)))
         #: The scales of its inputs and outputs at its last answer.
-        self._scales = np.zeros(size)
+        self._link_scales = np.zeros(size)
         #: The worst relative violation among its constraints that nothing moves.
         self._fixed_violation = 0.0
         first = f"{self._run}-0"
@@ -140,8 +146,8 @@ class RemoteElement:
         def read(reply: Message) -> None:
             self._answer = self._read(first, reply)
             self._fixed_violation = reply.number("fixed_violation", 0.0)
-            sizes, origins = (reply.numbers(key, size, 0.0) for key in ("scales", "origins"))
-            self._told = np.abs(sizes), origins, abs(reply.number("level", 0.0))
+            scales, origins = (reply.numbers(key, size, 0.0) for key in ("scales", "origins"))
+            self._told = np.abs(scales), origins, abs(reply.number("level", 0.0))
 
         if "start" in self._interface.offers:
             linked = 1 * np.isin(np.arange(size), self._slots)
@@ -153,7 +159,7 @@ class RemoteElement:
         """Names a limit of the team's that is violated, and that nothing moves. Or it is empty."""
         interface, structure = self._interface, self._model.structure
         values = self._factor * self._model.values[self._entries] + self._shift
-        beyond = np.abs(excess(values, interface.flat("lower"), interface.flat("upper")))
+        beyond = np.abs(signed_violation(values, interface.flat("lower"), interface.flat("upper")))
         is_fixed = ~structure.moves[self._entries] & (np.arange(values.size) < interface.input_size)
         for entry in self._entries[is_fixed & (beyond > allowed * np.abs(values))]:
             return (
@@ -189,17 +195,17 @@ class RemoteElement:
         return bool(self._ask("evaluate", read, **fields, is_interim=True))
 
     def hints(self) -> Hints:
-        sizes, origins, level = self._told
+        scales, origins, objective_scale = self._told
         origins = np.where(origins != 0, (origins - self._shift) / self._factor, 0.0)
-        level = self._scaler * (level or abs(self._answer.objective))
-        return Hints(self._entries, sizes / self._factor, origins, level)
+        objective_scale = self._scaler * (objective_scale or abs(self._answer.objective))
+        return Hints(self._entries, scales / self._factor, origins, objective_scale)
 
     def sample(self, x: Vector, linearized: bool) -> Sample:
         """For the first scales, which see no slopes of its outputs."""
         return self.functions.frozen(x, self._raw(self._answer)[self._results])
 
-    def begin(self, point: Vector, sizes: Vector) -> None:
-        self._sizes, self._prices = sizes / self.functions.sizes, 0 * self._slots
+    def begin(self, point: Vector, scales: Vector) -> None:
+        self._scales, self._slot_multipliers = scales / self.functions.scales, 0 * self._slots
         self._stand_at(self._answer)
 
     def _stand_at(self, answer: _Answer) -> None:
@@ -225,9 +231,9 @@ class RemoteElement:
             violation=answer.violation,
             infeasibility=answer.violation,
             moved=answer.moved,
-            magnitude=largest(x / self._sizes),
+            magnitude=largest(x / self._scales),
             noise=self._scaled_noise(answer),
-            scales=np.abs(self._scales[self._slots] / self._units[0]),
+            scales=np.abs(self._link_scales[self._slots] / self._units[0]),
         )
 
     def post(self, verb: str, *arguments: Any) -> None:
@@ -244,7 +250,7 @@ class RemoteElement:
 
         def read(reply: Message) -> tuple[_Answer, Sensitivity | None]:
             found = self._read(fields["as"], reply), self._sensitivity(reply)
-            self._scales = reply.numbers("scales", self._entries.size, 0.0)
+            self._link_scales = reply.numbers("scales", self._entries.size, 0.0)
             return found
 
         self._anchor = self._anchor if task.is_retry else self._answer
@@ -252,7 +258,7 @@ class RemoteElement:
         self._answer, told = self._ask("solve", read, **fields)
         reply = self.report()
         moved = max(self._answer.moved, largest(reply.responses - before))
-        self._answer, self._prices = (
+        self._answer, self._slot_multipliers = (
             replace(self._answer, moved=moved),
             task.penalty.gradient(reply.responses),
         )
@@ -275,8 +281,8 @@ class RemoteElement:
         untested = np.zeros(self._slots.size)
         if "check" not in self._interface.offers:
             # Its answer is optimal at the prices that it had, which must then be the multipliers.
-            slopes = (self._prices + question.multipliers) / question.weights
-            gain = slopes @ slopes / (4 * _FLATNESS) / question.worth
+            slopes = (self._slot_multipliers + question.multipliers) / question.weights
+            gain = slopes @ slopes / (4 * _FLATNESS) / question.objective_reference
             responses, violation = self.report().responses, self._answer.violation
             return Assessment(responses, violation, gain, False, descent=untested)
 
@@ -288,12 +294,14 @@ class RemoteElement:
                 self._scaled_noise(answer),
             )
             figures = (abs(reply.number(key, np.inf)) for key in ("violation", "optimality"))
-            doubt = abs(reply.number("doubt", 0.0))
+            error_bound = abs(reply.number("doubt", 0.0))
             of_slots = 0.0 if noise is None else noise[1:]
             descent = reply.numbers("descent", self._entries.size, 0.0)[self._slots] / factor
             way_down = None if reply.flag("is_convex") else descent
             violation, optimality = figures
-            found = Assessment(responses, violation, optimality, True, doubt, of_slots, way_down)
+            found = Assessment(
+                responses, violation, optimality, True, error_bound, of_slots, way_down
+            )
             return replace(found, has_conflict=reply.flag("has_conflict"))
 
         self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
@@ -302,8 +310,8 @@ class RemoteElement:
     def designs(self, rounds: list[int]) -> list[Vector]:
         return [self._trail.at(number)[0] for number in rounds]
 
-    def sizes(self) -> Vector:
-        return np.maximum(self._sizes, np.abs(self._point(self._answer)))
+    def scales(self) -> Vector:
+        return np.maximum(self._scales, np.abs(self._point(self._answer)))
 
     def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
         """At one of its `designs`, which becomes the team's present one."""
@@ -340,7 +348,7 @@ class RemoteElement:
         """From the slots and the scaled objective to the team's own units."""
         own, factor = self.functions, self._factor[self._slots]
         shift = factor * own.slot_origins + self._shift[self._slots]
-        return factor * own.slot_sizes, shift, own.objective_scale / self._scaler
+        return factor * own.slot_scales, shift, own.objective_unit / self._scaler
 
     def _bounds(self, values: Vector) -> tuple[Vector, Vector]:
         """Per input and output. An input that nothing moves is held, within the team's bounds."""
@@ -372,7 +380,7 @@ class RemoteElement:
             "round": task.round,
             "design": (self._anchor if task.is_retry else self._answer).design or None,
             "as": f"{self._run}-{task.round}",
-            "level": task.level * self._units[2],
+            "level": task.objective_scale * self._units[2],
             **self._spread(task.penalty),
             **self._limits,
         }
@@ -396,7 +404,7 @@ class RemoteElement:
             "inputs": values[: self._interface.input_size],
             "multipliers": fields["multipliers"],
             "weights": fields["weights"],
-            "worth": question.worth * self._units[2],
+            "worth": question.objective_reference * self._units[2],
             "tol": question.tol,
             **self._limits,
         }
@@ -448,7 +456,7 @@ class RemoteElement:
     def _point(self, answer: _Answer) -> Vector:
         return self.functions.scaled(self._raw(answer)[self._variables])
 
-    def _require_plain_links(self, element: Element) -> None:
+    def _require_plain_links(self, element: ElementLayout) -> None:
         structure = self._model.structure
         entries, counts = np.unique(self._entries, return_counts=True)
         for entry in entries[(counts > 1) & structure.moves[entries]]:

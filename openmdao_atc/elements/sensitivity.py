@@ -36,22 +36,22 @@ def sensitivity(
         multipliers = model.multipliers(solution.multipliers)
         if largest(multipliers - guess) <= 0.01 * largest(multipliers):
             break
-    size, program, held = model.sizes.size, quadratic.program, domain.slot_variables
+    size, program, held = model.scales.size, quadratic.program, domain.slot_variables
     if largest(solution.step[size:]) > _UNSOLVED:
         return None, multipliers
 
     is_shared = np.r_[domain.is_design & (domain.lower < domain.upper), False][held]
     slopes = program.gradient + program.hessian @ solution.step
     slopes = (slopes + solution.multipliers @ program.matrix)[:size] * solution.pinned[:size]
-    reactions = np.r_[slopes * model.level / model.sizes, 0.0][held] * is_shared
+    reactions = np.r_[slopes * model.objective_scale / model.scales, 0.0][held] * is_shared
     pinned = solution.pinned.copy()
     pinned[held[is_shared]] = False
     working_set = WorkingSet(program, solution.active & (solution.unmet == 0), pinned)
 
     slots = np.arange(held.size)
     pulls = np.zeros((size + held.size, held.size))
-    pulls[size + slots, slots] = request.penalty.weights * model.row_sizes[-held.size :]
-    pulls *= np.sqrt(2 / model.level)
+    pulls[size + slots, slots] = request.penalty.weights * model.row_scales[-held.size :]
+    pulls *= np.sqrt(2 / model.objective_scale)
     block = _compliance(quadratic, working_set, pulls)
     return Sensitivity(block, reactions) if np.isfinite(block).all() else None, multipliers
 

@@ -37,7 +37,7 @@ class SQP:
 
     def solve(self, multipliers: Vector) -> tuple[bool, Vector]:
         """From a guess at the constraints' multipliers. Returns whether it converged, and them."""
-        request, radius, length = self._request, 1.0, self._request.reach
+        request, radius, length = self._request, 1.0, self._request.step_length
         history = request.history_to(self.best)[:-1]
         failures = 0
         for _ in range(request.iterations):
@@ -59,7 +59,7 @@ class SQP:
                 solution = quadratic.refine(solution)[0]
             multipliers, length = (
                 model.multipliers(solution.multipliers),
-                largest(solution.step[: model.sizes.size]),
+                largest(solution.step[: model.scales.size]),
             )
             if length <= _MOTIONLESS:
                 return True, multipliers
@@ -69,7 +69,7 @@ class SQP:
                 radius = length / 10  # The curvature has misled it. The next step is convex.
                 continue
             if not share or length <= _SETTLED * largest(
-                (self.best.x - request.start) / model.sizes
+                (self.best.x - request.start) / model.scales
             ):
                 return True, multipliers
             length, failures = length * share, 0
@@ -83,32 +83,36 @@ class SQP:
         """The share of the step that was taken: 0 if it wasn't worth taking, None if none helps."""
         request, domain, start, step = self._request, self._domain, model.sample, solution.step
         own, size = slice(1, 1 + start.constraint_count), start.x.size
-        prices = (
-            (1.5 * np.abs(solution.multipliers[own]) + 0.01) * model.level / model.row_sizes[own]
+        multipliers = (
+            (1.5 * np.abs(solution.multipliers[own]) + 0.01)
+            * model.objective_scale
+            / model.row_scales[own]
         )
 
         def penalty(constraints: Vector) -> float:
-            return float(prices @ np.abs(domain.violation(constraints)))
+            return float(multipliers @ np.abs(domain.violation(constraints)))
 
         def merit(sample: Sample | None) -> float:
             return request.relaxed(sample) + penalty(sample.constraints) if sample else np.inf
 
         def attempt(step: Vector) -> Sample | None:
-            x = np.clip(start.x + step[:size] * model.sizes, domain.lower, domain.upper)
+            x = np.clip(start.x + step[:size] * model.scales, domain.lower, domain.upper)
             try:
                 return self._sample(x, False)
             except AnalysisFailure:
                 return None
 
-        change = start.jacobian @ (step[:size] * model.sizes)
+        change = start.jacobian @ (step[:size] * model.scales)
         promised = penalty(start.constraints) - penalty(start.constraints + change[own])
-        promised -= model.level * quadratic.change(step)
+        promised -= model.objective_scale * quadratic.change(step)
         if request.negligible and promised <= request.negligible:
             return 0.0
         now, share = merit(start), 1.0
-        noise = _ROUNDING * (abs(now) + abs(start.objective) + prices @ np.abs(start.constraints))
+        noise = _ROUNDING * (
+            abs(now) + abs(start.objective) + multipliers @ np.abs(start.constraints)
+        )
         if start.noise is not None:
-            noise += float(np.linalg.norm(request.weights(prices, start.slots) * start.noise))
+            noise += float(np.linalg.norm(request.weights(multipliers, start.slots) * start.noise))
         # Exact slopes can lead where rounding hides the gain, so only their short steps count.
         may_wander = start.noise is not None or largest(step[:size]) < _SHORT
         self._steps_in_noise += bool(may_wander and promised <= noise)
@@ -117,12 +121,12 @@ class SQP:
         for _ in range(3 if request.negligible else _BACKTRACKS):
             trial = attempt(share * step)
             if trial and share == 1 and now - merit(trial) < 0.5 * promised - noise:
-                missed = (trial.values - start.values - change) / model.row_sizes
+                missed = (trial.values - start.values - change) / model.row_scales
                 if missed[own].any():
                     missed[own.stop :] = 0.0
-                    bend = quadratic.working_set(solution).step(0 * step, -missed)[0]
-                    if largest(bend[:size]) < largest(step[:size]):
-                        trial = min(trial, attempt(step + bend), key=merit)
+                    correction = quadratic.working_set(solution).step(0 * step, -missed)[0]
+                    if largest(correction[:size]) < largest(step[:size]):
+                        trial = min(trial, attempt(step + correction), key=merit)
             gain = now - merit(trial)
             if trial and gain + noise >= _ENOUGH * share * max(promised, 0.0):
                 self.best = trial

@@ -16,7 +16,7 @@ from scipy.linalg import qr
 from openmdao_atc.elements.abilities import Abilities
 from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
-from openmdao_atc.elements.functions import Functions
+from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.genetic import all_continuous
 from openmdao_atc.elements.local_model import convex_hessian
 from openmdao_atc.elements.named import NamedForm
@@ -51,7 +51,7 @@ _LAST_DIGITS = 1e-5
 
 class Subproblem:
     def __init__(
-        self, functions: Functions, parent: om.Problem, name: str, driver: Driver | None
+        self, functions: ElementFunctions, parent: om.Problem, name: str, driver: Driver | None
     ) -> None:
         """`name` is safe in a path. Without a `driver`, the problem is built only if asked for."""
         analysis = functions.analysis
@@ -104,7 +104,7 @@ class Subproblem:
             self._rearrange(self._arrangement.soft)
             self._pose(self._shared.relaxed)
 
-    def restart(self, functions: Functions) -> None:
+    def restart(self, functions: ElementFunctions) -> None:
         """Begin a run, with that run's scales."""
         self.functions = functions
         if self.built:
@@ -135,12 +135,12 @@ class Subproblem:
             return None
         penalty, solution = self._solved
         change = request.penalty.gradient(solution.slots) - penalty.gradient(solution.slots)
-        slope = max(min(request.level, 1.0), largest(penalty.multipliers))
+        slope = max(min(request.objective_scale, 1.0), largest(penalty.multipliers))
         return solution if largest(change) <= _UNMOVED * slope else None
 
     def rest_at(self, x: Vector) -> None:
         """Outside a solve, the problem is left plain, for users to run and check."""
-        request = replace(self._shared.relaxed.request, start=x, reach=1.0)
+        request = replace(self._shared.relaxed.request, start=x, step_length=1.0)
         self._pose(Relaxed(self.functions, self._arrangement, request))
 
     def solve(self, request: Request, round_number: int) -> list[Sample]:
@@ -174,27 +174,27 @@ class Subproblem:
         self._soften_dependent_equalities(best)
         visited = [best]
         # Magnifying steepens the objective against active constraints, which costs digits.
-        reach = max(request.reach, 1e-3 if gradients else 0.0)
+        step_length = max(request.step_length, 1e-3 if gradients else 0.0)
         for _ in range(_SOFT_PASSES):
             relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
             if self._named:
-                relaxed.magnify(best, reach)
+                relaxed.magnify(best, step_length)
             else:
-                self._precondition(relaxed, best, reach)
+                self._precondition(relaxed, best, step_length)
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
             self._soft_multipliers = relaxed.soft_estimates(best.constraints)
             unsettled = largest(self._soft_multipliers - relaxed.soft_multipliers)
-            if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.reach:
+            if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.step_length:
                 break
         return [*visited, best], converged
 
-    def _precondition(self, relaxed: Relaxed, first: Sample, reach: float) -> None:
+    def _precondition(self, relaxed: Relaxed, first: Sample, step_length: float) -> None:
         gradients = self.abilities.gradients
         hessian = convex_hessian(relaxed.request, relaxed.domain, first) if gradients else None
-        relaxed.precondition(first, hessian, self._mixes, reach)
+        relaxed.precondition(first, hessian, self._mixes, step_length)
         if gradients and self._shared.is_large:
             declare_sparsity(self.problem.driver, "step", relaxed.sparsity(first))
 
@@ -205,14 +205,14 @@ class Subproblem:
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
         request = relaxed.request
         self._pose(relaxed)
-        box = np.minimum(request.move_limit, _BOX * request.reach * request.sizes)
+        box = np.minimum(request.move_limit, _BOX * request.step_length * request.scales)
         domain = relaxed.domain
         if self._named:
             box = box if self.abilities.searches_box else np.inf
             lower, upper = request.start - box, request.start + box
             lower, upper = np.clip([lower, upper], domain.lower, domain.upper)
             if self.abilities.searches_box:  # It divides by the width.
-                upper = np.maximum(upper, lower + _NARROWEST * request.sizes)
+                upper = np.maximum(upper, lower + _NARROWEST * request.scales)
             self._named.bound(self.problem, lower, upper)
         elif not self._mixes:
             diagonal = relaxed.transform.main_diagonal()
@@ -226,7 +226,7 @@ class Subproblem:
             pairs = zip(self._named.names if self._named else (), self._shared.variables)
             entries = {name: analysis.variables[port.span] for name, port in pairs}
             genes = all_continuous(self.problem.driver, analysis.model.structure, entries)
-            with self._quietly(), self._accurately(request.reach), genes:
+            with self._quietly(), self._accurately(request.step_length), genes:
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
@@ -244,7 +244,7 @@ class Subproblem:
         chosen, best = relaxed.evaluated[-1], min(relaxed.evaluated, key=relaxed.merit)
         # A driver that gives up over its last digits has still found the answer.
         slack = (
-            _LAST_DIGITS * relaxed.request.level
+            _LAST_DIGITS * relaxed.request.objective_scale
             if self._named and self.abilities.gradients
             else 0.0
         )
@@ -259,13 +259,13 @@ class Subproblem:
             return fallback
 
     @contextmanager
-    def _accurately(self, reach: float) -> Iterator[None]:
+    def _accurately(self, step_length: float) -> Iterator[None]:
         """SciPy stops at a small gain, and the links would agree only to the root of that."""
         driver = self.problem.driver
         if not (self._named and isinstance(driver, om.ScipyOptimizeDriver)):
             yield
             return
-        given, finest = driver.options["tol"], _ACCURACY * reach
+        given, finest = driver.options["tol"], _ACCURACY * step_length
         finest = max(finest**2, 1e-13) if self.abilities.gradients else finest
         driver.options["tol"] = min(given, finest)
         try:

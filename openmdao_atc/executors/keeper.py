@@ -47,7 +47,7 @@ class Keeper:
         self._popen.communicate(b"\n")  # A forked copy of this process might hold the pipe open.
 
 
-class Relay:
+class SelfKeeper:
     """Keeps this process, and passes `source` on to `lines`. All is stopped once that ends.
 
     It holds `wire` open until then, so that `ssh` ends only after the last descendant has. It

@@ -23,7 +23,7 @@ class Setting:
     #: The network's free values at the start.
     free: Vector
     #: Per position in the network's values, a large but plausible change.
-    sizes: Vector
+    scales: Vector
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,11 @@ class Rounds(ABC):
     def standing(self) -> Standing: ...
 
     @abstractmethod
-    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+    def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         """Asked once after every round."""
 
     @abstractmethod
-    def looks_optimal(self, allowed: float, caution: float) -> bool:
+    def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         """Whether a check would find no more than `allowed` to gain, relative to the objective."""
 
     @abstractmethod
@@ -97,7 +97,7 @@ class Rounds(ABC):
         """Per round, each element's point. Round 0 is the start."""
 
     @abstractmethod
-    def sizes(self) -> Vector:
+    def scales(self) -> Vector:
         """Per variable of the elements, a large but plausible change."""
 
     @abstractmethod

@@ -62,7 +62,7 @@ class LinkRounds(Rounds):
             weights=np.ones(network.rows),
         )
         #: Per position in the values, the slope of the penalty at which it was last answered.
-        self.prices = 0 * self.state.values
+        self.slot_multipliers = 0 * self.state.values
         self._recent: deque[_Observation] = deque(maxlen=_PATIENCE + 1)
         #: The round of the last test for a conflict, and how far the rounds still moved then.
         self._tested = 0, np.inf
@@ -84,7 +84,7 @@ class LinkRounds(Rounds):
         state, replies = self.state, self.replies
         noise = NOISES * (abs(state.network.matrix) @ self._noises()[1])
         offsets = np.maximum(np.abs(state.inconsistency) - noise, 0.0)
-        offsets /= self.value_sizes()[state.network.responses]
+        offsets /= self.value_scales()[state.network.responses]
         worst = max(range(len(replies)), key=lambda e: replies[e].violation)
         violation = replies[worst].violation
         is_own = violation >= largest(offsets)
@@ -102,7 +102,7 @@ class LinkRounds(Rounds):
     def noise(self) -> float:
         """In the Lagrangian."""
         own, of_values = self._noises()
-        return float(np.linalg.norm(np.r_[own, self.prices * of_values]))
+        return float(np.linalg.norm(np.r_[own, self.slot_multipliers * of_values]))
 
     def _noises(self) -> tuple[Vector, Vector]:
         """Per element's objective, and per position in the values."""
@@ -112,10 +112,10 @@ class LinkRounds(Rounds):
                 own[e], of_values[slots] = reply.noise[0], reply.noise[1:]
         return own, of_values
 
-    def value_sizes(self) -> Vector:
-        return np.maximum(self.setting.sizes, np.abs(self.state.values))
+    def value_scales(self) -> Vector:
+        return np.maximum(self.setting.scales, np.abs(self.state.values))
 
-    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+    def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         state, recent = self.state, self._recent
         moved = max(reply.moved for reply in self.replies)
         recent.append(
@@ -125,40 +125,43 @@ class LinkRounds(Rounds):
         )
         limit, moved = min(state.tol, _MOTIONLESS), self._moved()
         if max(seen.infeasibility for seen in recent) <= 0.1 * state.tol * state.network.rows:
-            return moved <= limit * caution
+            return moved <= limit * tolerance_factor
         # Multipliers can take many rounds to push an element off a bound.
-        repriced = max(largest(seen.multipliers - state.multipliers) for seen in recent)
-        return max(moved, repriced) <= 1e-2 * limit
+        multiplier_change = max(largest(seen.multipliers - state.multipliers) for seen in recent)
+        return max(moved, multiplier_change) <= 1e-2 * limit
 
-    def looks_optimal(self, allowed: float, caution: float) -> bool:
+    def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         """By the dual residual: the holders of a value must have answered at prices that cancel."""
-        state, network, sizes = self.state, self.state.network, self.value_sizes()
-        subjects, prices = network.value_subjects, self.prices * sizes
+        state, network, scales = self.state, self.state.network, self.value_scales()
+        subjects, slot_multipliers = network.value_subjects, self.slot_multipliers * scales
         slots = slice(subjects.size - network.free.size)
-        imbalances = np.bincount(subjects[slots], prices[slots], network.rows)
+        imbalances = np.bincount(subjects[slots], slot_multipliers[slots], network.rows)
         imbalances[network.subjects[network.spans]] = 0.0
         # The shares of a constraint have one price instead, which is its slack's if that may move.
         shares = network.matrix[network.spans].tocoo()
-        own = self.prices[shares.col] * shares.data
+        own = self.slot_multipliers[shares.col] * shares.data
         is_share = shares.data > 0
         mean = np.bincount(shares.row, own * is_share) / np.bincount(shares.row, is_share)
         lower, upper = (bound[network.spans] for bound in network.row_bounds)
         slacks = network.responses[network.spans]
         room = np.where(mean > 0, upper - state.values[slacks], state.values[slacks] - lower)
-        unequal = (own - mean[shares.row]) * is_share * sizes[shares.col]
-        residuals = np.r_[imbalances, unequal, mean * np.minimum(room, sizes[slacks])]
-        worth = self.worth()
-        squares = residuals @ residuals / worth**2
+        unequal = (own - mean[shares.row]) * is_share * scales[shares.col]
+        residuals = np.r_[imbalances, unequal, mean * np.minimum(room, scales[slacks])]
+        objective_reference = self.objective_reference()
+        squares = residuals @ residuals / objective_reference**2
         if network.coupler is not None:  # Its slopes have changed since the elements saw them.
             squares += sum(reply.moved**2 for reply in self.replies)
-        flatness = _FLATNESS * max(1.0, largest(prices) / worth)
-        priced = abs(state.multipliers @ state.inconsistency) / worth
-        return bool(squares / (2 * flatness) + priced <= _MARGIN * allowed + self.noise() / worth)
+        flatness = _FLATNESS * max(1.0, largest(slot_multipliers) / objective_reference)
+        weighted = abs(state.multipliers @ state.inconsistency) / objective_reference
+        return bool(
+            squares / (2 * flatness) + weighted
+            <= _MARGIN * allowed + self.noise() / objective_reference
+        )
 
-    def worth(self) -> float:
+    def objective_reference(self) -> float:
         """What gains in the objective are measured against."""
         meaning = self.state.meaning
-        return max(abs(self.state.objective + meaning.constant), 1e-2 * meaning.level)
+        return max(abs(self.state.objective + meaning.constant), 1e-2 * meaning.objective_scale)
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         """The test is a check, so it is made ever more rarely, and once at rest."""
@@ -173,8 +176,8 @@ class LinkRounds(Rounds):
         found = self.executor.require("designs", dict.fromkeys(self.executor.everyone, (rounds,)))
         return [list(points) for points in zip(*found)]
 
-    def sizes(self) -> Vector:
-        return join(self.executor.require("sizes"))
+    def scales(self) -> Vector:
+        return join(self.executor.require("scales"))
 
     def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
         messages = {e: (True,) if own else () for e, own in enumerate(is_whole)}
@@ -213,10 +216,10 @@ class LinkRounds(Rounds):
             if slopes is not None:  # Only for the record: the prices that the ties would have.
                 state.multipliers[tied] = -slopes
 
-    def _accept(self, element: int, reply: Reply, prices: Vector) -> None:
+    def _accept(self, element: int, reply: Reply, slot_multipliers: Vector) -> None:
         state, slots = self.state, self.state.network.slots[element]
         self.replies[element], state.objectives[element] = reply, reply.objective
-        state.values[slots], self.prices[slots] = reply.responses, prices
+        state.values[slots], self.slot_multipliers[slots] = reply.responses, slot_multipliers
 
     def _moved(self) -> float:
         """Over the last few rounds."""

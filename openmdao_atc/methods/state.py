@@ -14,14 +14,14 @@ class Meaning:
     """How the scaled numbers relate to the user's."""
 
     #: Per row, the size of one scaled unit in the model's units.
-    sizes: Vector
+    scales: Vector
     #: The user's objective is `objective_size * scaled + objective_offset`.
-    objective_size: float
+    objective_factor: float
     objective_offset: float
     #: What the driver's objective has beyond the elements' own, in their scale.
     constant: float
     #: What a typical element's objective changed by over one size, at the start.
-    level: float
+    objective_scale: float
 
 
 @dataclass

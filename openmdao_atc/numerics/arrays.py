@@ -52,7 +52,7 @@ def largest(values: ArrayLike) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
-def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
+def signed_violation(values: Vector, lower: Vector, upper: Vector) -> Vector:
     """How far each value lies above its upper bound (positive) or below its lower (negative)."""
     return values - np.clip(values, lower, upper)
 

@@ -51,13 +51,13 @@ class Curvature:
             product += self.left @ (step @ self.right) + self.right @ (step @ self.left)
         return product
 
-    def scaled(self, factor: float, sizes: Vector | float = 1.0) -> "Curvature":
+    def scaled(self, factor: float, scales: Vector | float = 1.0) -> "Curvature":
         """Of `factor` times the function, in variables divided by `sizes`."""
         return Curvature(
-            self.sparse.scaled(factor * sizes, sizes),
-            self.left.scaled(factor * sizes),
-            self.right.scaled(sizes),
-            self.convex.scaled(factor * sizes, sizes),
+            self.sparse.scaled(factor * scales, scales),
+            self.left.scaled(factor * scales),
+            self.right.scaled(scales),
+            self.convex.scaled(factor * scales, scales),
         )
 
     def plus(self, convex: Triplets) -> "Curvature":
@@ -75,10 +75,10 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
         return found
     gradients = np.zeros(secants.points.shape)
     np.add.at(gradients, secants.columns, weights[secants.rows, None] * secants.slopes)
-    sizes, earlier = secants.sizes[:, None], None
+    scales, earlier = secants.scales[:, None], None
     steps, changes = (
         np.split(both, secants.count)
-        for both in (np.diff(secants.points) / sizes, np.diff(gradients) * sizes)
+        for both in (np.diff(secants.points) / scales, np.diff(gradients) * scales)
     )
     for e, (step, change) in enumerate(zip(steps, changes)):
         rival, last = along_path(step[:, :-1], change[:, :-1]), np.linalg.norm(change[:, -1])
@@ -93,22 +93,24 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
 
 def _fitted(secants: Secants, weights: Vector, crossing: Mask | None) -> list[Curvature]:
     rows, columns, slopes = secants.rows, secants.columns, secants.slopes
-    sizes, size, width = secants.sizes, secants.sizes.size, secants.width
+    scales, size, width = secants.scales, secants.scales.size, secants.width
     if crossing is not None:
         slopes = np.where(np.c_[crossing, 0 * rows], slopes[:, -1:], slopes)
-    bends = (np.abs(slopes - slopes[:, -1:]) > NOISE * np.abs(slopes[:, -1:])).any(axis=1)
-    bends &= weights[rows] != 0
-    if not bends.any():
+    curvatures = (np.abs(slopes - slopes[:, -1:]) > NOISE * np.abs(slopes[:, -1:])).any(axis=1)
+    curvatures &= weights[rows] != 0
+    if not curvatures.any():
         return [Curvature.of(Triplets.placed([], (width, width)))] * secants.count
     # A constant slope shows that a variable is linear only once the others have moved.
     moves = np.abs(secants.steps).max(axis=1)[columns]
     furthest = peaks(rows, moves, weights.size)
-    bends |= np.bincount(rows, bends & (moves < 0.03 * furthest[rows]), weights.size)[rows] > 0
-    rows, columns = rows[bends], columns[bends]
+    curvatures |= (
+        np.bincount(rows, curvatures & (moves < 0.03 * furthest[rows]), weights.size)[rows] > 0
+    )
+    rows, columns = rows[curvatures], columns[curvatures]
     # One more variable, which never moves, pads the batches.
-    steps = both_ways(secants.points, 3.0) / sizes[:, None]
+    steps = both_ways(secants.points, 3.0) / scales[:, None]
     steps = np.vstack([steps, 0 * steps[0]])
-    changes = both_ways(slopes[bends], 10.0) * (weights[rows] * sizes[columns])[:, None]
+    changes = both_ways(slopes[curvatures], 10.0) * (weights[rows] * scales[columns])[:, None]
 
     sparse, convex, left, right = [], [], [], []
     for places, own in _batches(rows, columns, changes, size):

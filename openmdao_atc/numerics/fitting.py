@@ -58,8 +58,8 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[M
     usual = np.take_along_axis(steepness, nearest, axis=3)
     usual = np.maximum(usual, np.sort(steepness)[..., [steepness.shape[3] // 2]])
     with np.errstate(over="ignore"):
-        doubt = np.maximum(1.0, steepness / (3 * usual + 1e-300))
-    steps, changes = steps / doubt, changes / doubt
+        error_bound = np.maximum(1.0, steepness / (3 * usual + 1e-300))
+    steps, changes = steps / error_bound, changes / error_bound
     products = flip(steps) @ changes
     skew = np.linalg.norm(products - flip(products), axis=(2, 3))
     relative = skew / (np.linalg.norm(flip(np.abs(steps)) @ np.abs(changes), axis=(2, 3)) + 1e-300)
@@ -124,23 +124,23 @@ def _aggregates(
     # All secants that are believed count alike, or the diagonal would just repeat the nearest.
     norms = np.sqrt((steps**2).sum(axis=1, keepdims=True) + _CLEARLY**2)
     steps, changes = steps * kept / norms, changes * kept / (norms * unit[:, :, None])
-    doubts = np.eye(steps.shape[2]) * np.where(kept, norms**-2, 1.0)
+    error_bounds = np.eye(steps.shape[2]) * np.where(kept, norms**-2, 1.0)
     along, found, penalty = steps, changes, _PULL / np.maximum(count[:, 0], 1)
     for _ in range(_WEIGHINGS):
         own = ((along * found).sum(axis=2) + penalty) / ((along**2).sum(axis=2) + penalty)
         missed = changes - own[:, :, None] * steps
-        errors, blends = np.linalg.eigh(flip(missed) @ missed + doubts)
+        errors, blends = np.linalg.eigh(flip(missed) @ missed + error_bounds)
         # Some diagonal explains any one blend, so the least error counts twice.
         blends /= np.sqrt(np.abs(errors) + np.abs(errors[:, :1]) + 1e-10)[:, None, :]
         along, found = steps @ blends, changes @ blends
     explained = own[:, :, None] * along
     is_shown = np.linalg.eigvalsh(flip(explained) @ explained)[:, -2:-1] > _CLEARLY**2
     products = flip(steps) @ missed
-    bends, rotation = np.linalg.eigh((products + flip(products)) / 2)
+    curvatures, rotation = np.linalg.eigh((products + flip(products)) / 2)
     missed = missed @ rotation
     squares = (missed**2).sum(axis=1)
-    is_used = is_shown & (bends**2 > _SKIPPED**2 * squares) & (squares > _SKIPPED**2)
-    factor = typical / np.where(is_used, 2 * bends, np.inf)
+    is_used = is_shown & (curvatures**2 > _SKIPPED**2 * squares) & (squares > _SKIPPED**2)
+    factor = typical / np.where(is_used, 2 * curvatures, np.inf)
     return np.where(is_shown, own * typical, diagonal), missed, missed * factor[:, None, :]
 
 
@@ -152,11 +152,13 @@ def _bfgs(
     Powell's update alone would make a convex function look like a saddle where it is unexplored.
     """
     sign, products = np.sign(typical)[:, :, None], flip(steps) @ changes
-    bends, rotation = np.linalg.eigh(sign * (products + flip(products)) / 2)
+    curvatures, rotation = np.linalg.eigh(sign * (products + flip(products)) / 2)
     steps, changes = steps @ rotation, changes @ rotation
     squares = (steps**2).sum(axis=1)
-    is_definite = (bends > -0.1 * np.abs(typical) * (squares + 1)).all(axis=1, keepdims=True)
-    is_used = is_definite & (bends**2 > 1e-4 * squares * (changes**2).sum(axis=1)) & (bends > 0)
+    is_definite = (curvatures > -0.1 * np.abs(typical) * (squares + 1)).all(axis=1, keepdims=True)
+    is_used = (
+        is_definite & (curvatures**2 > 1e-4 * squares * (changes**2).sum(axis=1)) & (curvatures > 0)
+    )
     diagonal = np.where(
         is_definite,
         typical * np.maximum(diagonal / np.where(typical, typical, 1.0), 0.01),
@@ -168,7 +170,7 @@ def _bfgs(
         prior + 1e-13 * np.abs(diagonal).max(axis=1, keepdims=True) * squares
     )[:, :, None] * np.eye(steps.shape[2])
     removed = flip(np.linalg.solve(inner, flip(expected)))
-    added = changes / (np.abs(bends) + prior)[:, None, :]
+    added = changes / (np.abs(curvatures) + prior)[:, None, :]
     return (
         diagonal,
         np.concatenate([changes, expected], axis=2),

@@ -45,12 +45,12 @@ class Kinks:
 
 def find_kinks(secants: Secants, weights: Vector) -> tuple[Kinks, Mask | None]:
     """Each weighted function's nearest upward kink, and per entry, the secants that cross any."""
-    steps, rows, size = secants.steps, secants.rows, secants.sizes.size
+    steps, rows, size = secants.steps, secants.rows, secants.scales.size
     is_near = (secants.lengths < _NEAR) & (secants.lengths > 0)
     near = np.flatnonzero(is_near.any(axis=0))
     if not (near.size and rows.size):
         return Kinks.none(size), None
-    moves = (steps[:, near] * secants.sizes[:, None])[secants.columns]
+    moves = (steps[:, near] * secants.scales[:, None])[secants.columns]
     here, there = secants.slopes[:, -1:] * moves, secants.slopes[:, near] * moves
 
     def by_row(terms: Matrix) -> Matrix:
@@ -76,7 +76,7 @@ def find_kinks(secants: Secants, weights: Vector) -> tuple[Kinks, Mask | None]:
     nearest, kinked = np.where(upward, lengths, np.inf).argmin(axis=1), upward.any(axis=1)
     changes = secants.slopes[np.arange(rows.size), near[nearest[rows]]] - secants.slopes[:, -1]
     slopes = Triplets(rows, secants.columns, changes, (weights.size, size)).scaled(
-        weights, secants.sizes
+        weights, secants.scales
     )
     gaps = np.maximum(weights * gaps[np.arange(weights.size), nearest], 0.0)
     return Kinks(slopes.with_rows(kinked), gaps[kinked]), crossing

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import piqp
 
-from openmdao_atc.numerics.arrays import Mask, Vector, excess
+from openmdao_atc.numerics.arrays import Mask, Vector, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
 # A bound this many expected steps away is none: piqp would spend its digits on it.
@@ -33,7 +33,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Program:
+class QP:
     """Minimize `gradient @ d + d @ hessian @ d / 2`, with `lower <= matrix @ d <= upper`.
 
     A row may be left unmet at its `ceiling` per unit, so there is always a solution, and no
@@ -109,7 +109,7 @@ class Program:
         # It also stops just short of a bound, where an element at rest would seem to move.
         bound = np.where(on_bounds[:size] > 0, self.most, self.least)
         step = np.where(pinned & (np.abs(step - bound) < 1e-7 * length), bound, step)
-        unmet = excess(rows, lower, upper) * (np.abs(multipliers) > 0.99 * self.ceiling)
+        unmet = signed_violation(rows, lower, upper) * (np.abs(multipliers) > 0.99 * self.ceiling)
         return Solution(step, multipliers * active, unmet, active, pinned)
 
 

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.factors import panels
-from openmdao_atc.numerics.program import Program, Solution
+from openmdao_atc.numerics.program import QP, Solution
 from openmdao_atc.numerics.triplets import Triplets
 
 # Up to this size, a dense factorization is quicker.
@@ -30,7 +30,7 @@ _BLOCKERS = 4
 class WorkingSet:
     """The steps that keep some rows and unknowns where they are."""
 
-    def __init__(self, program: Program, active: Mask, pinned: Mask) -> None:
+    def __init__(self, program: QP, active: Mask, pinned: Mask) -> None:
         self.active, self.pinned, self._free = active, pinned, ~pinned
         rows = program.matrix.with_rows(active).with_columns(self._free)
         count, size = rows.shape
@@ -61,7 +61,7 @@ class WorkingSet:
 class Quadratic:
     """`program` has the convex stand-in of `curvature` for its Hessian."""
 
-    program: Program
+    program: QP
     curvature: Curvature
 
     def change(self, step: Vector) -> float:
@@ -126,24 +126,24 @@ class Quadratic:
         residual = gradient + self.curvature @ step
         direction, last, enough = 0 * step, np.inf, None
         for _ in range(_ITERATIONS):
-            downhill, prices = working_set.step(residual)
-            residual = residual + prices @ self.program.matrix
+            downhill, multipliers = working_set.step(residual)
+            residual = residual + multipliers @ self.program.matrix
             slope = -residual @ downhill
             enough = _ACCURACY**2 * slope if enough is None else enough
             if slope <= enough or largest(downhill) <= 1e-6 * largest(step):
                 break
             direction, last = downhill + slope / last * direction, slope
-            bending = self.curvature @ direction
-            bend = direction @ bending
+            hessian_product = self.curvature @ direction
+            curvature = direction @ hessian_product
             # Curvature that is negative may be an error of the fit, so it only doubles the step.
-            length = slope / bend if bend > 0 else largest(step) / largest(direction)
+            length = slope / curvature if curvature > 0 else largest(step) / largest(direction)
             room, blockers = self._room(working_set, step, direction, unmet)
             step = step + min(length, room) * direction
             if room < length:
                 return step, blockers
-            if bend <= 0:
+            if curvature <= 0:
                 break
-            residual = residual + length * bending
+            residual = residual + length * hessian_product
         return step, None
 
     def _room(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Indices, Mask, Vector, excess
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
 #: Two noisy values, and a model's answer in place of one, differ by so many times the noise.
@@ -13,9 +13,9 @@ NOISES = 3.0
 _HARMLESS = 7e-4
 
 
-def inside(lower: Vector, upper: Vector, noise: Vector, sizes: Vector) -> tuple[Vector, Vector]:
+def inside(lower: Vector, upper: Vector, noise: Vector, scales: Vector) -> tuple[Vector, Vector]:
     """Limits to aim at, so that the true values keep these although they are noisy."""
-    margin = np.clip(noise - _HARMLESS * sizes, 0.0, (upper - lower) / 2)
+    margin = np.clip(noise - _HARMLESS * scales, 0.0, (upper - lower) / 2)
     return lower + margin, upper - margin
 
 
@@ -32,7 +32,7 @@ class Domain:
     slot_variables: Indices
 
     def violation(self, constraints: Vector) -> Vector:
-        return excess(constraints, self.constraint_lower, self.constraint_upper)
+        return signed_violation(constraints, self.constraint_lower, self.constraint_upper)
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,6 @@ class Sample:
     def slot_jacobian(self) -> Triplets:
         return self.jacobian.with_rows(np.arange(self.values.size) > self.constraint_count)
 
-    def relaxed_gradient(self, prices: Vector) -> Vector:
+    def relaxed_gradient(self, multipliers: Vector) -> Vector:
         """Of the objective, plus the slots at these prices."""
-        return np.r_[1.0, 0 * self.constraints, prices] @ self.jacobian
+        return np.r_[1.0, 0 * self.constraints, multipliers] @ self.jacobian

@@ -32,8 +32,8 @@ class Secants:
     Each array has a column per sample. The last is the present one.
     """
 
-    def __init__(self, histories: Sequence[Sequence[Sample]], sizes: Vector) -> None:
-        histories, self.sizes = [history[-REMEMBERED:] for history in histories], sizes
+    def __init__(self, histories: Sequence[Sequence[Sample]], scales: Vector) -> None:
+        histories, self.scales = [history[-REMEMBERED:] for history in histories], scales
         #: How many elements there are, and the variables of each.
         self.count, self.width = len(histories), histories[0][-1].x.size
         self.points = np.hstack([[sample.x for sample in history] for history in histories]).T
@@ -58,7 +58,7 @@ class Secants:
 
     def _measure_steps(self) -> None:
         #: From the present point to each earlier one, in sizes, and each element's longest move.
-        self.steps = (self.points[:, :-1] - self.points[:, -1:]) / self.sizes[:, None]
+        self.steps = (self.points[:, :-1] - self.points[:, -1:]) / self.scales[:, None]
         by_element = self.steps.reshape(self.count, self.width, self.steps.shape[1])
         self.lengths = np.abs(by_element).max(axis=1, initial=0.0)
 

@@ -16,7 +16,7 @@ class Options:
     starts: list[Vector]
     steps: int
     penalty: Penalty
-    level: float
+    objective_scale: float
     #: At these it only runs.
     others: list[Vector]
     #: In levels, a gain that isn't worth another step.
@@ -44,7 +44,11 @@ class ChoosingElement(Protocol):
         """For an open element: a sample per start, and then per other point."""
 
     def offer(
-        self, stored: dict[str, Any], penalty: Penalty, refused: list[str], worth: float
+        self,
+        stored: dict[str, Any],
+        penalty: Penalty,
+        refused: list[str],
+        objective_reference: float,
     ) -> Offer | Literal[False] | None:
         """For a private element: from that design, and with none of the choices of those.
 

@@ -36,7 +36,7 @@ class Task:
     #: Earlier rounds whose designs may still be asked for.
     keep: frozenset[int] = frozenset()
     #: What the whole objective changes by over one size of a link.
-    level: float = 1.0
+    objective_scale: float = 1.0
     wants_sensitivity: bool = False
     #: Its last answer was given up, so it starts from where it stood before that.
     is_retry: bool = False
@@ -79,7 +79,7 @@ class Question:
     multipliers: Vector
     weights: Vector
     #: What a gain in the objective is relative to, and the driver's `tol`.
-    worth: float
+    objective_reference: float
     tol: float
     #: Per slot that copies another element's output, that output's scale. Otherwise zero.
     scales: Vector
@@ -95,7 +95,7 @@ class Assessment:
     is_checked: bool = True
     #: Where noise hides the rest: what it leaves in doubt, relative as `optimality` is, and per
     #: slot, how far its value may be off.
-    doubt: float = 0.0
+    error_bound: float = 0.0
     noise: Vector | float = 0.0
     #: A change of its slots along which it would gain without the penalty. Zeros where that wasn't
     #: tested, and None where it was and there is none.
@@ -109,9 +109,9 @@ class Hints:
     """What an element that shows no derivatives tells of its scales. Nothing here is scaled."""
 
     entries: Indices
-    sizes: Vector
+    scales: Vector
     origins: Vector
-    level: float
+    objective_scale: float
 
 
 class Element(Protocol):
@@ -138,7 +138,7 @@ class Element(Protocol):
     # These serve the check, the recorders and restart. No method sees what they return.
     def designs(self, rounds: list[int]) -> list[Vector]: ...
 
-    def sizes(self) -> Vector: ...
+    def scales(self) -> Vector: ...
 
     def checkpoint(self) -> dict[str, Any]: ...
 
@@ -149,7 +149,7 @@ class Element(Protocol):
 class Inside:
     domain: Domain
     start: Vector
-    sizes: Vector
+    scales: Vector
     takes_gradients: bool
     #: Its runs are the cost, so they are to be spared.
     runs_code: bool

@@ -7,7 +7,7 @@ objective, the network's rows, and then each element's constraints.
 import numpy as np
 import scipy.sparse as sp
 
-from openmdao_atc.numerics.arrays import Sparse, Vector, excess, join, spans, without
+from openmdao_atc.numerics.arrays import Sparse, Vector, join, signed_violation, spans, without
 from openmdao_atc.numerics.sample import Domain, Sample, inside
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.network import Network
@@ -65,13 +65,13 @@ class Joint:
         #: Per position in the network's values, the unknown that it is, or -1 where it is computed.
         self.unknowns = np.r_[held, np.arange(self.free.start, self.free.stop)]
         subjects, is_held = network.value_subjects, self.unknowns >= 0
-        kin = network.rows + np.arange(self.lower.size)
-        kin[self.unknowns[is_held]] = subjects[is_held]
+        quantities = network.rows + np.arange(self.lower.size)
+        quantities[self.unknowns[is_held]] = subjects[is_held]
         #: Per unknown, a number that it shares with all that stand for the same quantity.
-        names, self.kin = np.unique(kin, return_inverse=True)
+        names, self.quantities = np.unique(quantities, return_inverse=True)
         #: Per function, the kin whose link it is, or -1.
-        self.row_kin = np.full(self.row_lower.size, -1)
-        self.row_kin[self.links] = np.searchsorted(names, network.subjects)
+        self.row_quantities = np.full(self.row_lower.size, -1)
+        self.row_quantities[self.links] = np.searchsorted(names, network.subjects)
         sources = np.full(network.rows, -1)
         sources[subjects[~is_held]] = np.flatnonzero(~is_held)
         sources[network.subjects[network.spans]] = -1
@@ -99,8 +99,8 @@ class Joint:
         stacked = join(0 * s.values if s.noise is None else s.noise for s in samples)
         return np.sqrt(abs(self._sums) @ np.r_[stacked**2, np.zeros(self.network.free.size)])
 
-    def keep_inside(self, noise: Vector, sizes: Vector) -> None:
-        self.row_lower, self.row_upper = inside(*self._limits, noise, sizes)
+    def keep_inside(self, noise: Vector, scales: Vector) -> None:
+        self.row_lower, self.row_upper = inside(*self._limits, noise, scales)
 
     def jacobian(self, samples: list[Sample]) -> Triplets:
         free = Triplets.diagonal(np.ones(self.network.free.size))
@@ -116,8 +116,8 @@ class Joint:
         stacked.resize(stacked.shape[0], self.lower.size)
         return stacked[self._of_values[self.sources]][:, self.unknowns[self.copies]]
 
-    def excess(self, values: Vector) -> Vector:
-        return excess(values, self.row_lower, self.row_upper)
+    def signed_violation(self, values: Vector) -> Vector:
+        return signed_violation(values, self.row_lower, self.row_upper)
 
     def own_weights(self, weights: Vector) -> list[Vector]:
         """Per element, the weights of its own functions in `weights @ functions`."""

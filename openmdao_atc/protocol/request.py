@@ -22,14 +22,14 @@ class Request:
     #: Where the element was linearized before, oldest first.
     history: Sequence[Sample] = ()
     #: Per variable, a large but plausible change, and what the objective changes by over that.
-    sizes: Vector | float = 1.0
-    level: float = 1.0
+    scales: Vector | float = 1.0
+    objective_scale: float = 1.0
     #: Those of the element's constraints, where the method has an estimate.
     multipliers: Vector | None = None
     #: 0 while a method seeks only feasibility.
     objective_weight: float = 1.0
     #: How far the solution is likely to lie from `start`, in sizes, and how far it may.
-    reach: float = 1.0
+    step_length: float = 1.0
     move_limit: Vector | float = np.inf
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
     negligible: float = 0.0

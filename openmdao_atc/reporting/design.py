@@ -36,7 +36,7 @@ def describe_design(
         scales, allowed = run.start.natural.scales, VIOLATION_ALLOWED * run.state.tol
         tolerances = allowed * scales.entries[design.entries], allowed * scales.constraints
         if is_optimal and (found := run.multipliers):
-            factor = run.state.meaning.objective_size / run.units.scales.objective
+            factor = run.state.meaning.objective_factor / run.units.scales.objective
             order = np.unique(design.entries, return_inverse=True)[1]
             multipliers = factor * found.bounds[order], factor * found.constraints
 

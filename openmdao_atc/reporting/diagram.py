@@ -6,7 +6,7 @@ from html import escape
 from typing import TypeAlias
 
 from openmdao_atc.reporting.charts import svg, text
-from openmdao_atc.reporting.digest import Standing, shorten
+from openmdao_atc.reporting.digest import ElementSummary, shorten
 from openmdao_atc.reporting.history import History
 
 #: An element's name, or None for the coordinator.
@@ -29,7 +29,7 @@ def is_hierarchy(history: History) -> bool:
     return any(element.parent is not None for element in history.elements.values())
 
 
-def diagram(history: History, ranked: list[Standing]) -> str:
+def diagram(history: History, ranked: list[ElementSummary]) -> str:
     edges = _edges(history, ranked)
     worst = ranked[0].link.name if ranked and ranked[0].last_open >= 0 else None
     depths = _depths(history)
@@ -65,7 +65,7 @@ def _depths(history: History) -> dict[str, int]:
     return depths
 
 
-def _edges(history: History, ranked: list[Standing]) -> Edges:
+def _edges(history: History, ranked: list[ElementSummary]) -> Edges:
     edges: Edges = {
         (e.parent, e.name): [] for e in history.elements.values() if e.parent is not None
     }

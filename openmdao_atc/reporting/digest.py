@@ -14,7 +14,7 @@ MAX_BARS = 12
 
 
 @dataclass(frozen=True)
-class Standing:
+class ElementSummary:
     """How one link fared."""
 
     link: LinkHistory
@@ -47,16 +47,16 @@ class Bars:
     bars: list[tuple[str, float]]
 
 
-def standings(history: Course) -> list[Standing]:
+def standings(history: Course) -> list[ElementSummary]:
     """Worst first: the last to come within `tol`, and among those the furthest from it then."""
 
-    def standing(link: LinkHistory) -> Standing:
+    def standing(link: LinkHistory) -> ElementSummary:
         gaps = np.abs(link.scaled_inconsistencies).max(axis=1, initial=0.0)
         # Negated, so that NaN counts as open.
         above = np.flatnonzero(~(gaps <= history.tol))
-        return Standing(link, gaps, int(above.max(initial=-1)))
+        return ElementSummary(link, gaps, int(above.max(initial=-1)))
 
-    def badness(s: Standing) -> tuple[int, float]:
+    def badness(s: ElementSummary) -> tuple[int, float]:
         if s.last_open >= 0:
             return s.last_open, severity(s.gaps[s.last_open])
         # These differ only by round-off, so the price says more.
@@ -86,7 +86,7 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
 
 
-def plots(history: Course, ranked: list[Standing]) -> dict[str, Lines | Bars]:
+def plots(history: Course, ranked: list[ElementSummary]) -> dict[str, Lines | Bars]:
     def finite(values: Vector) -> Vector:
         return np.where(np.isfinite(values), values, np.nan)
 

@@ -20,8 +20,23 @@ def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_checkpoint(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    if "elements" in stored:
-        return stored
+    found = stored if "elements" in stored else _by_element(stored, plan)
+    return found | {"progress": found["progress"] and _in_the_fields_words(found["progress"])}
+
+
+def _in_the_fields_words(progress: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 has other names for the state of `second_order` and `autonomous`."""
+    names = {"sizes": "scales", "row_sizes": "row_scales", "prices": "slot_multipliers"}
+    names |= {"level": "objective_scale", "least_level": "least_objective_scale"}
+    names |= {"excesses": "signed_violations"}
+    return {
+        names.get(key, key): _in_the_fields_words(value) if key == "filter" else value
+        for key, value in progress.items()
+    }
+
+
+def _by_element(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """Formats 1 and 2 keep the parts of all elements together."""
     points = split(stored["point"], (element.variables.size for element in plan.layout.elements))
     parts = zip(points, stored["moved"], stored["history_lengths"], stored["linearizations"])
     found = stored | {

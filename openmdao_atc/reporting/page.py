@@ -16,7 +16,7 @@ from openmdao_atc.reporting.design_tables import (
     variables_table,
 )
 from openmdao_atc.reporting.diagram import diagram, is_hierarchy
-from openmdao_atc.reporting.digest import Standing, plots, shorten, standings, total
+from openmdao_atc.reporting.digest import ElementSummary, plots, shorten, standings, total
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.tables import elements_table, links_table
 
@@ -169,7 +169,7 @@ def _effort(history: History) -> str:
     )
 
 
-def _violation(history: History, ranked: list[Standing]) -> str:
+def _violation(history: History, ranked: list[ElementSummary]) -> str:
     """Keeps a link from taking the blame for rounds that went to the constraints."""
     last = np.flatnonzero(history.violation > history.tol).max(initial=-1)
     if not ranked or last <= ranked[0].last_open:
@@ -177,7 +177,7 @@ def _violation(history: History, ranked: list[Standing]) -> str:
     return f"The elements' own constraints were still violated in round {history.rounds[last]:.0f}."
 
 
-def _bottleneck(history: History, ranked: list[Standing]) -> str:
+def _bottleneck(history: History, ranked: list[ElementSummary]) -> str:
     if not ranked or not history.rounds.size:
         return ""
     worst = ranked[0]

@@ -63,7 +63,7 @@ class Reporter:
     def began(self, run: Run) -> None:
         start, meaning = self._start[0], run.state.meaning
         start[self._plan.model.structure.design.entries] = run.design(run.points(run.state.round))
-        objective = meaning.objective_size * run.state.objective + meaning.objective_offset
+        objective = meaning.objective_factor * run.state.objective + meaning.objective_offset
         self._run, self._start = run, (start, objective)
         if self._earlier:
             self._print(f"  restarting after round {len(self._earlier)}")

@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 
 from openmdao_atc.reporting.diagram import is_hierarchy
-from openmdao_atc.reporting.digest import Standing, by_time, total
+from openmdao_atc.reporting.digest import ElementSummary, by_time, total
 from openmdao_atc.reporting.history import History, LinkHistory
 from openmdao_atc.reporting.markup import (
     MAX_ENTRIES,
@@ -19,7 +19,7 @@ from openmdao_atc.reporting.markup import (
 )
 
 
-def links_table(history: History, ranked: list[Standing]) -> str:
+def links_table(history: History, ranked: list[ElementSummary]) -> str:
     words = ["Link", "Units", "Held by"]
     numbers = ["Last round above tol", "Scaled inconsistency", "Target", "Response", "Multiplier"]
     return table(words, numbers, [_link_rows(history, s) for s in ranked], "links")
@@ -49,7 +49,7 @@ def elements_table(history: History) -> str:
     )
 
 
-def _link_rows(history: History, standing: Standing) -> Row:
+def _link_rows(history: History, standing: ElementSummary) -> Row:
     link = standing.link
     words = [named(link.name, link.description), escape(link.units or ""), parties(link.holders)]
     if not standing.gaps.size or not link.entries:

@@ -20,66 +20,76 @@ _RELAYS = 2
 _CANCELLED = 1e-6
 
 
-def function_sizes(jacobian: Triplets, sizes: Vector, excesses: Vector) -> Vector:
+def function_scales(jacobian: Triplets, scales: Vector, signed_violations: Vector) -> Vector:
     """Per function of independent variables. One that is violated by more is that large."""
-    return _positive(np.maximum(jacobian.scaled(1.0, sizes).row_norms(), np.abs(excesses)))
+    return _positive(
+        np.maximum(jacobian.scaled(1.0, scales).row_norms(), np.abs(signed_violations))
+    )
 
 
-def joint_sizes(joint: Joint, jacobian: Triplets, sizes: Vector, excesses: Vector) -> Vector:
+def joint_scales(
+    joint: Joint, jacobian: Triplets, scales: Vector, signed_violations: Vector
+) -> Vector:
     """Per function of the joint problem."""
-    plain = function_sizes(jacobian, sizes, 0 * excesses)
-    is_copy = np.zeros(sizes.size, bool)
+    plain = function_scales(jacobian, scales, 0 * signed_violations)
+    is_copy = np.zeros(scales.size, bool)
     is_copy[joint.unknowns[joint.copies]] = True
-    is_link = np.isin(joint.row_kin, joint.kin[is_copy])
-    readings = jacobian.scaled(1.0 * ~is_link, sizes * is_copy)
+    is_link = np.isin(joint.row_quantities, joint.quantities[is_copy])
+    readings = jacobian.scaled(1.0 * ~is_link, scales * is_copy)
     reads = readings.row_norms() > 0
     if (
         reads[1:].any()
-        and (moves := _moves(joint, jacobian.scaled(1.0, sizes), is_copy, is_link)) is not None
+        and (moves := _moves(joint, jacobian.scaled(1.0, scales), is_copy, is_link)) is not None
     ):
-        changes = np.array([jacobian @ (sizes * move) for move in moves])
+        changes = np.array([jacobian @ (scales * move) for move in moves])
         through = np.clip(np.sqrt(np.mean(changes**2, axis=0)), _CANCELLED * plain, plain)
         plain = np.where(reads, through, plain)
-        plain = _as_noticed(joint, jacobian.scaled(1.0, sizes * is_copy), plain, excesses, is_link)
-    return _positive(np.maximum(plain, np.abs(excesses)))
+        plain = _as_noticed(
+            joint, jacobian.scaled(1.0, scales * is_copy), plain, signed_violations, is_link
+        )
+    return _positive(np.maximum(plain, np.abs(signed_violations)))
 
 
 def _as_noticed(
-    joint: Joint, on_copies: Triplets, plain: Vector, excesses: Vector, is_link: Vector
+    joint: Joint, on_copies: Triplets, plain: Vector, signed_violations: Vector, is_link: Vector
 ) -> Vector:
     """Shrink each link to the error that a function would notice, also by way of other links."""
-    rows, kin = on_copies.rows, joint.kin[on_copies.columns]
-    is_read, sizes = (rows > 0) & (joint.row_kin[rows] != kin), plain.copy()
+    rows, quantities = on_copies.rows, joint.quantities[on_copies.columns]
+    is_read, scales = (rows > 0) & (joint.row_quantities[rows] != quantities), plain.copy()
     for _ in range(_RELAYS):
-        shares = np.abs(on_copies.values) / np.maximum(sizes, np.abs(excesses))[rows]
-        felt = np.maximum(peaks(kin[is_read], shares[is_read], joint.kin.size), 1.0)
-        sizes[is_link] = plain[is_link] / np.minimum(felt[joint.row_kin[is_link]], 1 / _CANCELLED)
-    return sizes
+        shares = np.abs(on_copies.values) / np.maximum(scales, np.abs(signed_violations))[rows]
+        felt = np.maximum(peaks(quantities[is_read], shares[is_read], joint.quantities.size), 1.0)
+        scales[is_link] = plain[is_link] / np.minimum(
+            felt[joint.row_quantities[is_link]], 1 / _CANCELLED
+        )
+    return scales
 
 
 def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -> Matrix | None:
     """Random steps of the unknowns, in sizes, that keep the links. None if those are singular."""
-    count = joint.kin.max() + 1
-    copied = np.bincount(joint.kin, is_copy) > 0
-    by_kin = Triplets(
+    count = joint.quantities.max() + 1
+    copied = np.bincount(joint.quantities, is_copy) > 0
+    by_quantity = Triplets(
         jacobian.rows,
-        joint.kin[jacobian.columns],
+        joint.quantities[jacobian.columns],
         jacobian.values * is_link[jacobian.rows],
         (is_link.size, count),
     )
     # Of a kin's links, only the one that has the response is left once the copies are one.
     signs = np.sign(
-        by_kin.holding(by_kin.values * (joint.row_kin[by_kin.rows] == by_kin.columns))
+        by_quantity.holding(
+            by_quantity.values * (joint.row_quantities[by_quantity.rows] == by_quantity.columns)
+        )
         @ np.ones(count)
     )
     links = Triplets(
-        np.maximum(joint.row_kin[by_kin.rows], 0),
-        by_kin.columns,
-        by_kin.values * signs[by_kin.rows],
+        np.maximum(joint.row_quantities[by_quantity.rows], 0),
+        by_quantity.columns,
+        by_quantity.values * signs[by_quantity.rows],
         (count, count),
     )
     moves = np.random.default_rng(0).choice([-1.0, 1.0], (count, _MOVES))
-    moves[np.bincount(joint.kin, joint.follows) > 0] = 0.0
+    moves[np.bincount(joint.quantities, joint.follows) > 0] = 0.0
     try:
         square = links.with_rows(copied).with_columns(copied).tocsc()
         moves[copied] = (
@@ -89,8 +99,8 @@ def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -
         )
     except RuntimeError:
         return None
-    return moves[joint.kin].T if np.isfinite(moves).all() else None
+    return moves[joint.quantities].T if np.isfinite(moves).all() else None
 
 
-def _positive(sizes: Vector) -> Vector:
-    return np.where(sizes > 1e-150, sizes, 1.0)
+def _positive(scales: Vector) -> Vector:
+    return np.where(scales > 1e-150, scales, 1.0)

@@ -50,14 +50,16 @@ def whole_of(by_slope: Vector, by_curvature: Vector) -> float:
     return float(min(parts.sum(), least / _VANISHED**0.5))
 
 
-def worth(value: float, swing: float, variation: float, whole: float, allowed: float) -> float:
+def objective_reference_of(
+    value: float, linear_change: float, variation: float, whole: float, allowed: float
+) -> float:
     """What a gain is relative to: the objective's `value`, unless that is near 0 or a constant.
 
     Over the variables' lengths the objective changes by `swing` through its slope, and by
     `variation` in all. Over the way that they have come, it changes by `whole`.
     """
     value = abs(value)
-    size = max(min(value, variation), _NEAR_ZERO * swing)
+    size = max(min(value, variation), _NEAR_ZERO * linear_change)
     if has_vanished(value, whole):
         size = max(size, _NEAR_ZERO * whole)
     # A gain that the objective's last digit can't show is none.

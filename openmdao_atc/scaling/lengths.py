@@ -79,7 +79,7 @@ def measure_lengths(
     base: Point,
     guesses: Vector,
     moved: Vector,
-    objective_scale: float,
+    objective_unit: float,
     probed: Mask,
     closeness: float = 0.0,
 ) -> Vector:
@@ -92,7 +92,7 @@ def measure_lengths(
     width, extents = limits.width, distances(base.values, limits.row_lower, limits.row_upper)
     near = closeness * (abs(base.jacobian) @ np.minimum(guesses, limits.nominal))
     extents *= extents > NOISES * base.noise + near
-    extents[0] = objective_scale
+    extents[0] = objective_unit
     least = np.maximum(moved, np.minimum(_OF_NOMINAL * limits.nominal, _OF_VALUE * guesses))
 
     def verdict(measured: Vector) -> Vector:
@@ -151,9 +151,9 @@ def _from_slopes(jacobian: Triplets, extents: Vector, known: Vector, most: Vecto
 
 def _medians(groups: Vector, values: Vector, count: int) -> Vector:
     """Per group, the upper one, or zero if it is empty."""
-    sizes = np.bincount(groups, minlength=count)
+    scales = np.bincount(groups, minlength=count)
     ordered = np.r_[values[np.lexsort((values, groups))], 0.0]
-    return ordered[np.where(sizes > 0, np.cumsum(sizes) - (sizes + 1) // 2, -1)]
+    return ordered[np.where(scales > 0, np.cumsum(scales) - (scales + 1) // 2, -1)]
 
 
 def _straight_shares(
@@ -170,14 +170,16 @@ def _straight_shares(
     change = (functions.linearize() + base.jacobian.scaled(-1.0)).merged()
     terms = abs(base.jacobian).scaled(1.0, lengths)
     own = (terms + change.scaled(0.0)).merged().values
-    bends = np.abs((change + terms.scaled(0.0)).merged().values) * lengths[change.columns] / stride
+    curvatures = (
+        np.abs((change + terms.scaled(0.0)).merged().values) * lengths[change.columns] / stride
+    )
     rows, columns = change.rows, change.columns
     # A variable that goes too far also changes the slopes of those that it multiplies, but less.
-    at = is_bent[rows] & (bends > 0.01 * peaks(rows, bends, scales.size)[rows])
-    at &= (bends > 0.3 * _OVERSTATED * scales[rows]) & (step[columns] != 0)
+    at = is_bent[rows] & (curvatures > 0.01 * peaks(rows, curvatures, scales.size)[rows])
+    at &= (curvatures > 0.3 * _OVERSTATED * scales[rows]) & (step[columns] != 0)
     rest = np.maximum(extents[rows], scales[rows] - own)
     shares = np.ones(lengths.size)
     # Where the square term has caught up with the linear one, or with the rest of the function.
-    caught_up = np.maximum(own[at] / bends[at], np.sqrt(rest[at] / bends[at]))
+    caught_up = np.maximum(own[at] / curvatures[at], np.sqrt(rest[at] / curvatures[at]))
     np.minimum.at(shares, columns[at], caught_up)
     return shares

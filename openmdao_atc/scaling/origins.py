@@ -26,11 +26,11 @@ class _Merged:
 
     def __init__(self, joint: Joint, base: Point, sample: Sampler) -> None:
         self._joint, self._given, self._sample = joint, base.x, sample
-        self.firsts = np.unique(joint.kin, return_index=True)[1]
+        self.firsts = np.unique(joint.quantities, return_index=True)[1]
         self.base = replace(base, x=base.x[self.firsts], jacobian=self._merged(base.jacobian))
 
     def evaluate(self, x: Vector) -> Vector:
-        self._at = self._given + (x - self.base.x)[self._joint.kin]
+        self._at = self._given + (x - self.base.x)[self._joint.quantities]
         return self._joint.values(self._samples(False), self._at[self._joint.free])
 
     def linearize(self) -> Triplets:
@@ -45,7 +45,7 @@ class _Merged:
 
     def _merged(self, jacobian: Triplets) -> Triplets:
         shape = jacobian.shape[0], self.firsts.size
-        columns = self._joint.kin[jacobian.columns]
+        columns = self._joint.quantities[jacobian.columns]
         return Triplets(jacobian.rows, columns, jacobian.values, shape).merged()
 
 
@@ -64,14 +64,14 @@ def find_origins(
         merged, limits, merged.base, guesses, 0 * x, objective, ~joint.follows[at], _ON_LIMIT
     )
     # An output ranges as far as its inputs move it, however soon its readers would notice.
-    swings = abs(merged.base.jacobian) @ lengths
-    links = np.flatnonzero(joint.row_kin >= 0)
-    swings = peaks(joint.row_kin[links], swings[links], x.size)
-    ranges = np.maximum(_spreads(merged.base, lengths), swings)
+    linear_changes = abs(merged.base.jacobian) @ lengths
+    links = np.flatnonzero(joint.row_quantities >= 0)
+    linear_changes = peaks(joint.row_quantities[links], linear_changes[links], x.size)
+    ranges = np.maximum(_spreads(merged.base, lengths), linear_changes)
     nearest = np.where(x - limits.lower <= limits.upper - x, limits.lower, limits.upper)
     origins = np.where(np.abs(x - nearest) <= lengths, nearest, x)
     is_moved = is_overstated(np.abs(x), np.maximum(lengths, ranges))
-    return np.where(is_moved, origins, 0.0)[joint.kin], lengths[joint.kin]
+    return np.where(is_moved, origins, 0.0)[joint.quantities], lengths[joint.quantities]
 
 
 def _spreads(base: Point, lengths: Vector) -> Vector:

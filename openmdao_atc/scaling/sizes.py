@@ -22,7 +22,7 @@ _OF_MOVED = 1e-4
 # No variable stays below this share of its context.
 _OF_CONTEXT = 0.03
 # A copy counts as this share of its output's swing, and as zero far below its readers' notice.
-_OF_SWING, _UNNOTICED = 0.3, 1e-6
+_OF_LINEAR_CHANGE, _UNNOTICED = 0.3, 1e-6
 # A few steps must cover what the constraints demand.
 _OF_DEMAND = 0.3
 # Its context raises no variable beyond this many times what an equality's other terms can balance.
@@ -39,7 +39,7 @@ _NOISE, _HOMOGENEOUS = 1e-10, 1e-6
 _DOUBTED = 1e4
 
 
-class Sizing:
+class ScaleRules:
     """The joint problem at one point, with all the unknowns of a kin taken as one."""
 
     def __init__(
@@ -50,16 +50,18 @@ class Sizing:
         jacobian: Triplets,
         moved: Vector | float = 0.0,
     ) -> None:
-        self._kin, self._count = joint.kin, int(joint.kin.max(initial=-1)) + 1
+        self._quantities, self._count = joint.quantities, int(joint.quantities.max(initial=-1)) + 1
         shape = values.size, self._count
         slopes = abs(
-            Triplets(jacobian.rows, joint.kin[jacobian.columns], jacobian.values, shape).merged()
+            Triplets(
+                jacobian.rows, joint.quantities[jacobian.columns], jacobian.values, shape
+            ).merged()
         )
         # A link says how large its copy is, but nothing of how much that matters.
         self._slopes = slopes.holding(
-            slopes.values * (joint.row_kin[slopes.rows] != slopes.columns)
+            slopes.values * (joint.row_quantities[slopes.rows] != slopes.columns)
         )
-        self._row_kin, self._links = joint.row_kin[joint.links], joint.links
+        self._row_quantities, self._links = joint.row_quantities[joint.links], joint.links
         self._is_equality = joint.row_lower == joint.row_upper
         self._is_equality[joint.links] = False
         self._own = self._most(np.maximum(np.abs(point), _OF_MOVED * np.abs(moved)))
@@ -74,108 +76,110 @@ class Sizing:
         """At the start. `hints` are the user's sizes, or 0. `fallbacks` serve where all is zero."""
         self._constants[0] = abs(objective)
         context = np.nan_to_num(self._context(self._own), posinf=0.0)
-        sizes = np.maximum(self._own * (self._own > _NOISE * context), self._most(hints))
+        scales = np.maximum(self._own * (self._own > _NOISE * context), self._most(hints))
         fallbacks = np.minimum(self._most(fallbacks), self._span)
         for sweep in range(_SWEEPS):
-            reach, unknown = self._context(sizes), (sizes == 0) & ~self._follows
-            found = unknown & np.isfinite(reach)
-            sizes[found] = np.minimum(reach, self._span)[found]
+            found_context, unknown = self._context(scales), (scales == 0) & ~self._follows
+            found = unknown & np.isfinite(found_context)
+            scales[found] = np.minimum(found_context, self._span)[found]
             if not found.any() or sweep == _SWEEPS - 2:
-                sizes[unknown & ~found] = fallbacks[unknown & ~found]
-            sizes = self._follow(
-                sizes, sizes if sweep < 3 else np.where(self._follows, self._own, sizes)
+                scales[unknown & ~found] = fallbacks[unknown & ~found]
+            scales = self._follow(
+                scales, scales if sweep < 3 else np.where(self._follows, self._own, scales)
             )
         # A copy that its readers would never notice is a zero with rounding errors.
         unnoticed = np.minimum(_UNNOTICED * context, fallbacks)
-        sizes = np.maximum(sizes, np.where(self._follows, unnoticed, _OF_CONTEXT * context))
-        sizes = np.minimum(sizes, self._span)
-        sizes = self._follow(sizes, np.where(self._follows, self._own, sizes))
-        return np.where(sizes > 0, sizes, np.where(fallbacks > 0, fallbacks, 1.0))[self._kin]
+        scales = np.maximum(scales, np.where(self._follows, unnoticed, _OF_CONTEXT * context))
+        scales = np.minimum(scales, self._span)
+        scales = self._follow(scales, np.where(self._follows, self._own, scales))
+        return np.where(scales > 0, scales, np.where(fallbacks > 0, fallbacks, 1.0))[
+            self._quantities
+        ]
 
-    def next(self, sizes: Vector, weights: Vector, curvatures: Vector) -> Vector:
+    def next(self, scales: Vector, weights: Vector, curvatures: Vector) -> Vector:
         """From the last round's `sizes`, and the Lagrangian's weights and diagonal curvature."""
-        own, sizes = self._own, self._most(sizes)
-        slopes, bends = np.abs(weights) @ self._slopes, np.bincount(self._kin, curvatures)
-        largest_term = np.max((slopes + bends * own) * own, initial=0.0)
-        effects = slopes + np.sqrt(largest_term * bends)
+        own, scales = self._own, self._most(scales)
+        slopes, totals = np.abs(weights) @ self._slopes, np.bincount(self._quantities, curvatures)
+        largest_term = np.max((slopes + totals * own) * own, initial=0.0)
+        effects = slopes + np.sqrt(largest_term * totals)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            priced = np.where(effects * largest_term > 0, largest_term / effects, np.inf)
-        context = np.minimum(priced, self._context(own, without_objective=True))
+            weighted = np.where(effects * largest_term > 0, largest_term / effects, np.inf)
+        context = np.minimum(weighted, self._context(own, without_objective=True))
         # Prices can run away, so they raise no size far beyond what the objective bears out.
         borne = _GROW**2 * np.max(self._slopes.row(0) * own, initial=0.0)
         if weights[0] and borne < largest_term:
-            priced_low = np.where(np.isfinite(priced), priced, 0.0) * borne / largest_term
-            least = np.where(np.isfinite(priced), np.minimum(context, priced_low), context)
+            weighted_low = np.where(np.isfinite(weighted), weighted, 0.0) * borne / largest_term
+            least = np.where(np.isfinite(weighted), np.minimum(context, weighted_low), context)
         else:
             least = context
         if not weights[0]:  # The violation alone says nothing of a variable that it doesn't feel.
-            least = least * (priced < _UNFELT * sizes)
+            least = least * (weighted < _UNFELT * scales)
         least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
-        least = np.minimum(least, _UNBALANCED * self._balanced(sizes))
-        least = self._follow(least, np.where(self._follows, own, sizes))
-        most = np.minimum(priced, context / _OF_CONTEXT)
+        least = np.minimum(least, _UNBALANCED * self._balanced(scales))
+        least = self._follow(least, np.where(self._follows, own, scales))
+        most = np.minimum(weighted, context / _OF_CONTEXT)
         # What its bounds keep positive, like a thickness, acts through its ratio to itself.
         most = np.where(self._is_positive, np.minimum(most, np.maximum(2.0 * own, least)), most)
-        settled = np.minimum(np.maximum(sizes, least), most)
+        settled = np.minimum(np.maximum(scales, least), most)
         # One that rests at its own stationary point has no slope, and would grow without end.
-        has_moved = (own > _NOISE * sizes) | (own == 0) | self._follows
-        settled = np.clip(settled, _SHRINK * sizes, np.where(has_moved, _GROW, 1.0) * sizes)
-        return np.minimum(np.maximum(settled, own), self._span)[self._kin]
+        has_moved = (own > _NOISE * scales) | (own == 0) | self._follows
+        settled = np.clip(settled, _SHRINK * scales, np.where(has_moved, _GROW, 1.0) * scales)
+        return np.minimum(np.maximum(settled, own), self._span)[self._quantities]
 
-    def _context(self, sizes: Vector, without_objective: bool = False) -> Vector:
+    def _context(self, scales: Vector, without_objective: bool = False) -> Vector:
         slopes = self._slopes
-        terms = slopes.scaled(1.0, sizes)
+        terms = slopes.scaled(1.0, scales)
         magnitudes = np.maximum(terms.row_peaks(), self._constants)
         magnitudes[0] *= not without_objective
         # In a function with no constant, like x - y, the main terms could all be any size.
         is_free = (self._constants < _HOMOGENEOUS * magnitudes)[slopes.rows]
         is_free &= terms.values >= 0.1 * magnitudes[slopes.rows]
-        return contexts(slopes.holding(slopes.values * ~is_free), 0 * sizes, magnitudes)
+        return contexts(slopes.holding(slopes.values * ~is_free), 0 * scales, magnitudes)
 
-    def _balanced(self, sizes: Vector) -> Vector:
+    def _balanced(self, scales: Vector) -> Vector:
         """Per kin, the longest move that the other terms of each equality could make up for."""
-        slopes, found = self._slopes, np.full(sizes.size, np.inf)
+        slopes, found = self._slopes, np.full(scales.size, np.inf)
         at = self._is_equality[slopes.rows] & (slopes.values > 0)
-        columns, totals = slopes.columns[at], (slopes @ sizes + self._constants)[slopes.rows[at]]
+        columns, totals = slopes.columns[at], (slopes @ scales + self._constants)[slopes.rows[at]]
         with np.errstate(over="ignore"):
-            np.minimum.at(found, columns, totals / slopes.values[at] - sizes[columns])
+            np.minimum.at(found, columns, totals / slopes.values[at] - scales[columns])
         return found
 
-    def _follow(self, least: Vector, sizes: Vector) -> Vector:
-        of_rows = self._slopes.scaled(1.0, sizes).row_peaks()
-        swings = peaks(self._row_kin, of_rows[self._links], sizes.size)
-        return np.where(self._follows, np.maximum(least, _OF_SWING * swings), least)
+    def _follow(self, least: Vector, scales: Vector) -> Vector:
+        of_rows = self._slopes.scaled(1.0, scales).row_peaks()
+        linear_changes = peaks(self._row_quantities, of_rows[self._links], scales.size)
+        return np.where(self._follows, np.maximum(least, _OF_LINEAR_CHANGE * linear_changes), least)
 
     def _most(self, values: Vector) -> Vector:
         """Per kin, the largest of these values of the unknowns."""
-        return peaks(self._kin, values, self._count)
+        return peaks(self._quantities, values, self._count)
 
 
-def in_doubt(sizes: Vector, point: Vector, hints: Vector, fallbacks: Vector) -> Vector:
+def in_doubt(scales: Vector, point: Vector, hints: Vector, fallbacks: Vector) -> Vector:
     """Per unknown whose first size may rest on a slope that vanishes just here, its apparent size.
 
     That is so where it starts at its own best value. The slopes nearby tell.
     """
     apparent = np.where(np.abs(point) > _NOISE * fallbacks, np.abs(point), fallbacks)
-    return np.where(sizes > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
+    return np.where(scales > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
 
 
 def as_demanded(
-    joint: Joint, sizes: Vector, demand: Vector, curvatures: Vector, at_stake: float
+    joint: Joint, scales: Vector, demand: Vector, curvatures: Vector, violation_cost: float
 ) -> Vector:
     """The sizes, raised where the unknowns must move much further than those.
 
     A slope that all but vanishes demands a move that its curvature would never let pay. So none
     counts far beyond where the Lagrangian's `curvatures` cost what the violation has `at_stake`.
     """
-    demand, bends = peaks(joint.kin, np.abs(demand), sizes.size), np.zeros(sizes.size)
-    np.add.at(bends, joint.kin, curvatures)
-    if at_stake:
-        demand = np.minimum(demand, _GROW * np.sqrt(at_stake / np.maximum(bends, 1e-300)))
-    return np.maximum(sizes, _OF_DEMAND * demand[joint.kin])
+    demand, totals = peaks(joint.quantities, np.abs(demand), scales.size), np.zeros(scales.size)
+    np.add.at(totals, joint.quantities, curvatures)
+    if violation_cost:
+        demand = np.minimum(demand, _GROW * np.sqrt(violation_cost / np.maximum(totals, 1e-300)))
+    return np.maximum(scales, _OF_DEMAND * demand[joint.quantities])
 
 
-def objective_size(
+def first_objective_scale(
     slopes: list[Vector], value: float, curvatures: Callable[[], list[float]]
 ) -> float:
     """What a typical element's objective changes by over one size, given each one's `slopes`."""
@@ -185,9 +189,9 @@ def objective_size(
     return size or abs(value) or 1.0
 
 
-def power_of_two(sizes: Vector) -> Vector:
+def power_of_two(scales: Vector) -> Vector:
     """A scale that changes no digit of what it scales."""
-    return np.exp2(np.round(np.log2(sizes)))
+    return np.exp2(np.round(np.log2(scales)))
 
 
 def _rms(values: ArrayLike) -> float:

@@ -16,7 +16,7 @@ from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.scaling.functions import function_sizes
+from openmdao_atc.scaling.functions import function_scales
 
 # The most steps of an option's solve, and the gain, in the objective's scale, at which it stops.
 _STEPS, _NEGLIGIBLE = 30, 1e-6
@@ -47,16 +47,18 @@ class Chooser:
         element: LocalElement,
         x: Vector,
         penalty: Penalty,
-        worth: float,
+        objective_reference: float,
         refused: Sequence[Vector],
     ) -> Other | None:
         """With other choices than `x` and the `refused`."""
         functions, domain = element.functions, element.functions.domain
-        numbers = np.concatenate([x, *vars(penalty).values(), [worth], domain.lower, domain.upper])
+        numbers = np.concatenate(
+            [x, *vars(penalty).values(), [objective_reference], domain.lower, domain.upper]
+        )
         catalogue, _ = catalogue_of([functions])
         if (asked := (element, numbers.tobytes())) != self._asked:
-            field = Field.alone(catalogue, domain, element.sizes())
-            self._others = _Subproblem(element, field, penalty, worth).others(x)
+            field = Field.alone(catalogue, domain, element.scales())
+            self._others = _Subproblem(element, field, penalty, objective_reference).others(x)
             self._asked = asked
         barred = {tuple(np.rint(catalogue.places([point]))) for point in refused}
         for other in self._others:
@@ -72,7 +74,7 @@ class _Subproblem:
     element: LocalElement
     field: Field
     penalty: Penalty
-    worth: float
+    objective_reference: float
 
     def others(self, x: Vector) -> list[Other]:
         """The best first. None violates the team's constraints more than its present choices."""
@@ -99,7 +101,7 @@ class _Subproblem:
 
     def _search(self, first: Design) -> dict[tuple[int, ...], Design]:
         """By their places, the other designs that the search visits, and those beside its best."""
-        search = Search(self.field, self._ask, 0.0, 100 * self.worth, relaxes=False)
+        search = Search(self.field, self._ask, 0.0, 100 * self.objective_reference, relaxes=False)
         search.note(first)
         designs = {}
         while trial := search.next():
@@ -122,14 +124,16 @@ class _Subproblem:
         return replace(again, objectives=design.objectives) if again.rank < design.rank else design
 
     def _solve(self, trial: Trial, negligible: float = _NEGLIGIBLE) -> Design:
-        options = Options(trial.points, _STEPS, self.penalty, self.worth, [], negligible)
+        options = Options(
+            trial.points, _STEPS, self.penalty, self.objective_reference, [], negligible
+        )
         [sample] = self._ask({0: options})[0]
         if sample is None:
             return Design(**vars(trial), objectives=np.zeros(1), infeasibility=np.inf)
         violations = np.abs(np.r_[0.0, self.element.functions.domain.violation(sample.constraints)])
         if sample.noise is not None:
             violations = np.maximum(violations - NOISES * sample.noise, 0.0)
-        scales = function_sizes(sample.jacobian, self.field.parts[0].sizes, 0 * violations)
+        scales = function_scales(sample.jacobian, self.field.parts[0].scales, 0 * violations)
         worst = largest(violations / scales)
         return Design(
             **vars(replace(trial, points=[sample.x])),

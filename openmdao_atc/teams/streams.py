@@ -9,7 +9,7 @@ from shutil import copyfileobj
 from tempfile import TemporaryFile
 from typing import IO
 
-from openmdao_atc.executors.keeper import Relay
+from openmdao_atc.executors.keeper import SelfKeeper
 from openmdao_atc.protocol.wire import read_line
 
 LOG = "atc_team.log"
@@ -23,7 +23,7 @@ class Streams:
         self._replies: IO[bytes] = open(os.dup(1), "wb")  # noqa: SIM115
         self._errors = os.dup(2)
         with open(os.dup(0), "rb") as requests, open(os.devnull) as nothing:
-            self._relay = Relay(requests, self._replies)
+            self._relay = SelfKeeper(requests, self._replies)
             os.dup2(nothing.fileno(), 0)
         # The log's folder is known only once the problem is set up, so what is printed waits.
         self._log: IO[bytes] = TemporaryFile()  # noqa: SIM115

@@ -229,20 +229,22 @@ class Team:
 
     def _solve(self, request: Message) -> Fields:
         origin, token, number = request.token("design"), request.token("as"), request.count("round")
-        element, level = self._element, request.positive("level", 1.0)
+        element, objective_scale = self._element, request.positive("level", 1.0)
         with self._model.in_place():
             if not self._is_scaled:  # The elements of one run share the objective's scale.
-                self._scale(level)
+                self._scale(objective_scale)
                 element.report()
             is_retry = origin == self._anchor and origin != self._last
             x = self._point(origin)
             if self._confine(request, x) or (not is_retry and origin != self._last):
-                element.begin(element.functions.unscaled(x), self._sizes)
+                element.begin(element.functions.unscaled(x), self._scales)
                 element.report()
                 is_retry = False
             functions = element.functions
-            level /= functions.objective_scale
-            task = Task(number, self._penalty(request), None, frozenset(), level, True, is_retry)
+            objective_scale /= functions.objective_unit
+            task = Task(
+                number, self._penalty(request), None, frozenset(), objective_scale, True, is_retry
+            )
             self._anchor, self._last = origin, "none"
             reply = element.solve(task)
             [x], self._last = element.designs([number]), token
@@ -254,7 +256,7 @@ class Team:
             fields |= {"block": np.zeros((count, count)), "reactions": np.zeros(count)}
             fields["block"][np.ix_(at, at)] = told.block
             fields["reactions"][at] = (
-                told.reactions * functions.objective_scale / functions.slot_sizes
+                told.reactions * functions.objective_unit / functions.slot_scales
             )
         return fields
 
@@ -262,7 +264,7 @@ class Team:
         element, size = self._element, self._entries.size
         given = (request.numbers(key, size)[self._slots] for key in ("multipliers", "weights"))
         penalty = self._scaled(Penalty(np.zeros(self._slots.size), *given))
-        worth = request.positive("worth") / element.functions.objective_scale
+        objective_reference = request.positive("worth") / element.functions.objective_unit
         with self._model.in_place():
             self._place(request)
             self._standing = ""
@@ -274,14 +276,14 @@ class Team:
                 x,
                 penalty.multipliers,
                 penalty.weights,
-                worth,
+                objective_reference,
                 request.positive("tol"),
-                np.abs(scales) / element.functions.slot_sizes,
+                np.abs(scales) / element.functions.slot_scales,
             )
             found = element.check(question)
             noise = np.r_[0.0, found.noise] if np.any(found.noise) else None
             reply = Reply(found.responses, element.sample(x, False).objective, noise=noise)
-            fields = self._fields(reply, x) | {"doubt": min(found.doubt, _HUGE)}
+            fields = self._fields(reply, x) | {"doubt": min(found.error_bound, _HUGE)}
         fields["has_conflict"] = found.has_conflict
         if found.descent is None:
             fields["is_convex"] = True
@@ -298,9 +300,11 @@ class Team:
         with self._model.in_place():
             refused = [self._point(own) for own in request.tokens("refused")]
             self._confine(request, x := self._point(request.token("design")))
-            scale, self._last, self._anchor = element.functions.objective_scale, "none", "none"
-            worth = request.positive("worth") / scale
-            found = self._chooser.best_other(element, x, self._penalty(request), worth, refused)
+            scale, self._last, self._anchor = element.functions.objective_unit, "none", "none"
+            objective_reference = request.positive("worth") / scale
+            found = self._chooser.best_other(
+                element, x, self._penalty(request), objective_reference, refused
+            )
             if not found:
                 return {"has_none": True}
             sample = element.sample(found.point, False)
@@ -320,7 +324,7 @@ class Team:
             given = request.numbers(side, count, none)
             given = np.where(np.isfinite(given), given, bounds[self._entries[:count]])[at >= 0]
             own = at[at >= 0]
-            vars(domain)[side][own] = (given - functions.origins[own]) / functions.sizes[own]
+            vars(domain)[side][own] = (given - functions.origins[own]) / functions.scales[own]
         functions.hold(functions.unscaled(x)[functions.chosen])
         x[:] = np.clip(x, domain.lower, domain.upper)
         return not np.array_equal(before, np.r_[domain.lower, domain.upper])
@@ -339,19 +343,19 @@ class Team:
         assert self._plan
         natural, self._is_scaled = self._begun.natural, True
         self._plan.rescale(Units(natural.terms, replace(natural.scales, objective=objective)))
-        self._sizes = natural.scales.entries[self._element.analysis.variables]
-        self._element.begin(self._begun.points[0], self._sizes)
+        self._scales = natural.scales.entries[self._element.analysis.variables]
+        self._element.begin(self._begun.points[0], self._scales)
 
     def _unscaled(self, changes: Vector | float) -> Vector:
         """From the slots to all the inputs and outputs, in their own units."""
         found = np.zeros(self._entries.size)
-        found[self._slots] = changes * self._element.functions.slot_sizes
+        found[self._slots] = changes * self._element.functions.slot_scales
         return found
 
     def _scaled(self, penalty: Penalty) -> Penalty:
         own = self._element.functions
-        shift = -own.slot_origins / own.slot_sizes
-        return penalty.restated(1 / own.slot_sizes, shift, 1 / own.objective_scale)
+        shift = -own.slot_origins / own.slot_scales
+        return penalty.restated(1 / own.slot_scales, shift, 1 / own.objective_unit)
 
     def _place(self, request: Message) -> bool:
         """Put a design that it has answered with, and the given inputs, into the model.
@@ -407,12 +411,12 @@ class Team:
         noisy = {}
         if reply.noise is not None:
             noisy["noise"] = np.zeros(1 + self._entries.size)
-            scales = np.r_[element.functions.objective_scale, element.functions.slot_sizes]
+            scales = np.r_[element.functions.objective_unit, element.functions.slot_scales]
             noisy["noise"][np.r_[0, 1 + self._slots]] = reply.noise * scales
         return noisy | {
             "inputs": values[self._entries[:count]],
             "outputs": values[self._entries[count:]],
-            "objective": reply.objective * element.functions.objective_scale + constant,
+            "objective": reply.objective * element.functions.objective_unit + constant,
             "violation": reply.violation,
             "moved": reply.moved,
             "evaluations": effort.evaluations - before[0],

@@ -11,4 +11,4 @@ class Approach:
     designs: list[Vector]
     first_objective: float
     #: Per variable, a plausible change. It only aims the probes.
-    sizes: Vector
+    scales: Vector

@@ -11,15 +11,15 @@ from openmdao_atc.model.derivatives.differences import Differenced
 from openmdao_atc.model.derivatives.suspects import find_suspects
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.conflict import find_conflict
-from openmdao_atc.verification.doubt import MOST_DOUBT, MOST_DOUBT_OF_LIMIT
+from openmdao_atc.verification.doubt import MOST_ERROR, MOST_ERROR_OF_LIMIT
 from openmdao_atc.verification.downhill import Downhill
-from openmdao_atc.verification.evidence import Evidence, Extent, Multipliers
+from openmdao_atc.verification.evidence import Evidence, Extent, LimitMultipliers
 from openmdao_atc.verification.flat import probe_flat_variables
-from openmdao_atc.verification.inquiry import IN_DOUBT, Budget, Inquiry
+from openmdao_atc.verification.inquiry import MOST_SUSPECT_PROBES, Budget, Inquiry
 from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
 #: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
@@ -76,7 +76,7 @@ class Finding:
     #: Noise hides whatever could still be gained.
     is_at_floor: bool = False
     #: Those of an optimum, for the scaled objective. The bounds are in the order of the entries.
-    multipliers: Multipliers | None = field(default=None, repr=False)
+    multipliers: LimitMultipliers | None = field(default=None, repr=False)
 
 
 class Check:
@@ -85,7 +85,7 @@ class Check:
     def __init__(self, whole: Whole, tol: float, approach: Approach | None, budget: Budget) -> None:
         """The `budget` is for the probes of first order. The others are few in any case."""
         self._whole, self._tol, self._approach, self._budget = whole, tol, approach, budget
-        self._sizes = approach.sizes if approach else None
+        self._scales = approach.scales if approach else None
         rows = whole.structure.constraints
         self._limits = Limits(
             whole.lower,
@@ -95,7 +95,7 @@ class Check:
             whole.nominal,
             whole.stated,
         )
-        self.is_solved = self._doubts_slopes = False
+        self.is_solved = self._suspects_slopes = False
         #: Per variable, a large but plausible change, once it is measured.
         self.lengths: Vector | None = None
 
@@ -121,7 +121,7 @@ class Check:
                 return unanswered(f"the whole model has no derivatives there: {failure}")
             if suspects_conflict and not self._is_feasible(evidence):
                 return self._judge_conflict(evidence)
-            return self._judge(Inquiry(whole, evidence, self._sizes))
+            return self._judge(Inquiry(whole, evidence, self._scales))
 
     def _evidence(self, base: Point) -> Evidence:
         allowed = VIOLATION_ALLOWED * self._tol
@@ -144,11 +144,11 @@ class Check:
         finding, evidence, blame = self._weigh(inquiry), inquiry.evidence, ""
         try:
             is_refuted = not finding.verification and self._is_feasible(evidence)
-            if (self._doubts_slopes or is_refuted) and self._suspect_noise():
+            if (self._suspects_slopes or is_refuted) and self._suspect_noise():
                 evidence = self._anew(evidence)
                 if np.any(evidence.base.noise) or not finding.verification:
                     finding = self._weigh_again(evidence)
-            if self._doubts_slopes and (blame := self._wrong_partials(evidence)):
+            if self._suspects_slopes and (blame := self._wrong_partials(evidence)):
                 finding = self._weigh_again(self._anew(evidence))
         except AnalysisFailure:
             finding = unanswered("the model can't be differenced there.")
@@ -162,25 +162,27 @@ class Check:
         return any(model.ranks.exchange("suspect", model.codes.suspect()))
 
     def _weigh_again(self, evidence: Evidence) -> Finding:
-        self._budget = Budget(max(self._budget.left, min(2 * evidence.base.x.size, IN_DOUBT)))
-        return self._weigh(Inquiry(self._whole, evidence, self._sizes))
+        self._budget = Budget(
+            max(self._budget.left, min(2 * evidence.base.x.size, MOST_SUSPECT_PROBES))
+        )
+        return self._weigh(Inquiry(self._whole, evidence, self._scales))
 
     def _weigh(self, inquiry: Inquiry) -> Finding:
         if self._is_feasible(inquiry.evidence) and is_noisy(inquiry):
             return self._under_noise(inquiry.evidence)
-        self._doubts_slopes = self._probed(inquiry).doubts_slopes
-        if self._doubts_slopes and np.any(inquiry.evidence.base.noise):
-            self._doubts_slopes = self._is_feasible(inquiry.evidence)
+        self._suspects_slopes = self._probed(inquiry).suspects_slopes
+        if self._suspects_slopes and np.any(inquiry.evidence.base.noise):
+            self._suspects_slopes = self._is_feasible(inquiry.evidence)
         return self._beyond_slopes(inquiry)
 
     def _under_noise(self, evidence: Evidence) -> Finding:
         self._budget.spend()
-        found, noises = judge_noisy(self._whole, evidence, self._sizes), self._whole.noises
+        found, noises = judge_noisy(self._whole, evidence, self._scales), self._whole.noises
         inquiry, (violation, _) = found.inquiry, self._violation(evidence)
-        self._doubts_slopes = inquiry.doubts_slopes
-        weights = np.abs(inquiry.bound.weights) + 1e-9 / np.maximum(evidence.yardsticks, 1e-150)
-        if is_limit_in_doubt := largest(found.doubts) > MOST_DOUBT_OF_LIMIT:
-            weights = 1.0 * (found.doubts == found.doubts.max())
+        self._suspects_slopes = inquiry.suspects_slopes
+        weights = np.abs(inquiry.bound.weights) + 1e-9 / np.maximum(evidence.row_scales, 1e-150)
+        if is_limit_uncertain := largest(found.error_bounds) > MOST_ERROR_OF_LIMIT:
+            weights = 1.0 * (found.error_bounds == found.error_bounds.max())
         code = max(noises, key=lambda name: float(weights @ noises[name]))
         code = self._whole.model.codes.blamed(code)
         message = (
@@ -189,16 +191,16 @@ class Check:
         )
         if not found.is_at_floor or (inquiry.failure and found.optimality == np.inf):
             message += self._what_could_gain(inquiry)
-        elif is_limit_in_doubt:
-            name = self._whole.structure.constraints.names[found.doubts.argmax() - 1]
+        elif is_limit_uncertain:
+            name = self._whole.structure.constraints.names[found.error_bounds.argmax() - 1]
             message += (
                 f"The noise of {code} leaves the constraint '{name}' in doubt by "
-                f"{largest(found.doubts):.0e} of its scale (limit {MOST_DOUBT_OF_LIMIT:.0e})."
+                f"{largest(found.error_bounds):.0e} of its scale (limit {MOST_ERROR_OF_LIMIT:.0e})."
             )
         else:
             message += (
                 f"The noise of {code} limits the objective's accuracy to {found.optimality:.0e} "
-                f"(limit {MOST_DOUBT:.0e})."
+                f"(limit {MOST_ERROR:.0e})."
             )
         if found.is_at_floor and not found.passes:
             message += " Let that code give more digits, or tighten its solver."
@@ -217,7 +219,7 @@ class Check:
                 "difference step: check_partials shows the numbers."
             )
             found = Verification(False, finding.verification.violation, np.inf, message)
-            self._doubts_slopes = True
+            self._suspects_slopes = True
             return Finding(found, blames_partials=True)
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
@@ -227,7 +229,7 @@ class Check:
         return replace(self._describe(inquiry), idle=idle, unmoved=unmoved, is_saddle=is_saddle)
 
     def _inquire(self, evidence: Evidence) -> Inquiry:
-        return self._probed(Inquiry(self._whole, evidence, self._sizes))
+        return self._probed(Inquiry(self._whole, evidence, self._scales))
 
     def _probed(self, inquiry: Inquiry) -> Inquiry:
         if self._is_feasible(inquiry.evidence):
@@ -238,9 +240,9 @@ class Check:
         return self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol
 
     def _judge_conflict(self, evidence: Evidence) -> Finding:
-        found = find_conflict(self._whole, evidence, self._sizes, self._budget)
+        found = find_conflict(self._whole, evidence, self._scales, self._budget)
         if found is None:
-            return self._judge(Inquiry(self._whole, evidence, self._sizes))
+            return self._judge(Inquiry(self._whole, evidence, self._scales))
         names = ["", *self._whole.structure.constraints.names]
         parts = [f"the constraints {listing([names[row] for row in found[0]])}"]
         if found[1].size:
@@ -253,13 +255,13 @@ class Check:
 
     def _violation(self, evidence: Evidence) -> tuple[float, str]:
         whole = self._whole
-        outside = np.abs(excess(evidence.base.x, whole.lower, whole.upper))
+        outside = np.abs(signed_violation(evidence.base.x, whole.lower, whole.upper))
         outside = np.maximum(outside - np.spacing(np.abs(evidence.base.x)), 0.0)
         of_bounds = outside / np.maximum(evidence.magnitudes, 1e-150)
         if largest(of_bounds) > largest(evidence.violations):
             return largest(of_bounds), f"'{whole.names[of_bounds.argmax()]}' is out of its bounds"
         row, names = evidence.violations.argmax(), ["", *whole.structure.constraints.names]
-        beyond = abs(evidence.excesses[row])
+        beyond = abs(evidence.signed_violations[row])
         words, noises = f"'{names[row]}' is violated by {beyond:.3g}", whole.noises
         code = max(noises, key=lambda name: noises[name][row], default=None)
         if code is not None and noises[code][row] > 0:
@@ -283,7 +285,11 @@ class Check:
 
     def _finding(self, verification: Verification, inquiry: Inquiry) -> Finding:
         bound = inquiry.bound
-        found = inquiry.evidence.multipliers(bound.weights, bound.worth) if verification else None
+        found = (
+            inquiry.evidence.multipliers(bound.weights, bound.objective_reference)
+            if verification
+            else None
+        )
         return Finding(verification, self._whole.kept, multipliers=found)
 
     def _what_could_gain(self, inquiry: Inquiry) -> str:
@@ -306,13 +312,13 @@ class Check:
             f"{inquiry.seen_gain:.3g} or more. Go on optimizing from here."
         )
 
-    def _entry_sizes(self, evidence: Evidence) -> Vector:
+    def _entry_scales(self, evidence: Evidence) -> Vector:
         """Per entry of the model, its value, or how far the design's own size moves it."""
         values = self._whole.model.values
         of_design = np.zeros(values.size)
         of_design[self._whole.variables] = evidence.magnitudes
-        sizes = np.maximum(np.abs(values), self._whole.sensitivities.swing(of_design))
-        return np.where(sizes > 0, sizes, 1.0)
+        scales = np.maximum(np.abs(values), self._whole.sensitivities.linear_change(of_design))
+        return np.where(scales > 0, scales, 1.0)
 
     def _unconverged(self, evidence: Evidence, correction: Vector) -> str:
         """Names a value that the model's own solvers left inconsistent, if that matters."""
@@ -321,13 +327,13 @@ class Check:
             return ""
         felt = np.abs(whole.effect(correction))
         allowed = max(VIOLATION_ALLOWED * self._tol, _SOLVED)
-        sizes = np.maximum(evidence.yardsticks, np.abs(evidence.base.values))
+        scales = np.maximum(evidence.row_scales, np.abs(evidence.base.values))
         # Where the objective is stationary in a value, an error shows only by its square.
         terms = whole.sensitivities.terms(whole.model.values)
         off = np.abs(correction) / whole.structure.peaks(
-            np.fmax(self._entry_sizes(evidence), terms)
+            np.fmax(self._entry_scales(evidence), terms)
         )
-        if (felt <= allowed * sizes)[sizes > 0].all():
+        if (felt <= allowed * scales)[scales > 0].all():
             if largest(off) > allowed**0.5:
                 # A value that is zero for every design nearby has no size but what cancels in it.
                 upstream = whole.sensitivities.upstream_terms(whole.model.values)
@@ -340,9 +346,9 @@ class Check:
         """Name them, and have them differenced from now on."""
         whole = self._whole
         whole.return_to_anchor()
-        sizes = self._entry_sizes(evidence)
-        suspects = find_suspects(whole, sizes)
-        whole.difference(dict.fromkeys(suspect.leaf for suspect in suspects), sizes)
+        scales = self._entry_scales(evidence)
+        suspects = find_suspects(whole, scales)
+        whole.difference(dict.fromkeys(suspect.leaf for suspect in suspects), scales)
         if not suspects:
             return ""
         pairs = [

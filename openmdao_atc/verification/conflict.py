@@ -19,8 +19,8 @@ _FLAT = 1e3
 class _Violation:
     """Minimize `t`, the share of its present excess that each constraint may keep."""
 
-    def __init__(self, functions: Functions, excesses: Vector) -> None:
-        self._functions, self._excesses = functions, excesses
+    def __init__(self, functions: Functions, signed_violations: Vector) -> None:
+        self._functions, self._signed_violations = functions, signed_violations
 
     def evaluate(self, x: Vector) -> Vector:
         return self.values(self._functions.evaluate(x[:-1]), x[-1])
@@ -32,25 +32,30 @@ class _Violation:
         self._functions.keep()
 
     def values(self, values: Vector, share: float) -> Vector:
-        return np.r_[share, (values - share * self._excesses)[1:]]
+        return np.r_[share, (values - share * self._signed_violations)[1:]]
 
     def jacobian(self, jacobian: Triplets) -> Triplets:
         height, width = jacobian.shape
-        on_share = Triplets.of(np.r_[1.0, -self._excesses[1:]][:, None])
+        on_share = Triplets.of(np.r_[1.0, -self._signed_violations[1:]][:, None])
         constraints = jacobian.scaled(1.0 * (np.arange(height) > 0))
         return Triplets.placed([(0, 0, constraints), (0, width, on_share)], (height, width + 1))
 
 
 def find_conflict(
-    functions: Functions, evidence: Evidence, sizes: Vector | None, budget: Budget
+    functions: Functions, evidence: Evidence, scales: Vector | None, budget: Budget
 ) -> tuple[Vector, Vector] | None:
     """The functions and the variables' bounds that conflict, if any are shown to."""
     base, limits = evidence.base, evidence.limits
     if largest(evidence.violations) <= LEAST_CONFLICT:
         return None
     # A row that is all but met need not improve.
-    excesses = evidence.excesses * (evidence.violations > 1e-3 * largest(evidence.violations))
-    violation, slight = _Violation(functions, excesses), evidence.excesses - excesses
+    signed_violations = evidence.signed_violations * (
+        evidence.violations > 1e-3 * largest(evidence.violations)
+    )
+    violation, slight = (
+        _Violation(functions, signed_violations),
+        evidence.signed_violations - signed_violations,
+    )
     relaxed = Evidence(
         Limits(
             np.r_[limits.lower, 0.0],
@@ -69,12 +74,12 @@ def find_conflict(
         Extent(np.r_[evidence.magnitudes, 1.0], np.r_[evidence.extent.travel, 1.0], 1.0),
         _SHRINKABLE,
     )
-    inquiry = Inquiry(violation, relaxed, None if sizes is None else np.r_[sizes, 1.0])
+    inquiry = Inquiry(violation, relaxed, None if scales is None else np.r_[scales, 1.0])
     inquiry.run(budget)
-    if inquiry.optimality > _SHRINKABLE or inquiry.doubts_slopes:
+    if inquiry.optimality > _SHRINKABLE or inquiry.suspects_slopes:
         return None
     weights = np.r_[0.0, inquiry.bound.weights[1:]]
-    effects = np.abs(weights) * (evidence.yardsticks + np.abs(excesses))
+    effects = np.abs(weights) * (evidence.row_scales + np.abs(signed_violations))
     weights *= effects > 1e-3 * largest(effects)  # The rest are the QP's noise.
     pull, opposed = weights @ base.jacobian, np.abs(weights) @ abs(base.jacobian)
     room = np.where(pull > 0, base.x - limits.lower, limits.upper - base.x)
@@ -82,6 +87,6 @@ def find_conflict(
     holding = is_pulled & (room <= 1e-3 * evidence.magnitudes)
     # Neither a bound nor another constraint holds these. They merely have next to no effect yet.
     loose = (is_pulled & ~holding) | (largest(evidence.violations) > _FLAT)
-    if loose.any() and not inquiry.bends_up(np.r_[loose, loose.all()], budget):
+    if loose.any() and not inquiry.is_convex_in(np.r_[loose, loose.all()], budget):
         return None
     return np.flatnonzero(weights), np.flatnonzero(holding)

@@ -12,7 +12,7 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.bound import local_step
@@ -21,11 +21,11 @@ from openmdao_atc.verification.inquiry import Inquiry
 from openmdao_atc.verification.tangents import Tangents
 
 #: The shares of the objective, and of a constraint's scale, that noise may leave in doubt.
-MOST_DOUBT, MOST_DOUBT_OF_LIMIT = 1e-2, 1e-3
+MOST_ERROR, MOST_ERROR_OF_LIMIT = 1e-2, 1e-3
 # A smaller gain than this many times the noise is not worth going on for.
 _RESOLVED = 5.0
 # An objective near zero counts as these shares of its slope's swing, and of its fall.
-_OF_SWING, _OF_FALL = 1e-3, 1e-6
+_OF_LINEAR_CHANGE, _OF_FALL = 1e-3, 1e-6
 # One that the noise can't tell from zero counts as this share.
 _OF_FALL_AT_ZERO = 1e-4
 # The most directions that are probed. Among more, Lanczos's iteration picks.
@@ -45,7 +45,7 @@ class _Parabola:
     length: float
 
 
-class Doubt:
+class ErrorBound:
     """A better design is left with the `inquiry`."""
 
     def __init__(self, inquiry: Inquiry, allowed: float) -> None:
@@ -54,29 +54,34 @@ class Doubt:
         # The strictest lengths would keep the probes within the noise. They must go far enough to
         # gain all that `optimality` may be relative to, or they would pass any slope.
         judged = max(float(abs(base.values[0])), _OF_FALL_AT_ZERO * evidence.extent.fall)
-        needed = evidence.reaches(inquiry.bound.weights, [], evidence.given_worth or judged)
-        reaches = np.maximum(inquiry.bound.reaches, needed)
-        at_zero = np.minimum(limits.nominal, reaches) * (limits.lower <= 0)
+        needed = evidence.radii(inquiry.bound.weights, [], evidence.given_reference or judged)
+        radii = np.maximum(inquiry.bound.radii, needed)
+        at_zero = np.minimum(limits.nominal, radii) * (limits.lower <= 0)
         own = np.maximum(np.abs(base.x), at_zero)
         travel = np.maximum(evidence.extent.travel, limits.nominal)
-        far = np.minimum(np.clip(inquiry.bound.reaches, travel, 100 * travel), limits.width)
+        far = np.minimum(np.clip(inquiry.bound.radii, travel, 100 * travel), limits.width)
         self.scales = np.maximum(evidence.magnitudes, np.minimum(far, own))
-        yardsticks = abs(base.jacobian) @ self.scales
-        if found := local_step(evidence, [], yardsticks[0] or 1.0, self.scales):
+        row_scales = abs(base.jacobian) @ self.scales
+        if found := local_step(evidence, [], row_scales[0] or 1.0, self.scales):
             inquiry.bound = replace(inquiry.bound, weights=found[1])
         self._downhill = found[0] if found else 0 * base.x
         self._weights = inquiry.bound.weights
         self.noise = float(np.linalg.norm(self._weights * evidence.base.noise))
-        swing, fall = float(yardsticks[0]), evidence.extent.fall
-        least = max(_OF_SWING * min(swing, fall), _OF_FALL * fall)
+        linear_change, fall = float(row_scales[0]), evidence.extent.fall
+        least = max(_OF_LINEAR_CHANGE * min(linear_change, fall), _OF_FALL * fall)
         #: What gains are relative to, and the gain that is worth going on for.
-        self.worth: float = evidence.given_worth or max(float(abs(base.values[0])), least)
-        vanished = (
-            0.3 * MOST_DOUBT * (self.worth - abs(base.values[0])) * (not evidence.given_worth)
+        self.objective_reference: float = evidence.given_reference or max(
+            float(abs(base.values[0])), least
         )
-        self.resolution = max(_RESOLVED * self.noise, allowed * self.worth, vanished)
+        vanished = (
+            0.3
+            * MOST_ERROR
+            * (self.objective_reference - abs(base.values[0]))
+            * (not evidence.given_reference)
+        )
+        self.resolution = max(_RESOLVED * self.noise, allowed * self.objective_reference, vanished)
         self.noise = max(self.noise, 0.01 * self.resolution)
-        variation = max(self.worth, float(np.abs(self._weights) @ yardsticks))
+        variation = max(self.objective_reference, float(np.abs(self._weights) @ row_scales))
         self._tangents = Tangents(inquiry, 3 * np.sqrt(self.noise * variation), self.scales)
         self._length = min(1.5 * (self.noise / variation) ** (1 / 3), _WIDEST)
         #: What the limits that hold would give if they were met exactly.
@@ -92,8 +97,10 @@ class Doubt:
             1.5 * self.gain + self._leverage * (self.slack + self.noise), self._inquiry.seen_gain
         )
         evidence = self._inquiry.evidence
-        is_zero = abs(evidence.base.values[0]) < gain and not evidence.given_worth
-        return gain / max(self.worth, is_zero * _OF_FALL_AT_ZERO * evidence.extent.fall)
+        is_zero = abs(evidence.base.values[0]) < gain and not evidence.given_reference
+        return gain / max(
+            self.objective_reference, is_zero * _OF_FALL_AT_ZERO * evidence.extent.fall
+        )
 
     def measure(self) -> None:
         """Raises `AnalysisFailure` where the model fails around the design."""
@@ -101,7 +108,7 @@ class Doubt:
         self.gain = 0.0
         if self._slopes_lead_on():
             return
-        if self.slack + NOISES * self.noise > 0.1 * MOST_DOUBT * self.worth:
+        if self.slack + NOISES * self.noise > 0.1 * MOST_ERROR * self.objective_reference:
             self._leverage = self._measured_leverage()
         if len(basis := self._basis()):
             self._widen_until_heard(basis)
@@ -132,7 +139,7 @@ class Doubt:
         missed = np.abs(change - base.jacobian @ (step * tangents.scales)) - evidence.rounding
         terms = abs(base.jacobian) @ np.abs(step * tangents.scales)
         weights = np.abs(self._weights)
-        self._inquiry.doubts_slopes = bool(weights @ missed > 0.1 * weights @ terms + self.noise)
+        self._inquiry.suspects_slopes = bool(weights @ missed > 0.1 * weights @ terms + self.noise)
 
     def _slopes_lead_on(self) -> bool:
         """Far from the optimum, the slopes alone find a better design."""
@@ -152,8 +159,8 @@ class Doubt:
         if not (weights @ shift > NOISES * self.noise and step.any()):
             return 1.0
         values = self._try(np.clip(step, program.least, program.most))[1]
-        priced = weights[1:] @ (values - base.values)[1:]
-        return max(1.0, float((base.values[0] - values[0]) / max(priced, self.noise)))
+        weighted = weights[1:] @ (values - base.values)[1:]
+        return max(1.0, float((base.values[0] - values[0]) / max(weighted, self.noise)))
 
     def _basis(self) -> Matrix:
         """Orthonormal rows. They keep to single variables where the limits let them."""
@@ -193,7 +200,7 @@ class Doubt:
         program, lines = self._tangents.program, [self._line(own, self._length) for own in basis]
         # Higher terms would pass for slopes where the rise is far above the noise.
         rise = largest([line.curvature for line, _ in lines]) * self._length**2 / 2
-        if rise > max(_STEEP * self.noise, MOST_DOUBT * self.worth):
+        if rise > max(_STEEP * self.noise, MOST_ERROR * self.objective_reference):
             self._length *= max(np.sqrt(0.1 * _STEEP * self.noise / rise), 0.1)
             lines = [self._line(own, self._length) for own in basis]
         slopes, sides = np.array([line.slope for line, _ in lines]), [side for _, side in lines]
@@ -210,10 +217,12 @@ class Doubt:
                     hessian[i, j] = hessian[j, i] = rest / (z[i] * z[j])
         curvatures, blends = np.linalg.eigh(hessian)
         pairs = zip(slopes @ blends, curvatures)
-        return blends.T @ basis, [_Parabola(slope, bend, self._length) for slope, bend in pairs]
+        return blends.T @ basis, [
+            _Parabola(slope, curvature, self._length) for slope, curvature in pairs
+        ]
 
     def _resolved(self, axis: Vector, parabola: _Parabola) -> _Parabola:
-        enough = min(2 * self.resolution, 0.05 * MOST_DOUBT * self.worth)
+        enough = min(2 * self.resolution, 0.05 * MOST_ERROR * self.objective_reference)
         tried = [parabola]
         while tried[-1].length < _WIDEST and self._doubted(tried[-1]) > enough:
             wider, side = self._line(axis, min(_WIDER * tried[-1].length, _WIDEST))
@@ -271,9 +280,9 @@ class Doubt:
         slopes = np.array([parabola.slope for parabola in parabolas])
         curvatures = np.array([self._sure_curvature(parabola) for parabola in parabolas])
         rows = np.vstack([np.array([limits.matrix @ axis for axis in axes]).T, axes.T])
-        program = Program(
-            slopes / self.worth,
-            Triplets.diagonal(curvatures / self.worth + 1e-9),
+        program = QP(
+            slopes / self.objective_reference,
+            Triplets.diagonal(curvatures / self.objective_reference + 1e-9),
             Triplets.of(rows * (np.abs(rows) > 1e-6)),
             np.r_[limits.lower, limits.least] - 1e-6,
             np.r_[limits.upper, limits.most] + 1e-6,

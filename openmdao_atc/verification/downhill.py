@@ -34,12 +34,12 @@ class Downhill:
     def __init__(self, inquiry: Inquiry, approach: Approach | None) -> None:
         evidence, self._weights = inquiry.evidence, inquiry.bound.weights
         self._inquiry, self._base = inquiry, evidence.base
-        self._allowance = evidence.allowed * inquiry.bound.worth
+        self._allowance = evidence.allowed * inquiry.bound.objective_reference
         self._past = [design - self._base.x for design in approach.designs] if approach else []
         # A variable that stands at zero has no length of its own.
         limits = evidence.limits
         wide = np.minimum(np.maximum(evidence.extent.travel, limits.nominal), limits.width)
-        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.reaches))
+        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.radii))
         self._tangents = Tangents(inquiry, _HOLDS * self._allowance / STEP, scales)
         self._scales, self._along = self._tangents.scales, self._tangents.along
 
@@ -84,7 +84,7 @@ class Downhill:
 
     def _by_values(self, basis: Matrix) -> Vector:
         """The direction of least curvature among these few."""
-        base, program, bends = (
+        base, program, curvatures = (
             self._base,
             self._tangents.program,
             np.zeros((len(basis), len(basis))),
@@ -92,9 +92,11 @@ class Downhill:
         for i, j in zip(*np.triu_indices(len(basis))):
             step = np.clip(0.1 * STEP * (basis[i] + basis[j]), program.least, program.most)
             linear = base.values + base.jacobian @ (step * self._scales)
-            bends[i, j] = bends[j, i] = self._weights @ (self._tangents.evaluate(step) - linear)
-        own = bends.diagonal() / 4
-        return np.linalg.eigh(bends - own - own[:, None])[1][:, 0] @ basis
+            curvatures[i, j] = curvatures[j, i] = self._weights @ (
+                self._tangents.evaluate(step) - linear
+            )
+        own = curvatures.diagonal() / 4
+        return np.linalg.eigh(curvatures - own - own[:, None])[1][:, 0] @ basis
 
     def _by_gradients(self, first: Vector) -> Vector:
         """The direction of least curvature that Lanczos's iteration finds from this one."""
@@ -104,9 +106,9 @@ class Downhill:
                 products.append(self._tangents.bent(basis[-1], 0.02 * STEP))
                 known = np.array(basis)
                 inner = known @ np.array(products).T
-                bends, blends = np.linalg.eigh(inner + inner.T)
+                curvatures, blends = np.linalg.eigh(inner + inner.T)
                 direction = blends[:, 0] @ known
-                if bends[0] * STEP**2 < -8 * self._allowance:
+                if curvatures[0] * STEP**2 < -8 * self._allowance:
                     break
                 new = products[-1] - (known @ products[-1]) @ known
                 new = self._along(new - (known @ new) @ known)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.numerics.arrays import Vector, signed_violation
 from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.scaling import influence
 from openmdao_atc.scaling.influence import contexts, distances, least_curvatures
@@ -31,7 +31,7 @@ ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
-class Cut:
+class CuttingPlane:
     """What a probe says of the Lagrangian: where it is convex, it lies above this plane."""
 
     step: Vector
@@ -41,7 +41,7 @@ class Cut:
 
 
 @dataclass(frozen=True)
-class Multipliers:
+class LimitMultipliers:
     """What the objective would fall by, per unit by which a limit rose. NaN is not known."""
 
     constraints: Vector
@@ -97,7 +97,7 @@ class Evidence:
     allowed: float
     probes: list[Point] = field(default_factory=list)
     #: For a part of a problem: what its gains are relative to.
-    given_worth: float = 0.0
+    given_reference: float = 0.0
 
     @property
     def stiffness(self) -> float:
@@ -109,15 +109,15 @@ class Evidence:
         return self.base.jacobian.row(0)
 
     @cached_property
-    def excesses(self) -> Vector:
-        return excess(self.base.values, self.limits.row_lower, self.limits.row_upper)
+    def signed_violations(self) -> Vector:
+        return signed_violation(self.base.values, self.limits.row_lower, self.limits.row_upper)
 
     @property
     def magnitudes(self) -> Vector:
         return self.extent.lengths
 
     @cached_property
-    def yardsticks(self) -> Vector:
+    def row_scales(self) -> Vector:
         """Per function, what it changes by when every variable moves by its length."""
         return abs(self.base.jacobian) @ self.magnitudes
 
@@ -134,13 +134,13 @@ class Evidence:
 
     @cached_property
     def violations(self) -> Vector:
-        beyond = np.maximum(np.abs(self.excesses) - self.rounding, 0.0)
+        beyond = np.maximum(np.abs(self.signed_violations) - self.rounding, 0.0)
         # A variable that has dwindled keeps a length. Times one that has run away, that would
         # excuse any violation, so a function's own terms, or its `ref`, cap its scale.
-        scales = np.minimum(self.yardsticks, _OVER_TERMS * np.maximum(self.terms, 1.0))
+        scales = np.minimum(self.row_scales, _OVER_TERMS * np.maximum(self.terms, 1.0))
         return beyond / np.where(scales > 0, scales, unmoved(self.base.values))
 
-    def cuts(self, weights: Vector) -> list[Cut]:
+    def cuts(self, weights: Vector) -> list[CuttingPlane]:
         """Of the Lagrangian `weights @ functions`."""
         base, found = self.base, []
         slope = weights @ base.jacobian
@@ -149,20 +149,22 @@ class Evidence:
             error = there @ step - weights @ (probe.values - base.values)
             # Noise in the values may hide what the slopes show, and the reverse.
             error = min(abs(error), abs((there - slope) @ step))
-            found.append(Cut(step, there - slope, error))
+            found.append(CuttingPlane(step, there - slope, error))
         return found
 
-    def multipliers(self, weights: Vector, worth: float) -> Multipliers:
+    def multipliers(self, weights: Vector, objective_reference: float) -> LimitMultipliers:
         """From the weights of a Lagrangian that is stationary, but for the bounds."""
         base, limits = self.base, self.limits
         rows = base.values, limits.row_lower, limits.row_upper
         variables = base.x, limits.lower, limits.upper
-        return Multipliers(
-            where_active(weights, *rows, self.yardsticks, worth)[1:],
-            where_active(-(weights @ base.jacobian), *variables, self.magnitudes, worth),
+        return LimitMultipliers(
+            where_active(weights, *rows, self.row_scales, objective_reference)[1:],
+            where_active(
+                -(weights @ base.jacobian), *variables, self.magnitudes, objective_reference
+            ),
         )
 
-    def swing(self) -> float:
+    def linear_change(self) -> float:
         """What the objective's slope changes it by, over the variables' lengths.
 
         A slope that doesn't last as far as a probe, as near a pole, counts over no more than its
@@ -174,28 +176,32 @@ class Evidence:
         nearer = np.minimum(self.magnitudes, np.abs(self.base.x))
         return float(slopes @ np.where(lasts, self.magnitudes, nearer))
 
-    def variation(self, cuts: list[Cut]) -> float:
+    def variation(self, cuts: list[CuttingPlane]) -> float:
         """What the objective changes by over those lengths: by slope and by curvature."""
-        bends = [0.0]
+        curvatures = [0.0]
         for cut in cuts:
             whole = least_curvatures(cut.step, cut.change) @ self.magnitudes**2
-            bends.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
-        return self.swing() + float(max(*bends, self.given_worth))
+            curvatures.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
+        return self.linear_change() + float(max(*curvatures, self.given_reference))
 
-    def worth(self, weights: Vector, cuts: list[Cut]) -> float:
+    def objective_reference(self, weights: Vector, cuts: list[CuttingPlane]) -> float:
         far = np.maximum(self.extent.travel, self.magnitudes)
-        slopes, bends = (np.abs(weights) @ abs(self.base.jacobian)) * far, 0 * far
+        slopes, curvatures = (np.abs(weights) @ abs(self.base.jacobian)) * far, 0 * far
         for cut in cuts[:1]:  # The first probe moves every variable.
-            bends = np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
+            curvatures = np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
         felt = self.gradient != 0
-        whole = min(influence.whole_of(slopes * felt, bends * felt), self.extent.fall)
-        value, swing = self.base.values[0], self.swing()
-        size = influence.worth(value, swing, self.variation(cuts), whole, self.allowed)
-        size = self.given_worth or size
+        whole = min(influence.whole_of(slopes * felt, curvatures * felt), self.extent.fall)
+        value, linear_change = self.base.values[0], self.linear_change()
+        size = influence.objective_reference_of(
+            value, linear_change, self.variation(cuts), whole, self.allowed
+        )
+        size = self.given_reference or size
         # A gain that takes a move within the variables' last digits is none.
         return max(size, float(np.abs(weights) @ self.rounding) / self.allowed)
 
-    def reaches(self, weights: Vector, cuts: list[Cut], worth: float) -> Vector:
+    def radii(
+        self, weights: Vector, cuts: list[CuttingPlane], objective_reference: float
+    ) -> Vector:
         """Per variable, how far it might have to move to show what it is worth.
 
         That is its length, or for one that has hardly any effect yet, the distance over which
@@ -209,17 +215,22 @@ class Evidence:
         for cut in cuts:
             curvatures = least_curvatures(cut.step, cut.change)
             curvatures *= min(_TAKEN_BACK, _GRANTED / self.stiffness)
-            slopes = np.maximum(slopes, np.sqrt(worth * curvatures))
+            slopes = np.maximum(slopes, np.sqrt(objective_reference * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
-            return np.maximum(self.magnitudes, worth / slopes)
+            return np.maximum(self.magnitudes, objective_reference / slopes)
 
 
 def where_active(
-    multipliers: Vector, values: Vector, lower: Vector, upper: Vector, scales: Vector, worth: float
+    multipliers: Vector,
+    values: Vector,
+    lower: Vector,
+    upper: Vector,
+    scales: Vector,
+    objective_reference: float,
 ) -> Vector:
     """Of a multiplier and its slack, one is zero at an optimum: the one that is relatively less."""
     slack = np.where(multipliers > 0, upper - values, values - lower)
-    return np.where(np.abs(multipliers) * scales**2 > worth * slack, multipliers, 0.0)
+    return np.where(np.abs(multipliers) * scales**2 > objective_reference * slack, multipliers, 0.0)
 
 
 def unmoved(values: Vector) -> Vector:

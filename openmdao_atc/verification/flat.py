@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Mask, excess
+from openmdao_atc.numerics.arrays import Mask, signed_violation
 from openmdao_atc.verification.inquiry import Inquiry
 
 # The share of a variable's range that the step takes.
@@ -23,7 +23,11 @@ class Flat:
 def probe_flat_variables(inquiry: Inquiry) -> Flat:
     """A better design is left with the inquiry."""
     evidence, functions, weights = inquiry.evidence, inquiry.functions, inquiry.bound.weights
-    base, limits, allowance = evidence.base, evidence.limits, evidence.allowed * inquiry.bound.worth
+    base, limits, allowance = (
+        evidence.base,
+        evidence.limits,
+        evidence.allowed * inquiry.bound.objective_reference,
+    )
     flat = (base.jacobian.transposed().row_peaks() == 0) & (limits.width > 0)
     ranges = np.maximum(evidence.magnitudes, limits.nominal)
     # A range of many decades is no more than a way to say that there is no bound.
@@ -42,12 +46,12 @@ def probe_flat_variables(inquiry: Inquiry) -> Flat:
         with suppress(AnalysisFailure):
             values = functions.evaluate(np.where(flat, x, base.x))
             changes = np.abs(values - base.values) - evidence.rounding
-            if (changes <= evidence.allowed * evidence.yardsticks).all():
+            if (changes <= evidence.allowed * evidence.row_scales).all():
                 continue
             # A variable at its own stationary point has a slope further out.
             sloped = flat & (functions.linearize().transposed().row_peaks() > 0)
-            off = np.abs(excess(values, limits.row_lower, limits.row_upper))
-            is_feasible = (off <= np.abs(evidence.excesses) + evidence.rounding).all()
+            off = np.abs(signed_violation(values, limits.row_lower, limits.row_upper))
+            is_feasible = (off <= np.abs(evidence.signed_violations) + evidence.rounding).all()
             if is_feasible and (gain := base.values[0] - values[0]) > allowance and sloped.any():
                 inquiry.refute(x, float(gain))
                 return Flat(none, none)

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Mask, Vector, excess, largest
+from openmdao_atc.numerics.arrays import Mask, Vector, largest, signed_violation
 from openmdao_atc.scaling import lengths
 from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.verification.bound import Bound, least_bound, local_step
@@ -24,7 +24,7 @@ _FURTHER = 30.0
 # Values that miss their slopes by this share of the objective send us after a wrong partial.
 _MISMATCH = 1e-4
 #: The most probes with slopes that the values contradict, or that are differenced for that reason.
-IN_DOUBT = 20
+MOST_SUSPECT_PROBES = 20
 # The most that a walk lengthens its step at once, and how often it does.
 _LONGER, _WALKS = 30.0, 8
 
@@ -54,25 +54,25 @@ class Budget:
 
 
 class Inquiry:
-    def __init__(self, functions: Functions, evidence: Evidence, sizes: Vector | None) -> None:
+    def __init__(self, functions: Functions, evidence: Evidence, scales: Vector | None) -> None:
         """`sizes` only aims the probes."""
         self.functions, self.evidence, self._allowed = functions, evidence, evidence.allowed
-        self._sizes = evidence.magnitudes if sizes is None else sizes
-        self._sizes = np.maximum(np.maximum(self._sizes, evidence.magnitudes), 1e-150)
+        self._scales = evidence.magnitudes if scales is None else scales
+        self._scales = np.maximum(np.maximum(self._scales, evidence.magnitudes), 1e-150)
         weights = np.eye(1, evidence.base.values.size)[0]
-        self.bound: Bound = least_bound(evidence, weights, self._sizes)
+        self.bound: Bound = least_bound(evidence, weights, self._scales)
         #: The best design that was seen, and what it gains.
         self.better: Vector | None = None
         self.seen_gain = 0.0
         #: Whether the model's values have contradicted its derivatives, or not yet confirmed them.
-        self.doubts_slopes = True
+        self.suspects_slopes = True
         #: Why the last probe that failed did so.
         self.failure = ""
 
     @property
     def optimality(self) -> float:
         """The gain that was seen, if that is too much, and otherwise the bound."""
-        seen = self.seen_gain / self.bound.worth
+        seen = self.seen_gain / self.bound.objective_reference
         return seen if seen > self._allowed else self.bound.optimality
 
     def run(self, budget: Budget) -> None:
@@ -80,7 +80,7 @@ class Inquiry:
             self._probe_everywhere()
         before = self.bound.optimality
         while self.better is None and (now := self.bound.optimality) > self._allowed:
-            is_hopeless = self.doubts_slopes and len(self.evidence.probes) >= IN_DOUBT
+            is_hopeless = self.suspects_slopes and len(self.evidence.probes) >= MOST_SUSPECT_PROBES
             if is_hopeless or (step := self._aim()) is None:
                 return
             if not (budget.spend() or budget.borrow(before, now, self._allowed)):
@@ -91,7 +91,7 @@ class Inquiry:
                     self._walk(step, budget)
             except AnalysisFailure as failure:
                 self.failure = str(failure)
-                self._sizes = np.minimum(self._sizes, largest(step / self._sizes) * self._sizes)
+                self._scales = np.minimum(self._scales, largest(step / self._scales) * self._scales)
             else:
                 self._update(step)
 
@@ -100,9 +100,9 @@ class Inquiry:
         self.better, self.seen_gain = x, gain
         self.functions.keep()
 
-    def bends_up(self, among: Mask, budget: Budget) -> bool:
+    def is_convex_in(self, among: Mask, budget: Budget) -> bool:
         """In these variables. Where slopes vanish, only that tells a minimum from a saddle."""
-        strides, known = STRIDE * self._sizes, len(self.evidence.probes)
+        strides, known = STRIDE * self._scales, len(self.evidence.probes)
         # A product of two variables bends down under one of these patterns of signs.
         patterns = [
             np.ones(among.size),
@@ -125,7 +125,7 @@ class Inquiry:
         base, limits = self.evidence.base, self.evidence.limits
         above, below = limits.upper - base.x, base.x - limits.lower
         needs_slopes = self.bound.optimality > self._allowed
-        strides = STRIDE * self._sizes * np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
+        strides = STRIDE * self._scales * np.random.default_rng(0).uniform(0.5, 1.0, base.x.size)
         strides *= 1.0 if needs_slopes else _SHORT
         # Uphill in the Lagrangian would show nothing of what can be gained.
         sign = np.where(self.bound.weights @ base.jacobian > 0, -1.0, 1.0)
@@ -139,28 +139,28 @@ class Inquiry:
                 there = self.evidence.probes[-1].jacobian @ step
                 self._update(0 * step)
             # Where a slope is monotone, kink or not, the change lies between what the ends predict.
-            missed = excess(change, np.minimum(here, there), np.maximum(here, there))
+            missed = signed_violation(change, np.minimum(here, there), np.maximum(here, there))
             missed = np.maximum(np.abs(missed) - self.evidence.rounding, 0.0)
             variation = self.evidence.variation(self.evidence.cuts(self.bound.weights))
             length = STRIDE * (1.0 if needs_slopes else _SHORT)
-            tolerable = _MISMATCH * np.sqrt(self.bound.worth * variation) * length
-            self.doubts_slopes = bool(np.abs(self.bound.weights) @ missed > tolerable)
+            tolerable = _MISMATCH * np.sqrt(self.bound.objective_reference * variation) * length
+            self.suspects_slopes = bool(np.abs(self.bound.weights) @ missed > tolerable)
 
     def _aim(self) -> Vector | None:
         """A step that promises more than may be gained, so that its outcome tells either way."""
         evidence, bound = self.evidence, self.bound
-        cuts, scales = evidence.cuts(bound.weights), np.minimum(bound.reaches, self._sizes)
-        if not (found := local_step(evidence, cuts, bound.worth, scales)):
+        cuts, scales = evidence.cuts(bound.weights), np.minimum(bound.radii, self._scales)
+        if not (found := local_step(evidence, cuts, bound.objective_reference, scales)):
             return None
         step, promised = found[0], -float(evidence.gradient @ found[0])
         if not (length := largest(step / scales)):
             return None
-        allowance = self._allowed * bound.worth
+        allowance = self._allowed * bound.objective_reference
         if length < STRIDE * _SHORT and promised < 0.01 * allowance:
             # Within these sizes there is nothing to learn.
-            if (self._sizes >= bound.reaches)[bound.shares > 0].all():
+            if (self._scales >= bound.radii)[bound.shares > 0].all():
                 return None
-            self._sizes = np.where(bound.shares > 0, _FURTHER * self._sizes, self._sizes)
+            self._scales = np.where(bound.shares > 0, _FURTHER * self._scales, self._scales)
         share = min(1.0, 1.5 * allowance / max(promised, 1e-300), 0.3 / length)
         return self._inside(share * step)
 
@@ -173,9 +173,15 @@ class Inquiry:
         missed = values - base.values - base.jacobian @ step
         gain = -float(evidence.gradient @ step + weights @ missed)
         gain -= float(np.abs(weights) @ evidence.rounding)
-        beyond = np.abs(excess(values, limits.row_lower, limits.row_upper) - evidence.excesses)
-        near = self._allowed * evidence.yardsticks + 0.01 * (abs(base.jacobian) @ np.abs(step))
-        if gain > max(self._allowed * self.bound.worth, self.seen_gain) and (beyond <= near).all():
+        beyond = np.abs(
+            signed_violation(values, limits.row_lower, limits.row_upper)
+            - evidence.signed_violations
+        )
+        near = self._allowed * evidence.row_scales + 0.01 * (abs(base.jacobian) @ np.abs(step))
+        if (
+            gain > max(self._allowed * self.bound.objective_reference, self.seen_gain)
+            and (beyond <= near).all()
+        ):
             self.refute(base.x + step, gain)
             return None
         if linearized:
@@ -198,10 +204,12 @@ class Inquiry:
 
     def _update(self, step: Vector) -> None:
         if self.better is None:
-            self.bound = least_bound(self.evidence, self.bound.weights, self._sizes)
-            unexplored = self.bound.shares > 0.1 * self._allowed * self.bound.worth / step.size
-            further = np.minimum(self.bound.reaches, _FURTHER * self._sizes)
-            self._sizes = np.where(unexplored, np.maximum(self._sizes, further), self._sizes)
+            self.bound = least_bound(self.evidence, self.bound.weights, self._scales)
+            unexplored = (
+                self.bound.shares > 0.1 * self._allowed * self.bound.objective_reference / step.size
+            )
+            further = np.minimum(self.bound.radii, _FURTHER * self._scales)
+            self._scales = np.where(unexplored, np.maximum(self._scales, further), self._scales)
 
     def _inside(self, step: Vector) -> Vector:
         x, limits = self.evidence.base.x, self.evidence.limits

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, excess
+from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, signed_violation
 from openmdao_atc.verification.evidence import unmoved
 
 # The share of the violation that counts as far less. Splitting one between two rows leaves 0.71.
@@ -26,12 +26,12 @@ class Lesser:
     is_beyond_dip: bool
 
 
-def find_lesser_violation(whole: Whole, sizes: Vector) -> Lesser | None:
+def find_lesser_violation(whole: Whole, scales: Vector) -> Lesser | None:
     """From the model's design, at which it is left. `sizes` has a large change per variable."""
     before = whole.model.snapshot()
     try:
         whole.model.run()
-        return _Descent(whole, sizes).run()
+        return _Descent(whole, scales).run()
     except (AnalysisFailure, OutOfRuns, np.linalg.LinAlgError):
         return None
     finally:
@@ -41,14 +41,14 @@ def find_lesser_violation(whole: Whole, sizes: Vector) -> Lesser | None:
 class _Descent:
     """Least squares of the excesses, each in units of its constraint's slope."""
 
-    def __init__(self, whole: Whole, sizes: Vector) -> None:
+    def __init__(self, whole: Whole, scales: Vector) -> None:
         self._whole, self._start, self._values = whole, whole.design, whole.values()
         self._jacobian, rows = whole.anchor(), whole.structure.constraints
         self._limits = np.r_[-np.inf, rows.lower], np.r_[np.inf, rows.upper]
         self._bounds = np.minimum(whole.lower, self._start), np.maximum(whole.upper, self._start)
-        self._moves = (sizes > 0) & (whole.upper - whole.lower > 1e-9 * sizes)
-        self._sizes = sizes * self._moves
-        slopes = self._jacobian.scaled(1.0, self._sizes).row_norms()
+        self._moves = (scales > 0) & (whole.upper - whole.lower > 1e-9 * scales)
+        self._scales = scales * self._moves
+        slopes = self._jacobian.scaled(1.0, self._scales).row_norms()
         self._weights = 1 / np.where(slopes > 0, slopes, unmoved(self._values))
         self._weights /= self._norm(self._values) or 1.0
         self._least, self._best = self._norm(self._values), self._start
@@ -59,19 +59,21 @@ class _Descent:
         if not (moves.any() and 0 < self._least < np.inf):
             return None
         # The start is all ones, since SciPy takes its first trust radius from the start's norm.
-        box = [1 + (bound - self._start)[moves] / self._sizes[moves] for bound in self._bounds]
-        least_squares(self._excesses, np.ones(moves.sum()), self._slopes, box, max_nfev=_SOLVES)
+        box = [1 + (bound - self._start)[moves] / self._scales[moves] for bound in self._bounds]
+        least_squares(
+            self._signed_violations, np.ones(moves.sum()), self._slopes, box, max_nfev=_SOLVES
+        )
         if self._least > _FAR_LESS or whole.kept is None:
             return None
         linear = self._norm(self._values + self._jacobian @ (self._best - self._start))
         return Lesser(whole.kept, self._least < max(_FAR_LESS * linear, _GONE))
 
     def _norm(self, values: Vector) -> float:
-        return float(np.linalg.norm(self._weights * excess(values, *self._limits)))
+        return float(np.linalg.norm(self._weights * signed_violation(values, *self._limits)))
 
-    def _excesses(self, z: Vector) -> Vector:
+    def _signed_violations(self, z: Vector) -> Vector:
         x = self._start.copy()
-        x[self._moves] += self._sizes[self._moves] * (z - 1)
+        x[self._moves] += self._scales[self._moves] * (z - 1)
         try:
             self._latest = self._whole.evaluate(x := np.clip(x, *self._bounds))
         except AnalysisFailure:
@@ -81,12 +83,12 @@ class _Descent:
         if (norm := self._norm(self._latest)) < self._least:
             self._least, self._best = norm, x
             self._whole.keep()
-        return self._weights * excess(self._latest, *self._limits)
+        return self._weights * signed_violation(self._latest, *self._limits)
 
     def _slopes(self, _: Vector) -> Matrix | Sparse:
         lower, upper = self._limits
         counts = (self._latest <= lower) | (self._latest >= upper)
-        found = self._whole.linearize().scaled(self._weights * counts, self._sizes)
+        found = self._whole.linearize().scaled(self._weights * counts, self._scales)
         if not np.isfinite(found.values).all():
             raise AnalysisFailure("a slope is NaN or infinite")
         found = found.with_columns(self._moves)

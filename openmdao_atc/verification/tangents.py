@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Vector, excess, largest
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.inquiry import Inquiry
@@ -25,7 +25,7 @@ class Tangents:
         norms = self.norms = np.maximum(matrix.row_norms(), 1e-300)
         is_held = (np.abs(self._weights) * norms > cost) | (limits.row_lower == limits.row_upper)
         is_held[0] = False
-        met, slope = base.values - evidence.excesses, self._weights @ base.jacobian
+        met, slope = base.values - evidence.signed_violations, self._weights @ base.jacobian
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             least = np.nan_to_num(np.minimum(limits.lower - base.x, 0) / scales, neginf=-np.inf)
             most = np.nan_to_num(np.maximum(limits.upper - base.x, 0) / scales, posinf=np.inf)
@@ -34,7 +34,7 @@ class Tangents:
         is_pinned &= np.where(slope > 0, -least, most) < 1e-3
         is_pinned |= least == most
         #: The linearized limits.
-        self.program = Program(
+        self.program = QP(
             np.zeros(scales.size),
             Triplets.diagonal(np.ones(scales.size)),
             matrix.scaled(1 / norms),
@@ -74,10 +74,14 @@ class Tangents:
         """
         base, evidence, program = self._base, self._inquiry.evidence, self.program
         for _ in range(4):
-            off = excess(values, evidence.limits.row_lower, evidence.limits.row_upper)
+            off = signed_violation(values, evidence.limits.row_lower, evidence.limits.row_upper)
             gain = base.values[0] - values[0]
-            gain -= np.abs(self._weights) @ np.maximum(np.abs(off) - np.abs(evidence.excesses), 0.0)
-            off = np.maximum(np.abs(off) - np.abs(evidence.excesses) - evidence.rounding, 0.0)
+            gain -= np.abs(self._weights) @ np.maximum(
+                np.abs(off) - np.abs(evidence.signed_violations), 0.0
+            )
+            off = np.maximum(
+                np.abs(off) - np.abs(evidence.signed_violations) - evidence.rounding, 0.0
+            )
             if gain > allowance and (off <= 1e-3 * STEP**2 * self.norms).all():
                 self._inquiry.refute(base.x + step * self.scales, float(gain))
                 return True
@@ -88,11 +92,11 @@ class Tangents:
             step, values = corrected, self.evaluate(corrected)
         return False
 
-    def nearest(self, step: Vector, program: Program | None = None) -> Vector | None:
+    def nearest(self, step: Vector, program: QP | None = None) -> Vector | None:
         """The step within the linearized limits that is most like this one, if any is left."""
         program = program or self.program
-        beyond = excess(program.matrix @ step, program.lower, program.upper)
-        if largest(np.r_[beyond, excess(step, program.least, program.most)]) <= 1e-10:
+        beyond = signed_violation(program.matrix @ step, program.lower, program.upper)
+        if largest(np.r_[beyond, signed_violation(step, program.least, program.most)]) <= 1e-10:
             return np.clip(step, program.least, program.most)
         solution = replace(program, gradient=-step).solve(STEP)
         return solution.step if solution and largest(solution.step) > 1e-3 * STEP else None

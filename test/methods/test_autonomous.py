@@ -70,7 +70,7 @@ def test_the_bytes_per_round_do_not_grow_with_an_elements_inside(method, monkeyp
 
     def counting(self, verb, messages=None):
         replies = send(self, verb, messages)
-        if verb == "solve" or (sizes and verb not in ("designs", "outputs", "sizes")):
+        if verb == "solve" or (sizes and verb not in ("designs", "outputs", "scales")):
             sizes.append(len(pickle.dumps((messages, replies))))
         return replies
 

@@ -5,7 +5,7 @@ import pytest
 
 from openmdao_atc.numerics.curvature import Curvature, estimate
 from openmdao_atc.numerics.kinks import find_kinks
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.secants import Secants, alike
@@ -107,9 +107,7 @@ def test_the_step_follows_curvature_that_is_convex_only_along_the_constraints():
         np.array([[1.0, 1.0, 2.0]]),
         np.full(3, 99.0),
     )
-    program = Program(
-        gradient, convex, Triplets.of(normal), np.ones(1), np.ones(1), -far, far, far[:1]
-    )
+    program = QP(gradient, convex, Triplets.of(normal), np.ones(1), np.ones(1), -far, far, far[:1])
     none = Curvature.of(convex).left
     quadratic = Quadratic(program, Curvature(Triplets.of(truth), none, none, convex))
     solution, _ = quadratic.refine(program.solve())
@@ -119,7 +117,7 @@ def test_the_step_follows_curvature_that_is_convex_only_along_the_constraints():
 
 def test_the_solver_prints_nothing_of_a_row_whose_limit_is_vast(capfd):
     one, steep = np.ones(1), Triplets.diagonal(np.array([1e40]))
-    program = Program(one, Triplets.diagonal(one), steep, -np.inf * one, 1e35 * one, -one, one, one)
+    program = QP(one, Triplets.diagonal(one), steep, -np.inf * one, 1e35 * one, -one, one, one)
     solution = program.solve()
     assert capfd.readouterr() == ("", "")
     assert solution.step == pytest.approx(-1, abs=1e-4)

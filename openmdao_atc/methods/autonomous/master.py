@@ -7,7 +7,7 @@ import numpy as np
 from openmdao_atc.methods.autonomous.progress import STIFFNESS
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -21,7 +21,7 @@ class Step:
     move: Vector
     multipliers: Vector
     #: Per slot, the price at which its element would answer with that move.
-    prices: Vector
+    slot_multipliers: Vector
     #: The change in the objective, and the inconsistencies that are left.
     change: float
     gaps: Vector
@@ -72,11 +72,11 @@ class Master:
         is_slot, anywhere = np.arange(size) < slots, np.full(modes + rows, np.inf)
         true = np.r_[damping * is_slot, curvatures, np.ones(rows)]
         convex = Triplets.diagonal(np.maximum(true, 0.0))
-        reach, agreed = np.where(is_slot, radius, np.inf), np.r_[-self.gaps, np.zeros(slots)]
-        down = np.where(is_slot, np.minimum(reach, self.most_down), reach)
-        up = np.where(is_slot, np.minimum(reach, self.most_up), reach)
+        step_length, agreed = np.where(is_slot, radius, np.inf), np.r_[-self.gaps, np.zeros(slots)]
+        down = np.where(is_slot, np.minimum(step_length, self.most_down), step_length)
+        up = np.where(is_slot, np.minimum(step_length, self.most_up), step_length)
         gradient = np.r_[self.slopes, np.zeros(size - slots)] + self.multipliers @ self.matrix
-        program = Program(
+        program = QP(
             np.r_[gradient, np.zeros(modes + rows)],
             convex,
             matrix,
@@ -95,13 +95,15 @@ class Master:
         multipliers = self.multipliers + solution.multipliers[:rows]
         # The trust region's force is not passed on, or the element would overshoot. A bound's is.
         is_bounded = (solution.pinned[:size] & (move > -0.999 * down) & (move < 0.999 * up))[:slots]
-        prices = np.where(
+        slot_multipliers = np.where(
             is_bounded,
             -(multipliers @ self.matrix)[:slots],
             self.slopes + solution.multipliers[rows:],
         )
         change = self.slopes @ move[:slots] + 0.5 * curvatures @ amplitudes**2
-        return Step(move, multipliers, prices, float(change), self.gaps + self.matrix @ move)
+        return Step(
+            move, multipliers, slot_multipliers, float(change), self.gaps + self.matrix @ move
+        )
 
     def _modes(self) -> tuple[Triplets, Vector]:
         """The ways in which the elements can move, as columns, and the curvature of each."""

@@ -18,15 +18,15 @@ _FALL, _RISE, _FORGETTING = 3.0, 10.0, 0.8
 
 
 @dataclass
-class Progress:
+class MasterState:
     """Arrays are over the network's values, or over its slots."""
 
     #: The next round's, and the prices at which the elements should meet them.
     targets: Vector
-    prices: Vector
-    sizes: Vector
+    slot_multipliers: Vector
+    scales: Vector
     #: What the objective changes by over one size of the dearest link.
-    level: float
+    objective_scale: float
     #: The last answers that were accepted, and the slopes of the elements' optimal objectives.
     values: Vector
     slopes: Vector
@@ -47,17 +47,17 @@ class Progress:
     rejections: int = 0
     is_first: bool = True
     #: A weaker penalty has let the elements tear the links apart. It is forgotten slowly.
-    least_level: float = 0.0
+    least_objective_scale: float = 0.0
 
     @property
     def rho(self) -> Vector:
-        return STIFFNESS * self.level / self.sizes**2
+        return STIFFNESS * self.objective_scale / self.scales**2
 
     def reduction_ratio(self, merit: float, noise: float) -> float:
         """The share of its promise that the last step has kept."""
         if self.merit == np.inf:
             return 0.3
-        noise += 1e-13 * max(abs(merit), self.level)
+        noise += 1e-13 * max(abs(merit), self.objective_scale)
         return (self.merit - merit + noise) / (abs(self.merit - self.promised) + noise)
 
     def follow(self, ratio: float) -> None:
@@ -67,19 +67,24 @@ class Progress:
         elif ratio > 0.5 and self.length > 0.7 * self.radius:
             self.radius = min(self.radius * (4 if self.radius < 0.1 else 2), _LARGEST_RADIUS)
 
-    def rescale(self, sizes: Vector, slots: list[Indices], least: float) -> None:
+    def rescale(self, scales: Vector, slots: list[Indices], least: float) -> None:
         """The penalty follows the prices, so that no price can push an element far off."""
-        before, self.sizes = self.rho, sizes
+        before, self.scales = self.rho, scales
         concavity = 1 - 1 / max(1.0, *(largest(np.linalg.eigvalsh(b)) for b in self.blocks))
         wanted = max(
-            largest(self.prices * sizes[: self.prices.size]),
-            self.level * _OVER_CONCAVE * concavity,
-            self.least_level,
+            largest(self.slot_multipliers * scales[: self.slot_multipliers.size]),
+            self.objective_scale * _OVER_CONCAVE * concavity,
+            self.least_objective_scale,
             least,
         )
-        self.least_level *= _FORGETTING
-        level = float(np.clip(wanted, self.level / _FALL, self.level * _RISE))
-        self.damping, self.level = self.damping * self.level / level, level
+        self.least_objective_scale *= _FORGETTING
+        objective_scale = float(
+            np.clip(wanted, self.objective_scale / _FALL, self.objective_scale * _RISE)
+        )
+        self.damping, self.objective_scale = (
+            self.damping * self.objective_scale / objective_scale,
+            objective_scale,
+        )
         ratios = self.rho / before
         self.blocks = [
             restiffened(block, ratios[own]) if own.size else block

@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.methods.autonomous.blocks import refitted
 from openmdao_atc.methods.autonomous.master import Master, Step
-from openmdao_atc.methods.autonomous.progress import FIRST_RADIUS, STIFFNESS, Progress
+from openmdao_atc.methods.autonomous.progress import FIRST_RADIUS, STIFFNESS, MasterState
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.rounds import LinkRounds, Rule
 from openmdao_atc.methods.trend import Trend
@@ -55,16 +55,16 @@ class AutonomousRounds(LinkRounds):
 
     def start(self) -> None:
         state, values = self.state, self.state.values.copy()
-        prices = -(state.multipliers @ self._matrix)[self._slots]
-        self.progress = Progress(
+        slot_multipliers = -(state.multipliers @ self._matrix)[self._slots]
+        self.progress = MasterState(
             targets=values,
-            prices=prices,
-            sizes=self._sizes(values, self.setting.sizes),
-            level=state.meaning.level,
+            slot_multipliers=slot_multipliers,
+            scales=self._scales(values, self.setting.scales),
+            objective_scale=state.meaning.objective_scale,
             values=values,
-            slopes=prices,
+            slopes=slot_multipliers,
             objective=0.0,
-            reactions=0 * prices,
+            reactions=0 * slot_multipliers,
             multipliers=state.multipliers,
             blocks=[np.eye(own.size) * STIFFNESS / (1 + STIFFNESS) for own in state.network.slots],
         )
@@ -75,7 +75,14 @@ class AutonomousRounds(LinkRounds):
         super().start_warm(elements, progress)
         if progress:
             # The old answers are another problem's, so no block is fitted to the change from them.
-            kept = ("prices", "sizes", "level", "least_level", "blocks", "damping")
+            kept = (
+                "slot_multipliers",
+                "scales",
+                "objective_scale",
+                "least_objective_scale",
+                "blocks",
+                "damping",
+            )
             self.progress = replace(self.progress, **{key: progress[key] for key in kept})
             self._is_warm = True
             self._show_weights()
@@ -89,23 +96,23 @@ class AutonomousRounds(LinkRounds):
         self._step()
         self.method.update(self.state)
 
-    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+    def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
         self._trend.rounds.append((objective, np.array([standing.infeasibility])))
-        is_lost = self._trend.gets_nowhere(caution, np.ones(1), self.noise())
-        return super().is_stuck(standing, is_infeasible, caution) or is_lost
+        is_lost = self._trend.gets_nowhere(tolerance_factor, np.ones(1), self.noise())
+        return super().is_stuck(standing, is_infeasible, tolerance_factor) or is_lost
 
-    def looks_optimal(self, allowed: float, caution: float) -> bool:
+    def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         state, meaning = self.state, self.state.meaning
-        worth = max(
+        objective_reference = max(
             abs(state.objective + meaning.constant),
-            1e-2 * self.progress.level,
-            state.tol * meaning.level,
+            1e-2 * self.progress.objective_scale,
+            state.tol * meaning.objective_scale,
         )
         # An objective that still falls a hundredfold a round has not shown its size yet.
-        sizes = [abs(objective) for objective, _ in self._trend.rounds][-2:]
-        is_collapsing = sizes[-1] < 0.01 * sizes[0]
-        enough = allowed * worth + _LAST_GAIN * self.noise()
+        scales = [abs(objective) for objective, _ in self._trend.rounds][-2:]
+        is_collapsing = scales[-1] < 0.01 * scales[0]
+        enough = allowed * objective_reference + _LAST_GAIN * self.noise()
         return self._gain <= enough and not (self.progress.rejections or is_collapsing)
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
@@ -117,7 +124,7 @@ class AutonomousRounds(LinkRounds):
         self._leads.append(self.state.objective)
         if len(self._leads) >= _LEADS:
             gain = self._leads[-_LEADS] - self._leads[-1]
-            self.takes_leads = gain > self.state.tol * self.worth()
+            self.takes_leads = gain > self.state.tol * self.objective_reference()
         self._recent.clear()
         self._trend.rounds.clear()
 
@@ -125,7 +132,7 @@ class AutonomousRounds(LinkRounds):
         return dict(vars(self.progress))
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
-        self.progress = Progress(**checkpoint["progress"])
+        self.progress = MasterState(**checkpoint["progress"])
 
     def _all_answer(self) -> bool:
         state, progress, network = self.state, self.progress, self.state.network
@@ -133,9 +140,9 @@ class AutonomousRounds(LinkRounds):
         tasks = [
             Task(
                 state.round,
-                Penalty(progress.targets[own], progress.prices[own], weights[own]),
+                Penalty(progress.targets[own], progress.slot_multipliers[own], weights[own]),
                 keep=self.keep,
-                level=progress.level,
+                objective_scale=progress.objective_scale,
                 wants_sensitivity=True,
                 is_retry=progress.rejections > 0,
             )
@@ -150,7 +157,7 @@ class AutonomousRounds(LinkRounds):
 
     def _reject(self) -> None:
         self.progress.rejections += 1
-        self.progress.least_level = 2 * self.progress.level
+        self.progress.least_objective_scale = 2 * self.progress.objective_scale
         self.progress.radius = 0.4 * self.progress.length
 
     def _accepts_answers(self) -> bool:
@@ -160,7 +167,7 @@ class AutonomousRounds(LinkRounds):
         )
         progress.follow(ratio)
         state.values[:] = network.with_nearest_free_values(state.values)
-        of_rows = progress.sizes[network.responses]
+        of_rows = progress.scales[network.responses]
         gap, before = (largest(self._matrix @ v / of_rows) for v in (state.values, progress.values))
         # An element that runs away from its targets does far better than was promised.
         is_torn = gap > max(before, _TORN) and (ratio < 0 or (ratio > _RUNAWAY and gap > 1))
@@ -173,7 +180,7 @@ class AutonomousRounds(LinkRounds):
     def _learn(self) -> None:
         """Each element's block, told or fitted, and the slopes of its optimal objective."""
         progress, rho = self.progress, self.progress.rho
-        answers, slopes = self.state.values.copy(), -self.prices[self._slots]
+        answers, slopes = self.state.values.copy(), -self.slot_multipliers[self._slots]
         progress.reactions, progress.blocks = 0 * slopes, list(progress.blocks)
         for e, own in enumerate(self.state.network.slots):
             if told := self.replies[e].sensitivity:
@@ -191,17 +198,19 @@ class AutonomousRounds(LinkRounds):
         progress.is_first = False
 
     def _master(self) -> Master:
-        progress, sizes = self.progress, self.progress.sizes
-        values, of_rows = progress.values, sizes[self.state.network.responses]
-        to_zero = np.maximum(_SHRINK * np.abs(values), _LAST_STRETCH * self.setting.sizes) / sizes
+        progress, scales = self.progress, self.progress.scales
+        values, of_rows = progress.values, scales[self.state.network.responses]
+        to_zero = np.maximum(_SHRINK * np.abs(values), _LAST_STRETCH * self.setting.scales) / scales
         return Master(
             matrix=self._matrix,
             gaps=self._matrix @ values / of_rows,
-            multipliers=progress.multipliers * of_rows / progress.level,
-            slopes=(progress.slopes + progress.reactions) * sizes[self._slots] / progress.level,
+            multipliers=progress.multipliers * of_rows / progress.objective_scale,
+            slopes=(progress.slopes + progress.reactions)
+            * scales[self._slots]
+            / progress.objective_scale,
             blocks=progress.blocks,
-            least=(self._lower - values) / sizes,
-            most=(self._upper - values) / sizes,
+            least=(self._lower - values) / scales,
+            most=(self._upper - values) / scales,
             most_down=np.where(self._keeps_sign & (values >= 0), to_zero, np.inf),
             most_up=np.where(self._keeps_sign & (values < 0), to_zero, np.inf),
         )
@@ -225,23 +234,28 @@ class AutonomousRounds(LinkRounds):
 
     def _take(self, step: Step, gaps: Vector) -> None:
         state, progress, moves = self.state, self.progress, np.abs(step.move[self._slots])
-        sizes, level, radius = progress.sizes, progress.level, progress.radius
-        of_rows, most = sizes[state.network.responses], _DEAREST * state.meaning.level / level
-        state.multipliers = np.clip(step.multipliers, -most, most) * level / of_rows
-        progress.targets, progress.length = progress.values + step.move * sizes, largest(moves)
-        progress.prices = np.clip(step.prices, -most, most) * level / sizes[self._slots]
+        scales, objective_scale, radius = progress.scales, progress.objective_scale, progress.radius
+        of_rows, most = (
+            scales[state.network.responses],
+            _DEAREST * state.meaning.objective_scale / objective_scale,
+        )
+        state.multipliers = np.clip(step.multipliers, -most, most) * objective_scale / of_rows
+        progress.targets, progress.length = progress.values + step.move * scales, largest(moves)
+        progress.slot_multipliers = (
+            np.clip(step.slot_multipliers, -most, most) * objective_scale / scales[self._slots]
+        )
         gain = abs(step.change + step.multipliers @ (step.gaps - gaps))
         progress.damping = _DAMPING * gain / max(moves.sum(), 1e-300) / max(radius, FIRST_RADIUS)
         held = min(radius, 1.0) if progress.length > 0.99 * radius else 1.0
-        held = 1.0 if level * gain <= self.noise() else held
-        self._gain = level * (gain / held + np.abs(step.multipliers) @ np.abs(gaps))
+        held = 1.0 if objective_scale * gain <= self.noise() else held
+        self._gain = objective_scale * (gain / held + np.abs(step.multipliers) @ np.abs(gaps))
 
         spanned = np.maximum(np.abs(progress.values), np.abs(progress.targets))
-        least = state.meaning.level / _DEAREST
-        progress.rescale(self._sizes(spanned, sizes / 2), state.network.slots, least)
+        least = state.meaning.objective_scale / _DEAREST
+        progress.rescale(self._scales(spanned, scales / 2), state.network.slots, least)
         self._show_weights()
         progress.merit = self._merit(progress.objective, gaps * of_rows)
-        promised = progress.objective + level * step.change
+        promised = progress.objective + objective_scale * step.change
         progress.promised = self._merit(promised, step.gaps * of_rows)
 
     def _show_weights(self) -> None:
@@ -253,8 +267,8 @@ class AutonomousRounds(LinkRounds):
         penalty = np.sum((state.weights * inconsistency) ** 2)
         return float(objective + state.multipliers @ inconsistency + penalty)
 
-    def _sizes(self, values: Vector, least: Vector) -> Vector:
+    def _scales(self, values: Vector, least: Vector) -> Vector:
         """One for all the values that stand for the same thing."""
-        network, least = self.state.network, np.maximum(least, _SMALLEST * self.setting.sizes)
+        network, least = self.state.network, np.maximum(least, _SMALLEST * self.setting.scales)
         subjects = network.value_subjects
         return peaks(subjects, np.maximum(least, np.abs(values)), network.rows)[subjects]

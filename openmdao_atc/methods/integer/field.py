@@ -12,28 +12,28 @@ from openmdao_atc.protocol.network import Network
 
 
 @dataclass(frozen=True)
-class Part:
+class SearchedElement:
     """An element as the search sees it. A private one has no `domain`."""
 
     domain: Domain | None
-    sizes: Vector
+    scales: Vector
     slot_variables: Indices
 
 
 @dataclass(frozen=True)
 class Field:
     catalogue: Catalogue
-    parts: list[Part]
+    parts: list[SearchedElement]
     network: Network
     #: Per slot, the bounds of a shared design variable.
     lower: Vector
     upper: Vector
 
     @classmethod
-    def alone(cls, catalogue: Catalogue, domain: Domain, sizes: Vector) -> "Field":
+    def alone(cls, catalogue: Catalogue, domain: Domain, scales: Vector) -> "Field":
         """One element, whose objective has the penalty on its links in it."""
         slots = np.zeros(0, int)
-        part = Part(replace(domain, slot_variables=slots), sizes, slots)
+        part = SearchedElement(replace(domain, slot_variables=slots), scales, slots)
         return cls(catalogue, [part], Network.alone(), np.zeros(0), np.zeros(0))
 
     @cached_property

@@ -23,7 +23,7 @@ from openmdao_atc.numerics.triplets import Triplets
 # A function whose logarithm changes faster than this is no product of powers.
 _STEEPEST = 6.0
 # Copies may move this much further than the design variables that drive them.
-_COPY_REACH = 4.0
+_COPY_RADIUS = 4.0
 # Bounds up to this many sizes apart tell how far a variable may have to go.
 _WIDE = 100.0
 # In worths, what a unit of violation costs where the limits can't all be met.
@@ -46,7 +46,7 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class _Anchor:
+class _Option:
     element: int
     #: The places of its choices, or None where their effects add up.
     key: tuple[int, ...] | None
@@ -57,22 +57,32 @@ class _Anchor:
     free: Indices
     #: Per such variable: whether it moves by its logarithm, and otherwise in what size.
     is_logged: Mask
-    sizes: Vector
+    scales: Vector
 
     def point(self, solution: Vector) -> Vector:
         x, moves = self.sample.x.copy(), solution[self.moves]
         start = x[self.free]
-        x[self.free] = np.where(self.is_logged, start * np.exp(moves), start + moves * self.sizes)
+        x[self.free] = np.where(self.is_logged, start * np.exp(moves), start + moves * self.scales)
         return x
 
 
-class Master:
+class MixedIntegerMaster:
     def __init__(
-        self, field: Field, tables: list[Table | None], centre: Design, radius: float, worth: float
+        self,
+        field: Field,
+        tables: list[Table | None],
+        centre: Design,
+        radius: float,
+        objective_reference: float,
     ) -> None:
-        self._field, self._centre, self._radius, self._worth = field, centre, radius, worth
+        self._field, self._centre, self._radius, self._objective_reference = (
+            field,
+            centre,
+            radius,
+            objective_reference,
+        )
         self._catalogue, network = field.catalogue, field.network
-        self._program, self._anchors = Builder(), list[_Anchor]()
+        self._program, self._anchors = Builder(), list[_Option]()
         #: The network's values, as terms in the columns.
         self._values: list[tuple[Indices, Indices, Vector]] = []
         #: Per anchor and shared variable: its slot, its columns, its value and its size.
@@ -107,7 +117,7 @@ class Master:
                 cuts.append(columns)
         solve = partial(self._program.solve, cuts, _ELASTIC * is_elastic)
         if self._program.binary_count <= _EXACT or not self._shared:
-            found = solve(cutoff=cutoff / self._worth)
+            found = solve(cutoff=cutoff / self._objective_reference)
             return found and self._proposal(*found)
         # Mixtures of anchors hide their conflicts, the less so the narrower the shared variables'
         # window is. So relaxations lead the way, and branching only has to finish it.
@@ -120,7 +130,7 @@ class Master:
                 break
             window = self._window(middle, width := width / 3)
         if np.isfinite(cutoff):  # Among so many options, a near miss is always to be had.
-            cutoff = min(cutoff, self._centre.objective - _LEAST_GAIN * self._worth)
+            cutoff = min(cutoff, self._centre.objective - _LEAST_GAIN * self._objective_reference)
         for values in self._around(middle):
             if found := solve(self._window(values, width), gap=_LEAST_GAIN):
                 rough = self._proposal(*found)
@@ -131,18 +141,18 @@ class Master:
     def _around(self, values: Vector) -> Iterator[Vector]:
         """Those values, and then some with one shared variable moved to either side."""
         yield values
-        slots, _, _, _, sizes = map(np.array, zip(*self._shared))
+        slots, _, _, _, scales = map(np.array, zip(*self._shared))
         subjects = self._field.network.value_subjects[slots]
         moves = product(_SIDESTEPS, np.unique(subjects))
         for step, subject in islice(moves, _MOST_WINDOWS):
             moved, own = values.copy(), subjects == subject
-            moved[slots[own]] = values[slots[own]] + step * self._radius * sizes[own]
+            moved[slots[own]] = values[slots[own]] + step * self._radius * scales[own]
             yield moved
 
     def _window(self, values: Vector, width: float) -> Triplets:
         """Rows that keep each anchor's shared variables so near to these values of the network."""
-        slots, moves, taken, starts, sizes = map(np.array, zip(*self._shared))
-        middle, rows = (values[slots] - starts) / sizes, np.arange(2 * slots.size)
+        slots, moves, taken, starts, scales = map(np.array, zip(*self._shared))
+        middle, rows = (values[slots] - starts) / scales, np.arange(2 * slots.size)
         terms = np.r_[np.repeat([1.0, -1.0], slots.size), -middle - width, middle - width]
         columns = np.r_[moves, moves, taken, taken]
         return Triplets(np.tile(rows, 2), columns, terms, (rows.size, self._program.width))
@@ -174,7 +184,7 @@ class Master:
         values = self._terms @ solution[: self._terms.shape[1]]
         values = np.where(self._is_logged, np.exp(values), values)
         trial = replace(centre.trial, places=places, points=points, values=values)
-        return Proposal(trial, objective * self._worth, length / self._radius)
+        return Proposal(trial, objective * self._objective_reference, length / self._radius)
 
     def _logged_values(self) -> Mask:
         """The links among positive design variables, other than choices."""
@@ -209,51 +219,60 @@ class Master:
         """It is taken to follow its links at their prices."""
         field, centre, slots = self._field, self._centre, self._field.network.slots[e]
         values, is_logged = centre.values[slots], self._is_logged[slots]
-        sizes = np.where(is_logged, 1.0, np.maximum(np.abs(values), 1.0))
-        prices = -(centre.multipliers @ field.network.matrix)[slots]
+        scales = np.where(is_logged, 1.0, np.maximum(np.abs(values), 1.0))
+        multipliers = -(centre.multipliers @ field.network.matrix)[slots]
         with np.errstate(divide="ignore", invalid="ignore"):
             here, lower, upper = (
                 np.where(is_logged, np.log(own), own)
                 for own in (values, field.lower[slots], field.upper[slots])
             )
         is_chosen = np.isin(field.parts[e].slot_variables, self._catalogue.held[e][1])
-        least = np.where(is_chosen, -np.inf, np.clip((lower - here) / sizes, -self._radius, 0.0))
-        most = np.where(is_chosen, np.inf, np.clip((upper - here) / sizes, 0.0, self._radius))
-        costs = prices * np.where(is_logged, values, sizes) * ~is_chosen / self._worth
-        [one] = self._program.columns(np.array([centre.objectives[e] / self._worth]), 1.0, 1.0)
+        least = np.where(is_chosen, -np.inf, np.clip((lower - here) / scales, -self._radius, 0.0))
+        most = np.where(is_chosen, np.inf, np.clip((upper - here) / scales, 0.0, self._radius))
+        costs = (
+            multipliers
+            * np.where(is_logged, values, scales)
+            * ~is_chosen
+            / self._objective_reference
+        )
+        [one] = self._program.columns(
+            np.array([centre.objectives[e] / self._objective_reference]), 1.0, 1.0
+        )
         moves = self._program.columns(costs, least, most)
-        self._values += [(slots, moves, sizes), (slots, np.full(slots.size, one), here)]
+        self._values += [(slots, moves, scales), (slots, np.full(slots.size, one), here)]
 
     def _add_element(self, e: int, domain: Domain, table: Table) -> None:
         choices, at = self._catalogue.held[e]
-        slots, x, sizes = (
+        slots, x, scales = (
             self._field.network.slots[e],
             self._centre.points[e],
-            self._field.parts[e].sizes,
+            self._field.parts[e].scales,
         )
         held, is_linked = domain.slot_variables, np.zeros(x.size + 1, bool)
         is_logged = np.r_[domain.is_design & (domain.lower > 0), False]
         is_logged[held], is_linked[held] = self._is_logged[slots], True
         free = np.setdiff1d(np.flatnonzero(domain.lower < domain.upper), at)
-        width, sizes = domain.upper - domain.lower, np.maximum(sizes, np.abs(x))
-        sizes = np.where(width < _WIDE * sizes, np.clip(sizes, width / 2, width), sizes)
-        reach = self._radius * np.where(domain.is_design, 1.0, _COPY_REACH)
+        width, scales = domain.upper - domain.lower, np.maximum(scales, np.abs(x))
+        scales = np.where(width < _WIDE * scales, np.clip(scales, width / 2, width), scales)
+        step_length = self._radius * np.where(domain.is_design, 1.0, _COPY_RADIUS)
         taken = {}
         for key, sample in table.anchors.items():
             if key is None or all(k in self._picks[j] for j, k in zip(choices, key)):
                 # A link's trust region is the same for all of its holders.
                 middle = np.where(is_linked[:-1] & domain.is_design, x, sample.x)[free]
-                logged, size, start = is_logged[free], sizes[free], sample.x[free]
+                logged, size, start = is_logged[free], scales[free], sample.x[free]
                 with np.errstate(divide="ignore", invalid="ignore"):
                     lower, middle, upper = (
                         np.where(logged, np.log(own / start), (own - start) / size)
                         for own in (domain.lower[free], middle, domain.upper[free])
                     )
-                box = np.clip([middle - reach[free], middle + reach[free]], lower, upper)
+                box = np.clip(
+                    [middle - step_length[free], middle + step_length[free]], lower, upper
+                )
                 slopes = sample.jacobian.with_columns(np.isin(np.arange(x.size), free))
                 slopes = slopes.scaled(1.0, np.where(logged, start, size))
                 [one], moves = self._add_columns(sample, slopes, box, key is None)
-                anchor = _Anchor(e, key, sample, one, moves, free, logged, size)
+                anchor = _Option(e, key, sample, one, moves, free, logged, size)
                 self._add_functions(anchor, domain, slopes, table)
                 self._anchors.append(anchor)
                 taken[key] = one
@@ -271,8 +290,8 @@ class Master:
     def _add_columns(
         self, sample: Sample, slopes: Triplets, box: Matrix, is_only: bool
     ) -> tuple[Indices, Indices]:
-        program, cost = self._program, np.array([sample.objective / self._worth])
-        costs = slopes.row(0) / self._worth
+        program, cost = self._program, np.array([sample.objective / self._objective_reference])
+        costs = slopes.row(0) / self._objective_reference
         if is_only:
             return program.columns(cost, 1.0, 1.0), program.columns(costs, *box)
         one = program.binaries(cost)
@@ -285,7 +304,7 @@ class Master:
         return one, moves
 
     def _add_functions(
-        self, anchor: _Anchor, domain: Domain, slopes: Triplets, table: Table
+        self, anchor: _Option, domain: Domain, slopes: Triplets, table: Table
     ) -> None:
         sample, program, count = anchor.sample, self._program, anchor.sample.constraint_count
         effects = {
@@ -293,7 +312,7 @@ class Master:
         }
         picks = np.array(list(effects), int)
         tabled = np.array(list(effects.values())).reshape(picks.size, sample.values.size).T
-        program.add_costs(picks, (tabled[0] - sample.objective) / self._worth)
+        program.add_costs(picks, (tabled[0] - sample.objective) / self._objective_reference)
 
         def terms(rows: Indices, here: Vector, factors: Vector, changes: Matrix) -> Triplets:
             own = Triplets.of(slopes.tocsr()[rows]).scaled(factors)

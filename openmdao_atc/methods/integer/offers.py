@@ -60,11 +60,11 @@ class Offers:
         """Whether every offer has been solved, and no team has another."""
         return all(own.is_exhausted and not own.unsettled for own in self._records.values())
 
-    def next(self, base: Design, worth: float) -> Trial | None:
+    def next(self, base: Design, objective_reference: float) -> Trial | None:
         """First all that promise a gain together, and then each by itself."""
         if is_new := base is not self._base:
             self._move_to(base)
-        self._collect(base, worth)
+        self._collect(base, objective_reference)
         offers = dict(self._waiting)
         taken = [e for e, offer in offers.items() if offer.change < 0 and is_new]
         if offers and len(taken) < 2:
@@ -96,17 +96,17 @@ class Offers:
             records[e] = _Record(list(filter(None, refused)), unsettled=own.unsettled)
         self._base, self._records, self._waiting = base, records, {}
 
-    def _collect(self, base: Design, worth: float) -> None:
+    def _collect(self, base: Design, objective_reference: float) -> None:
         """Ask each team for its next offer."""
         network, values = self._network, base.values
-        stiffness = worth * (_PRESSING if base.infeasibility else _STIFFNESS)
+        stiffness = objective_reference * (_PRESSING if base.infeasibility else _STIFFNESS)
         weights = np.sqrt(stiffness / 2) / np.maximum(np.abs(values[network.responses]), 0.5)
         asked = {
             e: (
                 base.teams[e],
                 network.penalty(network.slots[e], values, base.multipliers, weights),
                 own.refused,
-                worth,
+                objective_reference,
             )
             for e, own in self._records.items()
             if not (e in self._waiting or own.is_closed) and own.further_off < _FURTHER_OFF

@@ -11,7 +11,7 @@ import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import RELAXED, Design, Trial
 from openmdao_atc.methods.integer.field import Field
-from openmdao_atc.methods.integer.master import Master, Proposal
+from openmdao_atc.methods.integer.master import MixedIntegerMaster, Proposal
 from openmdao_atc.methods.integer.tables import Ask, Tables
 from openmdao_atc.numerics.arrays import Indices
 
@@ -41,7 +41,7 @@ class Neighbour:
 
 
 @dataclass
-class Memory:
+class SearchState:
     """What the trials have shown. A restart begins without it, since the model may have changed."""
 
     #: The best feasible design on the lists, and the one that the models are made at.
@@ -61,16 +61,16 @@ class Memory:
 
 class Search:
     def __init__(
-        self, field: Field, ask: Ask, constant: float, level: float, relaxes: bool = True
+        self, field: Field, ask: Ask, constant: float, objective_scale: float, relaxes: bool = True
     ) -> None:
         """The objective is the elements' sum plus `constant`. `level` is its first scale."""
         self._field, self._catalogue = field, field.catalogue
         self._tables = Tables(field.catalogue, field.parts, field.network, ask)
-        self._constant, self._level = constant, level
+        self._constant, self._objective_scale = constant, objective_scale
         self._is_held = field.catalogue.is_discrete | (not relaxes)
-        self.memory = Memory()
+        self.memory = SearchState()
         self._proposal: Proposal | None = None
-        self._masters: dict[float, Master] = {}
+        self._masters: dict[float, MixedIntegerMaster] = {}
         self._made_at: Design | None = None
         #: At that design: whether the master has no more to offer, and the neighbours' estimates.
         self._is_spent = False
@@ -83,9 +83,9 @@ class Search:
     def first(self, start: Trial) -> Trial:
         return replace(start, places=self._relaxed(start.places))
 
-    def worth(self, design: Design) -> float:
+    def objective_reference(self, design: Design) -> float:
         """What gains are relative to."""
-        return max(abs(design.objective + self._constant), 1e-2 * self._level)
+        return max(abs(design.objective + self._constant), 1e-2 * self._objective_scale)
 
     @property
     def is_exhausted(self) -> bool:
@@ -98,9 +98,9 @@ class Search:
         if is_teams:
             if (known := memory.best or memory.nearest) and design.rank < (
                 known.infeasibility * (1 - _GAIN),
-                known.objective - _TIE * self.worth(known),
+                known.objective - _TIE * self.objective_reference(known),
             ):
-                vars(memory).update(vars(Memory()))
+                vars(memory).update(vars(SearchState()))
                 self._unsettled.clear()
             else:
                 return
@@ -109,7 +109,9 @@ class Search:
         if not is_settled:
             self._unsettled.add(tuple(design.places))
         memory.objectives.append(design.objective if is_feasible else np.inf)
-        gain = (best.objective - design.objective) / self.worth(best) if best else np.inf
+        gain = (
+            (best.objective - design.objective) / self.objective_reference(best) if best else np.inf
+        )
         memory.failures += 1
         if design.is_relaxed:
             leads = not (centre and centre.is_relaxed and centre.rank < design.rank)
@@ -128,7 +130,9 @@ class Search:
         elif not best and (not centre or design.rank < centre.rank or memory.failures % 2 == 0):
             memory.centre = design
         elif proposal and proposal.length > 0.5:
-            has_erred = memory.objectives[-1] > proposal.objective + _GAIN * self.worth(design)
+            has_erred = memory.objectives[
+                -1
+            ] > proposal.objective + _GAIN * self.objective_reference(design)
             memory.radius = max(memory.radius / 2, _LEAST_RADIUS) if has_erred else memory.radius
 
     def next(self) -> Trial | None:
@@ -156,14 +160,14 @@ class Search:
         pairs = zip(self.memory.tried, self.memory.objectives)
         return next((found for tried, found in pairs if np.array_equal(tried, places)), None)
 
-    def _master(self, centre: Design, radius: float) -> Master:
+    def _master(self, centre: Design, radius: float) -> MixedIntegerMaster:
         if centre is not self._made_at:
             self._made_at, self._masters, self._estimates = centre, {}, {}
             self._is_spent = False
             self._table = self._tables.at(centre, radius)
         if radius not in self._masters:
-            self._masters[radius] = Master(
-                self._field, self._table, centre, radius, self.worth(centre)
+            self._masters[radius] = MixedIntegerMaster(
+                self._field, self._table, centre, radius, self.objective_reference(centre)
             )
         return self._masters[radius]
 
@@ -186,11 +190,15 @@ class Search:
         master, cutoff = self._master(centre, memory.radius), np.inf
         if best:
             allowed = _MARGIN if memory.long_shots < _LONG_SHOTS else -_GAIN
-            cutoff = best.objective + allowed * self.worth(best)
+            cutoff = best.objective + allowed * self.objective_reference(best)
         found = master.propose(self._barred(), cutoff, is_elastic=False)
         if not (found or best):
             found = master.propose(self._barred(), cutoff, is_elastic=True)
-        if found and best and found.objective > best.objective - _GAIN * self.worth(best):
+        if (
+            found
+            and best
+            and found.objective > best.objective - _GAIN * self.objective_reference(best)
+        ):
             memory.long_shots += 1
         self._is_spent = not found
         return found
@@ -215,7 +223,7 @@ class Search:
                 found = max(found, relaxed) if guess else relaxed
                 self.neighbours.append(Neighbour(j, place, found, False))
                 continue
-            is_better = found < best.objective - _GAIN * self.worth(best)
+            is_better = found < best.objective - _GAIN * self.objective_reference(best)
             is_doubted = is_better or not self._field.is_foreseen[j]
             self.neighbours.append(Neighbour(j, place, found, False, is_doubted))
             if is_doubted:

@@ -14,12 +14,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Catalogue, Design
-from openmdao_atc.methods.integer.field import Part
+from openmdao_atc.methods.integer.field import SearchedElement
 from openmdao_atc.numerics.arrays import Indices, Vector, largest
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Network, Penalty
-from openmdao_atc.scaling.functions import function_sizes
+from openmdao_atc.scaling.functions import function_scales
 
 Ask: TypeAlias = Callable[[Mapping[int, Options]], Mapping[int, list[Sample | None]]]
 # The most combinations that an element tries, and the most steps of its solve with each.
@@ -53,7 +53,9 @@ class _Solved:
 
 
 class Tables:
-    def __init__(self, catalogue: Catalogue, parts: list[Part], network: Network, ask: Ask) -> None:
+    def __init__(
+        self, catalogue: Catalogue, parts: list[SearchedElement], network: Network, ask: Ask
+    ) -> None:
         self._catalogue, self._parts, self._network, self._ask = catalogue, parts, network, ask
         #: Per element, by combination.
         self._known: list[dict[tuple[int, ...], _Solved]] = [{} for _ in parts]
@@ -143,10 +145,12 @@ class Tables:
             is_far = any(place not in own for place, own in zip(combination, near))
             if not (sample := self._known[e][combination].sample):
                 return is_far, np.inf
-            excesses = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
-            off = np.abs(excesses) / function_sizes(sample.jacobian, self._parts[e].sizes, excesses)
+            signed_violations = np.r_[0.0, domain.violation(sample.constraints), 0 * sample.slots]
+            off = np.abs(signed_violations) / function_scales(
+                sample.jacobian, self._parts[e].scales, signed_violations
+            )
             relaxed = sample.objective + options.penalty.value(sample.slots)
-            return is_far, relaxed + _STIFFNESS * options.level * off.sum()
+            return is_far, relaxed + _STIFFNESS * options.objective_scale * off.sum()
 
         ranks = {combination: rank(combination) for combination in self._known[e]}
         count = max(_SHORTLIST, sum(not is_far for is_far, _ in ranks.values()))
@@ -161,24 +165,25 @@ class Tables:
     ) -> bool:
         """Whether its links or their multipliers have changed much since it was solved."""
         known, penalty = self._known[e][combination], options.penalty
-        scales = np.maximum(np.abs(known.links), _STALE * self._parts[e].sizes[self._linked(e)])
+        scales = np.maximum(np.abs(known.links), _STALE * self._parts[e].scales[self._linked(e)])
         shifts = (penalty.multipliers - known.penalty.multipliers) * _scales_of(penalty.targets)
         return (
-            max(largest((links - known.links) / scales), largest(shifts) / options.level) > _STALE
+            max(largest((links - known.links) / scales), largest(shifts) / options.objective_scale)
+            > _STALE
         )
 
     def _options(
         self, e: int, design: Design, starts: list[Vector], steps: int, here: Sample | None = None
     ) -> Options:
         slots, network = self._network.slots[e], self._network
-        targets, prices = design.values[slots], (design.multipliers @ network.matrix)[slots]
-        level, sizes = 1.0, _scales_of(targets)
+        targets, multipliers = design.values[slots], (design.multipliers @ network.matrix)[slots]
+        objective_scale, scales = 1.0, _scales_of(targets)
         if here:
-            own = np.maximum(self._parts[e].sizes, np.abs(here.x))
-            level = max(largest(here.jacobian.row(0) * own), abs(here.objective), 1e-6)
-            level = max(level, largest(prices * sizes))
-        penalty = Penalty(targets, -prices, np.sqrt(_STIFFNESS * level / 2) / sizes)
-        return Options(starts, steps, penalty, level, [])
+            own = np.maximum(self._parts[e].scales, np.abs(here.x))
+            objective_scale = max(largest(here.jacobian.row(0) * own), abs(here.objective), 1e-6)
+            objective_scale = max(objective_scale, largest(multipliers * scales))
+        penalty = Penalty(targets, -multipliers, np.sqrt(_STIFFNESS * objective_scale / 2) / scales)
+        return Options(starts, steps, penalty, objective_scale, [])
 
 
 def _scales_of(targets: Vector) -> Vector:

@@ -32,12 +32,12 @@ class AsynchronousRounds(LinkRounds):
             return self._task(e)
 
         def digest(e: int, reply: Reply) -> tuple[Reply, Vector, Vector]:
-            prices = state.penalty(e).gradient(reply.responses)
-            return reply, prices, s[rows[e]] + reply.responses - state.values[targets[rows[e]]]
+            multipliers = state.penalty(e).gradient(reply.responses)
+            return reply, multipliers, s[rows[e]] + reply.responses - state.values[targets[rows[e]]]
 
         def hear(e: int, news: tuple[Reply, Vector, Vector]) -> None:
-            reply, prices, s[rows[e]] = news
-            self._accept(e, reply, prices)
+            reply, multipliers, s[rows[e]] = news
+            self._accept(e, reply, multipliers)
 
         neighbours = {
             e: set(network.responders[np.isin(subjects, subjects[own])].tolist())

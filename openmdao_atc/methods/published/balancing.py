@@ -18,9 +18,9 @@ def balance(state: State, moved: Vector) -> None:
     `moved` is how far the network's values went in this round.
     """
     network, memory = state.network, state.memory
-    sizes = np.maximum(1.0, np.abs(state.values[network.responses]))
+    scales = np.maximum(1.0, np.abs(state.values[network.responses]))
     drift = state.weights**2 * np.abs(abs(network.matrix) @ moved)
-    residuals = state.inconsistency / sizes, drift * sizes
+    residuals = state.inconsistency / scales, drift * scales
     squares = [np.bincount(network.subjects, r**2, network.rows) for r in residuals]
     memory["residuals"] = memory.get("residuals", 0.0) + np.array(squares)
     if state.round % _ROUNDS:
@@ -32,4 +32,4 @@ def balance(state: State, moved: Vector) -> None:
     )
     ratio = (_FAVOUR * apart + floor) / (drifting + floor)
     factor = np.where(np.abs(np.log(ratio)) > np.log(_IMBALANCE), np.clip(ratio**0.25, 0.5, 2), 1)
-    state.weights = np.clip(state.weights * factor, _LEAST / sizes, _MOST)
+    state.weights = np.clip(state.weights * factor, _LEAST / scales, _MOST)

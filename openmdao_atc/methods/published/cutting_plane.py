@@ -10,7 +10,7 @@ from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Matrix, Vector
 from openmdao_atc.numerics.highs import call_highs
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.triplets import Triplets
 
 # Keeps a long run's cost per round bounded. Cuts this old are no longer active.
@@ -66,7 +66,7 @@ class CuttingPlane(Weighted):
     def _proximal(self, matrix: Matrix, heights: Vector, v: Vector) -> Vector:
         anywhere = np.full(v.size + 1, np.inf)
         # The cuts' multipliers sum to 1, so a ceiling of 2 is never met.
-        solution = Program(
+        solution = QP(
             gradient=np.r_[0 * v, -1.0],
             hessian=Triplets.diagonal(np.r_[np.ones(v.size) / self.proximity, 0.0]),
             matrix=Triplets.of(matrix),

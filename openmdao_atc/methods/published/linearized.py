@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
-from openmdao_atc.numerics.arrays import Vector, excess
+from openmdao_atc.numerics.arrays import Vector, signed_violation
 from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import NO_WEIGHT
 
@@ -37,7 +37,7 @@ class Linearized(Weighted):
         network, values = state.network, state.memory["seen"].copy()
         lower, upper = network.row_bounds
         totals, v = _totals(state, values), state.multipliers
-        binding = np.where(v != 0, v, excess(totals, lower, upper))
+        binding = np.where(v != 0, v, signed_violation(totals, lower, upper))
         limits = np.where(
             binding > 0, upper, np.where(binding < 0, lower, np.clip(totals, lower, upper))
         )
@@ -48,7 +48,7 @@ class Linearized(Weighted):
     def _update_multipliers(self, state: State) -> None:
         step = self._damping(state) * 2 * state.weights**2
         shifted = _totals(state, state.memory["expanded_about"]) + state.multipliers / step
-        state.multipliers = step * excess(shifted, *state.network.row_bounds)
+        state.multipliers = step * signed_violation(shifted, *state.network.row_bounds)
 
 
 def _totals(state: State, values: Vector) -> Vector:

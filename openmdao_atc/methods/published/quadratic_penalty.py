@@ -65,7 +65,7 @@ class QuadraticPenalty(Weighted):
         theta = np.array(
             [wanted.get(n, np.nan) if isinstance(wanted, Mapping) else wanted for n in names]
         )
-        ratio = np.nan_to_num(_deviations(state) * state.meaning.sizes / theta, nan=1.0)
+        ratio = np.nan_to_num(_deviations(state) * state.meaning.scales / theta, nan=1.0)
         if (ratio <= _NEAR_ENOUGH).all():
             state.memory["finished"] = np.array(True)
         elif not self.is_finished(state):

@@ -44,7 +44,7 @@ class Subgradient(Weighted):
     def _update_multipliers(self, state: State) -> None:
         c, k = state.inconsistency, int(state.memory["updates"])
         if self.step == "O" and self.optimum is not None:
-            best = (self.optimum - state.meaning.objective_offset) / state.meaning.objective_size
+            best = (self.optimum - state.meaning.objective_offset) / state.meaning.objective_factor
             # One pass overestimates ψ, and a negative gap would send the step the wrong way.
             length, norms = self.overshoot * max(best - state.relaxed_objective, 0) / 5, c @ c
         else:

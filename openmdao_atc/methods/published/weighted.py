@@ -137,7 +137,7 @@ class Weighted(Method):
 
     def _estimate_weights(self, state: State) -> None:
         meaning, squared = state.meaning, float(state.inconsistency @ state.inconsistency)
-        objective = abs(state.objective + meaning.objective_offset / meaning.objective_size)
+        objective = abs(state.objective + meaning.objective_offset / meaning.objective_factor)
         estimate = (
             np.sqrt(self._penalty_share * objective / squared) if squared * objective else 1.0
         )

@@ -47,7 +47,7 @@ FILTER_LENGTH = 40
 # Trial points.
 
 # Copies may move this much further than the design variables that drive them.
-COPY_REACH = 3.0
+COPY_RADIUS = 3.0
 # What its bounds keep positive, like a thickness, loses at most this share of itself in a step, or
 # it lands on its bound, where the model is least like its linearization.
 SHRINK, LAST_STRETCH = 0.7, 0.05

@@ -8,30 +8,36 @@ import numpy as np
 from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.second_order.filter import Gauge
 from openmdao_atc.methods.second_order.joint_model import Found, JointModel
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.kinks import Kinks
-from openmdao_atc.numerics.program import Program, Solution
+from openmdao_atc.numerics.program import QP, Solution
 from openmdao_atc.numerics.quadratic import Quadratic, WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.scaling.influence import whole_of, worth
+from openmdao_atc.scaling.influence import objective_reference_of, whole_of
 
 
 class Descent:
     """Gains and prices are in levels."""
 
-    def __init__(self, model: JointModel, weights: Vector, level: float) -> None:
+    def __init__(self, model: JointModel, weights: Vector, objective_scale: float) -> None:
         """`weights` are the Lagrangian's, and `level` is the last round's."""
-        self.model, self._weights, (bends, kinks) = model, weights, model.curvature(weights)
+        self.model, self._weights, (curvatures, kinks) = model, weights, model.curvature(weights)
         #: The Lagrangian's curvature in each variable, and the objective's change over one size.
-        self.diagonal = bends.convex.main_diagonal()
-        self.level = (
-            max(largest(model.gradient), min(level, 0.01 * largest(self.diagonal))) or level
+        self.diagonal = curvatures.convex.main_diagonal()
+        self.objective_scale = (
+            max(largest(model.gradient), min(objective_scale, 0.01 * largest(self.diagonal)))
+            or objective_scale
         )
-        self.gradient, self._bends = model.gradient / self.level, bends.scaled(1 / self.level)
-        self._kinks = Kinks(kinks.slopes.scaled(1 / self.level), kinks.gaps / self.level)
-        self.gauge = Gauge(model.row_sizes, self.level)
-        self.violation = float(self.gauge.violation(model.excesses))
+        self.gradient, self._curvatures = (
+            model.gradient / self.objective_scale,
+            curvatures.scaled(1 / self.objective_scale),
+        )
+        self._kinks = Kinks(
+            kinks.slopes.scaled(1 / self.objective_scale), kinks.gaps / self.objective_scale
+        )
+        self.gauge = Gauge(model.row_scales, self.objective_scale)
+        self.violation = float(self.gauge.violation(model.signed_violations))
 
     def within(self, model: JointModel) -> "Descent":
         """For the same model with other limits on the step."""
@@ -41,35 +47,35 @@ class Descent:
 
     def solve_qp(self, radius: float, damping: float, length: float) -> bool:
         """Find the step, within `radius`. `length` is a guess at it. False if the QP fails."""
-        model, bends = self.model, self._bends.plus(self.model.damping(damping))
+        model, curvatures = self.model, self._curvatures.plus(self.model.damping(damping))
         self.damping = damping
         ceiling = np.minimum(
-            10 * np.abs(self._weights) * model.row_sizes / self.level
+            10 * np.abs(self._weights) * model.row_scales / self.objective_scale
             + constants.ELASTIC_PENALTY * model.joint.urgency,
             constants.HIGHEST_PENALTY,
         )
-        program = Program(
+        program = QP(
             self.gradient,
-            bends.convex,
+            curvatures.convex,
             model.matrix,
             model.lower,
             model.upper,
             *model.box(radius),
             ceiling,
         )
-        self.box, self.curvature = (program.least, program.most), bends
-        program, bends = _with_kinks(program, bends, self._kinks)
+        self.box, self.curvature = (program.least, program.most), curvatures
+        program, curvatures = _with_kinks(program, curvatures, self._kinks)
         if (solution := _solved(program, length)) is None:
             return False
-        now = excess(0 * solution.unmet, program.lower, program.upper)
+        now = signed_violation(0 * solution.unmet, program.lower, program.upper)
         # A step that leaves more unmet than none at all shows that the penalty is too low to be
         # exact (the steering of Byrd, Nocedal and Waltz, 2008).
         while np.abs(solution.unmet).sum() > np.abs(now).sum():
-            dearer = replace(program, ceiling=constants.STEERING * program.ceiling)
-            is_too_dear = largest(dearer.ceiling[: ceiling.size]) >= constants.HIGHEST_PENALTY
-            if is_too_dear or (second := _solved(dearer, length)) is None:
+            raised = replace(program, ceiling=constants.STEERING * program.ceiling)
+            is_too_high = largest(raised.ceiling[: ceiling.size]) >= constants.HIGHEST_PENALTY
+            if is_too_high or (second := _solved(raised, length)) is None:
                 break
-            program, solution = dearer, second
+            program, solution = raised, second
         self.is_unmet = bool(solution.unmet.any())
         if self.is_unmet:
             left = constants.MENDED * solution.unmet + (1 - constants.MENDED) * now
@@ -81,21 +87,25 @@ class Descent:
             )
             if second := _solved(relaxed, length):
                 program, solution = relaxed, second
-        self._quadratic, size, count = Quadratic(program, bends), model.sizes.size, ceiling.size
+        self._quadratic, size, count = (
+            Quadratic(program, curvatures),
+            model.scales.size,
+            ceiling.size,
+        )
         self._working_set: WorkingSet | None
         self._solution, self._working_set = self._quadratic.refine(solution)
-        prices = self._solution.multipliers
-        if largest(prices * (self._solution.unmet == 0)) > constants.DEAR:
+        multipliers = self._solution.multipliers
+        if largest(multipliers * (self._solution.unmet == 0)) > constants.DEAR:
             self._working_set = self._working_set or self._quadratic.working_set(self._solution)
-            prices = self._quadratic.least_multipliers(self._solution, self._working_set)
-        self.step, self.prices = self._solution.step[:size], prices[:count]
+            multipliers = self._quadratic.least_multipliers(self._solution, self._working_set)
+        self.step, self.multipliers = self._solution.step[:size], multipliers[:count]
         self.holding = (self._solution.active & (self._solution.unmet == 0))[:count]
         return True
 
     @property
     def weights(self) -> Vector:
         """The Lagrangian's, by the step's prices."""
-        return np.r_[1.0, (self.prices * self.level / self.model.row_sizes)[1:]]
+        return np.r_[1.0, (self.multipliers * self.objective_scale / self.model.row_scales)[1:]]
 
     @property
     def noise(self) -> float:
@@ -106,35 +116,44 @@ class Descent:
     def gain(self) -> float:
         """What the step promises for the Lagrangian."""
         model = self.model
-        priced = float(self.prices @ (model.excesses / model.row_sizes))
-        return abs(self.expected(self.step) + priced)
+        weighted = float(self.multipliers @ (model.signed_violations / model.row_scales))
+        return abs(self.expected(self.step) + weighted)
 
     def forecast(self, found: Found | None, radius: float, start: Vector) -> float:
         """What the check would make of the gain and the slope that the step set out to remove."""
         model, weights = self.model, np.abs(self.weights)
         values, tol = found.trial.values if found else model.values, model.state.tol
-        own = np.abs(model.point) / model.sizes
-        swings = (abs(model.matrix) @ np.maximum(own, 1e-3)) * model.row_sizes
-        variation, meaning = swings[0] + self.diagonal @ own**2, model.state.meaning
-        far = np.maximum(own, np.abs(model.point - start) / model.sizes)
-        parts = (weights * model.row_sizes) @ abs(model.matrix), self.diagonal * far
-        whole = whole_of(*(np.bincount(model.joint.kin, part * far) for part in parts))
-        size = worth(values[0] + meaning.constant, swings[0], variation, whole, tol)
+        own = np.abs(model.point) / model.scales
+        linear_changes = (abs(model.matrix) @ np.maximum(own, 1e-3)) * model.row_scales
+        variation, meaning = linear_changes[0] + self.diagonal @ own**2, model.state.meaning
+        far = np.maximum(own, np.abs(model.point - start) / model.scales)
+        parts = (weights * model.row_scales) @ abs(model.matrix), self.diagonal * far
+        whole = whole_of(*(np.bincount(model.joint.quantities, part * far) for part in parts))
+        size = objective_reference_of(
+            values[0] + meaning.constant, linear_changes[0], variation, whole, tol
+        )
         is_held = model.length(self.step) > 0.99 * radius
-        gain = self.gain * self.level / size
-        slopes = np.bincount(model.joint.kin, self.curvature @ self.step) * self.level / size
+        gain = self.gain * self.objective_scale / size
+        slopes = (
+            np.bincount(model.joint.quantities, self.curvature @ self.step)
+            * self.objective_scale
+            / size
+        )
         left = (
             constants.SLOPE_LEFT * (slopes @ slopes) / tol if found and found.fraction == 1 else 0.0
         )
-        priced, floor = weights @ np.abs(model.joint.excess(values)) / size, self.noise / size
+        weighted, floor = (
+            weights @ np.abs(model.joint.signed_violation(values)) / size,
+            self.noise / size,
+        )
         if floor > 1e-3 * tol:  # Slopes can't be made small, and the check won't ask for that.
             has_vanished = abs(values[0] + meaning.constant) < constants.VANISHED * whole
             gain *= (
                 not has_vanished or gain * size > constants.LAST_GAIN * constants.VANISHED * whole
             )
             last = min(constants.LAST_GAIN * floor, max(2 * floor, constants.MOST_LAST_GAIN))
-            return float(max(gain - last, (priced - 10 * floor) * (not has_vanished), 0.0))
-        return float(max(gain / (min(radius, 1.0) if is_held else 1.0), left, priced))
+            return float(max(gain - last, (weighted - 10 * floor) * (not has_vanished), 0.0))
+        return float(max(gain / (min(radius, 1.0) if is_held else 1.0), left, weighted))
 
     def expected(self, step: Vector) -> float:
         """The gain in the objective."""
@@ -151,7 +170,7 @@ class Descent:
         return bool(self.expected(step) > self.violation**2 and self.gradient @ step < 0)
 
     def violation_of(self, values: Vector) -> float:
-        return float(self.gauge.violation(self.model.joint.excess(values)))
+        return float(self.gauge.violation(self.model.joint.signed_violation(values)))
 
     def correction(self, missed: Vector) -> Vector:
         """The step that takes the rows that hold back by so much."""
@@ -160,30 +179,30 @@ class Descent:
         return self._working_set.step(0 * self._solution.step, shift)[0][: self.step.size]
 
 
-def _solved(program: Program, length: float) -> Solution | None:
+def _solved(program: QP, length: float) -> Solution | None:
     return program.solve(length) or program.solve(max(100 * length, 0.1))
 
 
-def _with_kinks(program: Program, bends: Curvature, kinks: Kinks) -> tuple[Program, Curvature]:
+def _with_kinks(program: QP, curvatures: Curvature, kinks: Kinks) -> tuple[QP, Curvature]:
     """With an unknown per kink, for what the step pays beyond it."""
     count, size = kinks.slopes.shape
     if not count:
-        return program, bends
+        return program, curvatures
     rows, none, anywhere = program.lower.size, np.zeros(count), np.full(count, np.inf)
     norms = np.maximum(kinks.slopes.row_norms(), 1e-300)
-    bends = Curvature.joined([bends, Curvature.of(Triplets.diagonal(none))])
+    curvatures = Curvature.joined([curvatures, Curvature.of(Triplets.diagonal(none))])
     parts = [
         (0, 0, program.matrix),
         (rows, 0, kinks.slopes.scaled(1 / norms)),
         (rows, size, Triplets.diagonal(none - 1)),
     ]
-    return Program(
+    return QP(
         np.r_[program.gradient, norms],
-        bends.convex,
+        curvatures.convex,
         Triplets.placed(parts, (rows + count, size + count)),
         np.r_[program.lower, -anywhere],
         np.r_[program.upper, kinks.gaps / norms],
         np.r_[program.least, none],
         np.r_[program.most, anywhere],
         np.r_[program.ceiling, anywhere],
-    ), bends
+    ), curvatures

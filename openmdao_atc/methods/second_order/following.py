@@ -22,10 +22,10 @@ _Sweep: TypeAlias = dict[int, Sample | None]
 
 
 class Following:
-    def __init__(self, state: JointState, row_sizes: Vector) -> None:
+    def __init__(self, state: JointState, row_scales: Vector) -> None:
         self._state, self._joint = state, state.joint
         self._copies = self._joint.unknowns[self._joint.copies]
-        self._noticed = row_sizes[self._joint.copy_links]
+        self._noticed = row_scales[self._joint.copy_links]
 
     def evaluate(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
         """The point that was reached. After a wave that fails, the elements stay as they were."""
@@ -49,7 +49,7 @@ class Following:
     def _converge(self, wave: Wave, point: Vector, slots: Vector, is_fed: bool) -> _Sweep:
         """Hand each response to its copies a few times, unless that only widens the gaps."""
         at, noticed, tried = self._copies[wave.inner], self._noticed[wave.inner], []
-        if (is_dear := self._state.is_dear[at]).any():
+        if (is_expensive := self._state.is_expensive[at]).any():
             self._ahead_of_codes(wave, point, slots)
         for _ in range(1 + constants.SWEEPS):
             found = self._sweep(wave.elements, point, slots)
@@ -64,7 +64,7 @@ class Following:
                     self._state.executor.send("insist", {failed[0]: (x,)})
                 break
             moves = self._closing(wave, gaps)
-            self._move(point, at, moves * ~(is_dear & (np.abs(moves) <= allowed)))
+            self._move(point, at, moves * ~(is_expensive & (np.abs(moves) <= allowed)))
         point[at], found = min(tried[-1], tried[0], key=lambda each: each[:2])[2:]
         self._note(found, slots)
         return found
@@ -72,10 +72,10 @@ class Following:
     def _ahead_of_codes(self, wave: Wave, point: Vector, slots: Vector) -> None:
         """The copies follow the cheap elements first, with a linear model in each code's place."""
         state, joint, at = self._state, self._joint, self._copies[wave.inner]
-        cheap = [e for e in wave.elements if e not in state.dear]
+        cheap = [e for e in wave.elements if e not in state.expensive]
         for _ in range(constants.SWEEPS if cheap else 0):
             self._sweep(cheap, point, slots)
-            for e in state.dear.intersection(wave.elements):
+            for e in state.expensive.intersection(wave.elements):
                 old = state.histories[e][-1]
                 change = old.slot_jacobian @ (point[joint.spans[e]] - old.x)
                 slots[state.network.slots[e]] = old.slots + change

@@ -12,7 +12,7 @@ from openmdao_atc.numerics import curvature
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.kinks import Kinks, find_kinks
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.secants import Secants, alike
 from openmdao_atc.numerics.triplets import Triplets
@@ -32,22 +32,27 @@ class JointModel:
     """Steps are in sizes, and each function is divided by its row size."""
 
     def __init__(
-        self, state: JointState, jacobian: Triplets, sizes: Vector, row_sizes: Vector
+        self, state: JointState, jacobian: Triplets, scales: Vector, row_scales: Vector
     ) -> None:
-        self.state, self.joint, self.sizes, self.row_sizes = state, state.joint, sizes, row_sizes
+        self.state, self.joint, self.scales, self.row_scales = (
+            state,
+            state.joint,
+            scales,
+            row_scales,
+        )
         self.point = self.joint.point(state.samples, state.free)
         self.values = self.joint.values(state.samples, state.free)
-        self.excesses = self.joint.excess(self.values)
+        self.signed_violations = self.joint.signed_violation(self.values)
         self.noise = self.joint.noise([history[-1] for history in state.histories])
-        self.matrix = jacobian.scaled(1 / row_sizes, sizes)
-        self.gradient = jacobian.row(0) * sizes
+        self.matrix = jacobian.scaled(1 / row_scales, scales)
+        self.gradient = jacobian.row(0) * scales
         self._least, self._most = self.joint.lower - self.point, self.joint.upper - self.point
         self._last: tuple[Vector, Trial | None] | None = None
         self._failed: list[int] = []
-        self._following = Following(state, row_sizes)
+        self._following = Following(state, row_scales)
         #: The limits on `matrix @ step`.
-        self.lower = (self.joint.row_lower - self.values) / row_sizes
-        self.upper = (self.joint.row_upper - self.values) / row_sizes
+        self.lower = (self.joint.row_lower - self.values) / row_scales
+        self.upper = (self.joint.row_upper - self.values) / row_scales
 
     def curvature(self, weights: Vector) -> tuple[Curvature, Kinks]:
         """Of `weights @ functions`."""
@@ -56,16 +61,16 @@ class JointModel:
             self.joint.own_weights(weights),
             self.joint.spans,
         )
-        bends, kinks = {len(spans): Curvature.of(Triplets.diagonal(0 * self.state.free))}, []
+        curvatures, kinks = {len(spans): Curvature.of(Triplets.diagonal(0 * self.state.free))}, []
         for elements in alike(histories):
             places = join((np.arange(spans[e].start, spans[e].stop) for e in elements), int)
-            secants = Secants([histories[e] for e in elements], self.sizes[places])
+            secants = Secants([histories[e] for e in elements], self.scales[places])
             weights = join(own[e] for e in elements)
             found, crossing = find_kinks(secants, weights)
-            bends.update(zip(elements, curvature.estimate(secants, weights, crossing)))
+            curvatures.update(zip(elements, curvature.estimate(secants, weights, crossing)))
             kinks.append((places, found))
-        in_order = [bends[e] for e in sorted(bends)]
-        return Curvature.joined(in_order), Kinks.gathered(kinks, self.sizes.size)
+        in_order = [curvatures[e] for e in sorted(curvatures)]
+        return Curvature.joined(in_order), Kinks.gathered(kinks, self.scales.size)
 
     def damping(self, strength: float) -> Triplets:
         """A curvature that holds back the design. Copies follow it freely."""
@@ -73,33 +78,33 @@ class JointModel:
 
     def shortest_move(self) -> Vector:
         """That meets the linear models within the bounds, or comes nearest."""
-        solution = Program(
-            np.zeros(self.sizes.size),
+        solution = QP(
+            np.zeros(self.scales.size),
             self.damping(1.0),
             self.matrix,
             self.lower,
             self.upper,
-            np.minimum(self._least / self.sizes, 0.0),
-            np.maximum(self._most / self.sizes, 0.0),
+            np.minimum(self._least / self.scales, 0.0),
+            np.maximum(self._most / self.scales, 0.0),
             np.full(self.values.size, constants.DEAREST),
         ).solve(100.0)
-        return solution.step * self.sizes if solution else np.zeros(self.sizes.size)
+        return solution.step * self.scales if solution else np.zeros(self.scales.size)
 
     def box(self, radius: float) -> tuple[Vector, Vector]:
         """The least and the most step."""
         joint = self.joint
-        reach = radius * np.where(joint.follows, constants.COPY_REACH, 1.0)
-        reach[joint.free] = np.inf
-        wary = np.maximum(constants.SHRINK * self.point / self.sizes, constants.LAST_STRETCH)
-        down = np.where(joint.lower > 0, np.minimum(reach, wary), reach)
+        step_length = radius * np.where(joint.follows, constants.COPY_RADIUS, 1.0)
+        step_length[joint.free] = np.inf
+        wary = np.maximum(constants.SHRINK * self.point / self.scales, constants.LAST_STRETCH)
+        down = np.where(joint.lower > 0, np.minimum(step_length, wary), step_length)
         return (
-            np.clip(self._least / self.sizes, -down, 0.0),
-            np.clip(self._most / self.sizes, 0.0, reach),
+            np.clip(self._least / self.scales, -down, 0.0),
+            np.clip(self._most / self.scales, 0.0, step_length),
         )
 
     def with_codes_held(self) -> "JointModel":
         """The same, where the elements that run a code stay put."""
-        held, moves = copy(self), ~self.state.is_dear
+        held, moves = copy(self), ~self.state.is_expensive
         held._least, held._most = (np.where(moves, b, 0.0) for b in (self._least, self._most))
         held._last = None
         return held
@@ -111,7 +116,7 @@ class JointModel:
         move = np.zeros(step.size)
         for element in self._failed:
             span = self.joint.spans[element]
-            move[span] = constants.BACK_OFF * step[span] * self.sizes[span]
+            move[span] = constants.BACK_OFF * step[span] * self.scales[span]
         self._least = np.where(move < 0, np.maximum(self._least, move), self._least)
         self._most = np.where(move > 0, np.minimum(self._most, move), self._most)
         return True
@@ -119,11 +124,11 @@ class JointModel:
     def length(self, step: Vector) -> float:
         """As the radius measures it."""
         own = slice(self.joint.free.start)
-        return largest(step[own] / np.where(self.joint.follows[own], constants.COPY_REACH, 1.0))
+        return largest(step[own] / np.where(self.joint.follows[own], constants.COPY_RADIUS, 1.0))
 
     def predict(self, step: Vector) -> Vector:
         """The functions after this step, as the linear models have them."""
-        return self.values + (self.matrix @ step) * self.row_sizes
+        return self.values + (self.matrix @ step) * self.row_scales
 
     def trial_point(self, step: Vector) -> Trial | None:
         """The elements after this step, with no copy left far from its response."""
@@ -136,13 +141,13 @@ class JointModel:
         joint = self.joint
         for span in joint.spans:
             step[span] *= largest(step[span]) > constants.MOTIONLESS
-        point, found = self._following.evaluate(self.point + step * self.sizes)
+        point, found = self._following.evaluate(self.point + step * self.scales)
         samples = [sample for sample in found if sample]
         if len(samples) < len(found):
             self._failed = [element for element, sample in enumerate(found) if not sample]
             return None
         free = point[joint.free]
-        return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.sizes)
+        return Trial(samples, free, joint.values(samples, free), (point - self.point) / self.scales)
 
 
 @dataclass(frozen=True)

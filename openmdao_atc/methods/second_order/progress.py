@@ -23,14 +23,14 @@ class Progress:
     """Arrays are over the joint unknowns or the joint functions."""
 
     start: Vector
-    sizes: Vector
-    row_sizes: Vector
+    scales: Vector
+    row_scales: Vector
     #: The Lagrangian's: the functions' multipliers, and its curvature in each unknown.
     multipliers: Vector
     curvatures: Vector
     filter: Filter
     #: What the objective changes by over one size.
-    level: float = 1.0
+    objective_scale: float = 1.0
     radius: float = constants.FIRST_RADIUS
     #: Of the last step: its length, its slope, and the gain that it promised, in levels.
     length: float = 1.0
@@ -50,9 +50,9 @@ class Progress:
     failures: int = 0
 
     @classmethod
-    def first(cls, start: Vector, sizes: Vector, multipliers: Vector) -> "Progress":
+    def first(cls, start: Vector, scales: Vector, multipliers: Vector) -> "Progress":
         rows = multipliers.size
-        return cls(start, sizes, np.ones(rows), multipliers, 0 * sizes, Filter.empty(rows))
+        return cls(start, scales, np.ones(rows), multipliers, 0 * scales, Filter.empty(rows))
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Progress":
@@ -62,9 +62,13 @@ class Progress:
 
     def carried_to(self, start: Vector) -> "Progress":
         """For a changed problem: the scales and the multipliers, but no filter and no radius."""
-        kept = self.sizes, self.row_sizes, self.multipliers, self.curvatures
+        kept = self.scales, self.row_scales, self.multipliers, self.curvatures
         return Progress(
-            start, *kept, Filter.empty(self.multipliers.size), self.level, slope=self.slope
+            start,
+            *kept,
+            Filter.empty(self.multipliers.size),
+            self.objective_scale,
+            slope=self.slope,
         )
 
     def plain(self) -> dict[str, Any]:

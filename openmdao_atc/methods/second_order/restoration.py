@@ -6,7 +6,7 @@ from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.second_order.joint_model import Found, JointModel, Trial
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.program import Program
+from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -14,15 +14,15 @@ from openmdao_atc.numerics.triplets import Triplets
 class Restoration:
     def __init__(self, model: JointModel) -> None:
         self.model = model
-        self._costs = model.joint.urgency / model.row_sizes
+        self._costs = model.joint.urgency / model.row_scales
         self.violation = self.violation_of(model.values)
         #: Of the functions, in the gradient of `violation`.
-        self.weights = self._costs**2 * model.excesses / (self.violation or 1.0)
-        self._bends = model.curvature(self.weights)[0]
-        self.diagonal = self._bends.convex.main_diagonal()
+        self.weights = self._costs**2 * model.signed_violations / (self.violation or 1.0)
+        self._curvatures = model.curvature(self.weights)[0]
+        self.diagonal = self._curvatures.convex.main_diagonal()
 
     def violation_of(self, values: Vector) -> float:
-        return float(np.linalg.norm(self._costs * self.model.joint.excess(values)))
+        return float(np.linalg.norm(self._costs * self.model.joint.signed_violation(values)))
 
     def search(self, radius: float) -> Found | None:
         """None at a minimum of the violation."""
@@ -46,18 +46,20 @@ class Restoration:
 
     def _solve_qp(self, radius: float) -> tuple[Vector, float]:
         """The step, and what it promises."""
-        model, now, size = self.model, self.violation, self.model.sizes.size
+        model, now, size = self.model, self.violation, self.model.scales.size
         count, anywhere = self._costs.size, np.full(self._costs.size, np.inf)
         # Each row gives by an unknown of its own, whose square is minimized.
-        give = Triplets.diagonal((self._costs * model.row_sizes) ** 2 / now)
-        slope = largest((self.weights * model.row_sizes) @ model.matrix)
-        own = self._bends.plus(model.damping(max(0.01 * min(slope, now) / max(radius, 1.0), 1e-12)))
-        bends = Curvature.joined([own, Curvature.of(give)])
+        give = Triplets.diagonal((self._costs * model.row_scales) ** 2 / now)
+        slope = largest((self.weights * model.row_scales) @ model.matrix)
+        own = self._curvatures.plus(
+            model.damping(max(0.01 * min(slope, now) / max(radius, 1.0), 1e-12))
+        )
+        curvatures = Curvature.joined([own, Curvature.of(give)])
         least, most = model.box(radius)
         matrix = [(0, 0, model.matrix), (0, size, Triplets.diagonal(-np.ones(count)))]
-        program = Program(
+        program = QP(
             np.zeros(size + count),
-            bends.convex,
+            curvatures.convex,
             Triplets.placed(matrix, (count, size + count)),
             model.lower,
             model.upper,
@@ -67,7 +69,7 @@ class Restoration:
         )
         if (solution := program.solve(min(1.0, now)) or program.solve(1.0)) is None:
             return np.zeros(size), 0.0
-        quadratic = Quadratic(program, bends)
+        quadratic = Quadratic(program, curvatures)
         step = quadratic.refine(solution)[0].step
         return step[:size], now / 2 - quadratic.change(step)
 
@@ -75,14 +77,14 @@ class Restoration:
         """First back to the start, which the objective has led away from. Then to the least
         violated of a few random points, further off each time."""
         model, random, trials = self.model, np.random.default_rng(count), []
-        if count == 1 and (trial := model.trial_point((start - model.point) / model.sizes)):
+        if count == 1 and (trial := model.trial_point((start - model.point) / model.scales)):
             return Found(trial, 1.0, 1.0, 0.0)
         for distance in constants.RESTART_DISTANCES if count <= constants.RESTARTS else ():
-            direction = random.standard_normal(model.sizes.size)[model.joint.kin]
+            direction = random.standard_normal(model.scales.size)[model.joint.quantities]
             for sign in (1, -1):
                 if trial := model.trial_point(sign * distance * direction * ~model.joint.follows):
                     left = self.violation_of(trial.values)
                     if left < self.violation or distance >= constants.RESTART_DISTANCES[count]:
                         trials.append((left, trial))
-        here = Trial(list(model.state.samples), model.state.free, model.values, 0 * model.sizes)
+        here = Trial(list(model.state.samples), model.state.free, model.values, 0 * model.scales)
         return Found(min(trials, key=lambda pair: pair[0], default=(0, here))[1], 1.0, 1.0, 0.0)

@@ -17,7 +17,7 @@ from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.protocol.element import Inside
 from openmdao_atc.protocol.memory import Journal, Trail, recall
 from openmdao_atc.protocol.network import COORDINATOR
-from openmdao_atc.scaling.functions import joint_sizes
+from openmdao_atc.scaling.functions import joint_scales
 
 
 @dataclass(kw_only=True)
@@ -35,7 +35,7 @@ class JointRounds(Rounds):
         samples = self.executor.require(
             "sample", {e: (i.start, True) for e, i in enumerate(insides)}
         )
-        self._method, self._first_sizes = method, join(inside.sizes for inside in insides)
+        self._method, self._first_scales = method, join(inside.scales for inside in insides)
         self.state = CoordinatedState(
             network=setting.network,
             meaning=setting.meaning,
@@ -48,8 +48,8 @@ class JointRounds(Rounds):
             domains=[inside.domain for inside in insides],
             samples=samples,
             histories=[[sample] for sample in samples],
-            sizes=np.r_[self._first_sizes, np.maximum(1.0, np.abs(setting.free))],
-            dear=frozenset(e for e, inside in enumerate(insides) if inside.runs_code),
+            scales=np.r_[self._first_scales, np.maximum(1.0, np.abs(setting.free))],
+            expensive=frozenset(e for e, inside in enumerate(insides) if inside.runs_code),
             iterates=any(inside.iterates for inside in insides),
         )
         self.free_copies()
@@ -87,11 +87,11 @@ class JointRounds(Rounds):
         self._forecasts = self._forecasts[1], state.coordinator.progress.forecast
 
     def standing(self) -> Standing:
-        state, joint, excesses = self.state, self.state.joint, self._excesses()
+        state, joint, signed_violations = self.state, self.state.joint, self._signed_violations()
         jacobian = joint.jacobian([history[-1] for history in state.histories])
         noise = joint.noise([history[-1] for history in state.histories])
-        offsets = np.maximum(np.abs(excesses) - noise / 2, 0.0) / joint_sizes(
-            joint, jacobian, self._joint_sizes(), excesses
+        offsets = np.maximum(np.abs(signed_violations) - noise / 2, 0.0) / joint_scales(
+            joint, jacobian, self._joint_scales(), signed_violations
         )
         worst, culprit = int(offsets.argmax()), COORDINATOR
         rows = joint.links
@@ -102,19 +102,21 @@ class JointRounds(Rounds):
             offset=largest(offsets),
             infeasibility=float(offsets.sum()),
             culprit=(culprit, worst - rows.start),
-            magnitude=largest(join(self._points()) / self._first_sizes),
+            magnitude=largest(join(self._points()) / self._first_scales),
             gap=largest(offsets) / 3,  # Its sizes are current, so it is held to those as well.
             noise=NOISES * noise[joint.links],
         )
 
-    def is_stuck(self, standing: Standing, is_infeasible: bool, caution: float) -> bool:
+    def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         state, coordinator = self.state, self.state.coordinator
-        coordinator.is_noise_known = caution < 1
+        coordinator.is_noise_known = tolerance_factor < 1
         noise = state.joint.noise([history[-1] for history in state.histories])
-        excesses = np.maximum(np.abs(self._excesses()) - noise / 2, 0.0)
-        self._trend.rounds.append((state.objective + state.meaning.constant, excesses))
-        priced = float(np.linalg.norm(coordinator.progress.multipliers * noise))
-        is_lost = self._trend.gets_nowhere(caution, coordinator.progress.row_sizes, priced)
+        signed_violations = np.maximum(np.abs(self._signed_violations()) - noise / 2, 0.0)
+        self._trend.rounds.append((state.objective + state.meaning.constant, signed_violations))
+        weighted = float(np.linalg.norm(coordinator.progress.multipliers * noise))
+        is_lost = self._trend.gets_nowhere(
+            tolerance_factor, coordinator.progress.row_scales, weighted
+        )
         if coordinator.progress.has_restarted or (
             is_lost and is_infeasible and coordinator.start_over()
         ):
@@ -122,10 +124,10 @@ class JointRounds(Rounds):
             return False
         return coordinator.is_stuck or is_lost
 
-    def looks_optimal(self, allowed: float, caution: float) -> bool:
+    def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         before, now = self._forecasts
         # On a fine mesh, rounding may keep the forecast above what caution asks for.
-        return now <= allowed or 0.5 * before < now <= allowed / caution**0.5
+        return now <= allowed or 0.5 * before < now <= allowed / tolerance_factor**0.5
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         return self.state.round if self.state.coordinator.suspects_conflict else None
@@ -148,8 +150,8 @@ class JointRounds(Rounds):
     def designs(self, rounds: list[int]) -> list[list[Vector]]:
         return [self._trail.at(number) for number in rounds]
 
-    def sizes(self) -> Vector:
-        return self._joint_sizes()[: self._first_sizes.size]
+    def scales(self) -> Vector:
+        return self._joint_scales()[: self._first_scales.size]
 
     def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
         state = self.state
@@ -190,10 +192,10 @@ class JointRounds(Rounds):
     def _points(self) -> list[Vector]:
         return [sample.x for sample in self.state.samples]
 
-    def _excesses(self) -> Vector:
+    def _signed_violations(self) -> Vector:
         state = self.state
-        return state.joint.excess(state.joint.values(state.samples, state.free))
+        return state.joint.signed_violation(state.joint.values(state.samples, state.free))
 
-    def _joint_sizes(self) -> Vector:
+    def _joint_scales(self) -> Vector:
         state = self.state
-        return np.maximum(state.sizes, np.abs(state.joint.point(state.samples, state.free)))
+        return np.maximum(state.scales, np.abs(state.joint.point(state.samples, state.free)))

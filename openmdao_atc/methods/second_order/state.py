@@ -32,9 +32,9 @@ class JointState(State):
     samples: list[Sample]
     histories: list[list[Sample]]
     #: Per joint unknown, a large but plausible change.
-    sizes: Vector
+    scales: Vector
     #: The elements that run a code.
-    dear: frozenset[int]
+    expensive: frozenset[int]
     #: Some element has solvers, so a trial point costs about as much as a round.
     iterates: bool
 
@@ -43,10 +43,10 @@ class JointState(State):
         return Joint(self.network, self.domains)
 
     @cached_property
-    def is_dear(self) -> Mask:
+    def is_expensive(self) -> Mask:
         """Per joint unknown, whether it is such an element's."""
         mask = np.zeros(self.joint.lower.size, bool)
-        for element in self.dear:
+        for element in self.expensive:
             mask[self.joint.spans[element]] = True
         return mask
 
@@ -57,7 +57,7 @@ class JointState(State):
             np.searchsorted(ends, at, "right") for at in (joint.sources, joint.copies)
         )
         level = depths(set(zip(writers.tolist(), readers.tolist())), ends.size + 1)
-        if level[:-1].max() >= constants.DEEPEST and not self.dear:
+        if level[:-1].max() >= constants.DEEPEST and not self.expensive:
             level[:-1] = 0
         level[-1] = level[:-1].max()  # The coordinator's own copies.
         waves = []

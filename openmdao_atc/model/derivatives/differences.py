@@ -29,19 +29,19 @@ def method_of(asker: System | None) -> str:
 class Differenced(Leaf):
     """Another leaf, whose own partials are ignored."""
 
-    def __init__(self, inner: Leaf, asker: System | None, sizes: Vector | None = None) -> None:
+    def __init__(self, inner: Leaf, asker: System | None, scales: Vector | None = None) -> None:
         """`sizes`, a plausible change per entry, sets the steps where nobody has asked for any."""
         super().__init__(inner.model, inner.nodes, inner.components)
         self.inner: Leaf = inner.inner if isinstance(inner, Differenced) else inner
         self.outputs, self.black_box, self.implicit = inner.outputs, inner.black_box, inner.implicit
-        self._sizes, method = sizes, method_of(asker)
+        self._scales, method = scales, method_of(asker)
         self._systems = [system for runner in self.runners for system in runner.systems]
         is_plain = len(self._systems) == 1 and not self.runners[0].block and len(self.holders) < 2
         self.is_complex = method == "cs" and is_plain and self._systems[0]._outputs._alloc_complex
         self._asker = asker if method == "fd" else None
         self._failure: AnalysisFailure | None = None
         #: Leaves of the same components share what is known of them, under this name.
-        self.name = f"{sorted(self.components)} {self.black_box} {sizes is None}"
+        self.name = f"{sorted(self.components)} {self.black_box} {scales is None}"
 
     def residuals(self) -> Vector:
         return self.inner.residuals()
@@ -142,11 +142,11 @@ class Differenced(Leaf):
         settings: dict[str, Any] = dict(self._asker._owns_approx_jac_meta) if self._asker else {}
         form = settings.get("form", "forward" if self._asker else "central")
         # The user's step was chosen for the design. A link's own size may be far from that.
-        sizes = np.abs(self.model.values[entries])
+        scales = np.abs(self.model.values[entries])
         relative = min(settings.get("step", _STEP), _LONGEST) * (-1 if form == "backward" else 1)
-        steps, fallbacks = relative * np.where(sizes > 0, sizes, 1.0), relative * (sizes < 1)
-        if self._sizes is not None:
-            steps, fallbacks = _STEP * self._sizes[entries], 0 * fallbacks
+        steps, fallbacks = relative * np.where(scales > 0, scales, 1.0), relative * (scales < 1)
+        if self._scales is not None:
+            steps, fallbacks = _STEP * self._scales[entries], 0 * fallbacks
         elif self._asker:
             asked = self._asked(settings)[entries]
             steps, fallbacks = np.where(asked != 0, asked, steps), fallbacks * (asked == 0)

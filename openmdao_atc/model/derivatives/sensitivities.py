@@ -50,15 +50,15 @@ class Sensitivities:
         terms = self._residual_terms(np.where(np.isfinite(values), values, 0.0))
         return self._typical(self.correction, self._computed, terms)
 
-    def swing(self, sizes: Vector) -> Vector:
+    def linear_change(self, scales: Vector) -> Vector:
         """Per entry, its typical change when each design entry moves by about its size."""
-        return self._typical(self.change, self._design, sizes[self._design])
+        return self._typical(self.change, self._design, scales[self._design])
 
-    def _typical(self, effect: Callable[[Vector], Vector], moved: Vector, sizes: Vector) -> Vector:
+    def _typical(self, effect: Callable[[Vector], Vector], moved: Vector, scales: Vector) -> Vector:
         """The root mean square of the effect, over random steps of those entries."""
         step, squares = np.zeros(self._size), np.zeros(self._size)
         for direction in np.random.default_rng(0).standard_normal((_DIRECTIONS, moved.size)):
-            step[moved] = sizes * direction
+            step[moved] = scales * direction
             squares += effect(step) ** 2
         return np.sqrt(squares / _DIRECTIONS)
 

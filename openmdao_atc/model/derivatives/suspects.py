@@ -11,7 +11,7 @@ from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.derivatives.partials import NOISE, Leaf
 from openmdao_atc.model.execution.view import Model, as_failure
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.numerics.arrays import Vector, excess, largest
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 
 # Nudges, relative to a value's size. Curvature spoils the long ones, noise the short ones, and a
 # kink those on one side, so a partial stands if any of them bears it out.
@@ -28,7 +28,7 @@ class Suspect:
     wrt: str
 
 
-def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
+def find_suspects(whole: Whole, scales: Vector) -> list[Suspect]:
     """The model must be solved. `sizes` has, per entry, a large but plausible change."""
     model, solved = whole.model, whole.model.snapshot()
 
@@ -36,7 +36,7 @@ def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
         pairs: list[tuple[str, str]] = []
         try:
             with suppress(AnalysisFailure), as_failure():
-                pairs += _cross_examine(model, leaf, sizes)
+                pairs += _cross_examine(model, leaf, scales)
         finally:
             model.restore(solved)
         return pairs
@@ -45,7 +45,7 @@ def find_suspects(whole: Whole, sizes: Vector) -> list[Suspect]:
     return [Suspect(leaf, *pair) for leaf, pairs in found for pair in pairs]
 
 
-def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[str, str]]:
+def _cross_examine(model: Model, leaf: Leaf, scales: Vector) -> Iterator[tuple[str, str]]:
     structure, values = model.structure, model.values
     base, partials = leaf.residuals(), leaf.linearize()
     if (partials.columns == NOISE).any():  # Its slopes are as good as its values.
@@ -62,12 +62,12 @@ def _cross_examine(model: Model, leaf: Leaf, sizes: Vector) -> Iterator[tuple[st
     for wrt, entries in leaf.arguments():
         start, direction = values[entries], np.zeros(values.size)
         inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
-        direction[entries] = inward * sizes[entries] * random.uniform(0.5, 1.0, entries.size)
+        direction[entries] = inward * scales[entries] * random.uniform(0.5, 1.0, entries.size)
         slopes = np.bincount(rows, partials.values * direction[partials.columns], base.size)
         doubted, differences, responds = dict(places), {}, slopes != 0
         for nudge in _NUDGES:
             moved = start + nudge * direction[entries]
-            if doubted and not excess(moved, lower[entries], upper[entries]).any():
+            if doubted and not signed_violation(moved, lower[entries], upper[entries]).any():
                 values[entries] = moved
                 with suppress(AnalysisFailure), as_failure():
                     if np.isfinite(change := leaf.residuals() - base).all():

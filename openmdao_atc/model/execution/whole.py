@@ -125,10 +125,10 @@ class Whole:
         Unlike a Gauss-Seidel solver, they let all components run side by side.
         """
         values, last = self.model.values, np.inf
-        sizes = self.structure.peaks(np.fmax(np.abs(values), self.sensitivities.terms(values)))
+        scales = self.structure.peaks(np.fmax(np.abs(values), self.sensitivities.terms(values)))
         while True:
             correction = self._correction(self._all_residuals())
-            length = largest(correction / np.where(sizes > 0, sizes, 1.0))
+            length = largest(correction / np.where(scales > 0, scales, 1.0))
             if length <= _CONVERGED:
                 return correction
             if not length < _CONTRACTS * last:
@@ -161,10 +161,10 @@ class Whole:
         """Per entry, the Newton step that the model's own solvers left untaken at the anchor."""
         return self._correction(self._residuals() + self._left_in_blocks)
 
-    def difference(self, suspects: Iterable[Leaf], sizes: Vector) -> None:
+    def difference(self, suspects: Iterable[Leaf], scales: Vector) -> None:
         """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
         for suspect in suspects:
-            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, sizes)
+            self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, scales)
 
     def _noises(self, partials: Partials) -> dict[str, Vector]:
         is_noise, found = partials.columns == NOISE, {}

@@ -151,11 +151,11 @@ class Sealing:
             # In reverse mode, one solve gives the derivatives with respect to all inputs.
             for path in self._moving_sources(k):
                 source = self._index.get(path.rpartition(".")[0])
-                is_dear = inventory.sizes[path] > (
+                is_expensive = inventory.sizes[path] > (
                     self._narrow if inventory.mode == "fwd" else self._small
                 )
-                is_dear |= inventory.is_distributed(path)
-                if source is not None and is_dear and not self._is_common(path):
+                is_expensive |= inventory.is_distributed(path)
+                if source is not None and is_expensive and not self._is_common(path):
                     yield source
 
     def _is_common(self, path: str) -> bool:
