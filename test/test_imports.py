@@ -17,6 +17,7 @@ ROOT = Path(openmdao_atc.__file__).parent
 LAYERS = [
     "errors",
     "numerics",
+    "nlp",
     "codes",
     "protocol",
     "scaling",
@@ -65,7 +66,7 @@ def test_methods_and_decompositions_do_not_know_openmdao():
         path
         for path in FILES
         if layer(path)
-        in ("numerics", "protocol", "scaling", "methods", "executors", "decomposition")
+        in ("numerics", "nlp", "protocol", "scaling", "methods", "executors", "decomposition")
     ):
         assert "openmdao" not in {module.partition(".")[0] for module in imports(path)}, path
 
@@ -126,4 +127,4 @@ def test_no_files_import_each_other_even_for_types_or_inside_a_function():
 def test_verification_knows_nothing_of_elements():
     for path in (path for path in FILES if layer(path) == "verification"):
         ours = {f"{m}.".split(".")[1] for m in imports(path) if m.startswith("openmdao_atc")}
-        assert ours <= {"errors", "numerics", "protocol", "scaling", "model", "verification"}, path
+        assert ours <= {"errors", "numerics", "nlp", "model", "verification"}, path

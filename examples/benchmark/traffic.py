@@ -42,9 +42,9 @@ def metered() -> Iterator[Traffic]:
         has_begun = True
         return advance(run)
 
-    def sending(executor: RankExecutor, verb: str, messages: Any = None) -> Any:
+    def sending(executor: RankExecutor, verb: Any, messages: Any) -> Any:
         replies = send(executor, verb, messages)
-        if has_begun and verb not in _BOOKKEEPING:
+        if has_begun and verb.__name__ not in _BOOKKEEPING:
             traffic.bytes += size((messages, replies))
         return replies
 

@@ -12,6 +12,7 @@ from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.numerics.arrays import Indices, Vector, join
+from openmdao_atc.protocol.element import TeamElement
 from openmdao_atc.scaling.scales import Scales
 
 _OF_VARIABLES = ("entries", "residuals", "origins")
@@ -103,7 +104,9 @@ def return_to(checkpoint: dict[str, Any], run: Run) -> bool:
     state.values[:] = checkpoint["values"]
     rounds.restore([{"point": own["point"], "team": own.get("team")} for own in elements])
     teams = [e for e, element in enumerate(run.plan.layout.elements) if element.is_private]
-    unchanged = run.executor.require("is_unchanged", dict.fromkeys(teams, ())) if teams else []
+    unchanged = (
+        run.executor.require(TeamElement.is_unchanged, dict.fromkeys(teams, ())) if teams else []
+    )
     if checkpoint.get("limits", limits := _limits(run.plan)) != limits:
         return False
     pairs = zip(elements, rounds.checkpoint([False] * len(elements)))

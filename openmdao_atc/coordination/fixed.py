@@ -32,4 +32,4 @@ def fixed_conflict(plan: Plan, terms: Terms, tol: float) -> str:
             f"No design variable moves the violated constraint {names}. Correct its bounds or its "
             "inputs, or remove it. driver.attainable(name) gives its value."
         )
-    return next(filter(None, (team.fixed_conflict(allowed) for team in plan.teams)), "")
+    return next(filter(None, (team.fixed_conflict(allowed) for team in plan.teams.values())), "")

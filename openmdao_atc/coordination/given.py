@@ -20,6 +20,7 @@ from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
+from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Check, Finding
 from openmdao_atc.verification.doubt import MOST_ERROR
@@ -263,7 +264,8 @@ class Given:
     def _teams_answers(self) -> dict[int, dict[str, Any]]:
         if not self._teams:
             return {}
-        return self._run.executor.send("checkpoint", dict.fromkeys(self._teams, ()))
+        asked = dict.fromkeys(self._teams, (False,))
+        return dict(zip(self._teams, self._run.executor.tell(Element.checkpoint, asked)))
 
     @property
     def _violation_allowed(self) -> float:

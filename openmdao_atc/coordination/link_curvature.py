@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.coordination.run import Run
+from openmdao_atc.nlp.eqp import WorkingSet
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
-from openmdao_atc.numerics.program import QP
-from openmdao_atc.numerics.quadratic import WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Reply, Task
+from openmdao_atc.protocol.element import Element, Reply, Task
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.verification.tangents import STEP
 
@@ -126,9 +126,9 @@ class LinkCurvature:
             )
             for e, at in enumerate(network.slots)
         }
-        found = self._run.executor.send("probe", {e: (task,) for e, task in tasks.items()})
-        replies: list[Reply] = list(found.values())
-        if not all(reply and reply.violation <= STEP**3 for reply in replies):
+        found = self._run.executor.send(Element.probe, {e: (task,) for e, task in tasks.items()})
+        replies = [reply for reply in found.values() if reply and reply.violation <= STEP**3]
+        if len(replies) < len(found):
             return None
         values = np.r_[join(reply.responses for reply in replies), targets[network.free]]
         slopes = self._stiffness * (targets - values) / self._scales

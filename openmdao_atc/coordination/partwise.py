@@ -11,12 +11,17 @@ import numpy as np
 from openmdao_atc.coordination.link_curvature import LinkCurvature
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.influence import objective_reference_of
+from openmdao_atc.nlp.program import NOISES, Limits, Point
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
-from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Assessment, Question, Reply
-from openmdao_atc.scaling.influence import objective_reference_of
-from openmdao_atc.scaling.lengths import Limits, Point
+from openmdao_atc.protocol.element import (
+    Assessment,
+    Element,
+    Question,
+    Reply,
+)
+from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.verification.bound import least_bound
 from openmdao_atc.verification.check import (
     GAIN_ALLOWED,
@@ -76,11 +81,11 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         for e, at in enumerate(network.slots)
     }
     samples = _samples(run, points)
-    replies = run.executor.send("check", questions)
+    replies = run.executor.send(Element.check, questions)
     plan.model.restore(solved)
     for e in (e for e, reply in replies.items() if reply is None):
         return unanswered(f"element '{plan.names[e]}' fails there.")
-    found: list[Assessment] = list(replies.values())
+    found = [reply for reply in replies.values() if reply]
 
     values = np.r_[join(own.responses for own in found), state.free]
     values = network.with_nearest_free_values(values)
@@ -150,7 +155,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
 def _link_scales(run: Run, value_scales: Vector) -> Vector:
     """Per position in the network's values, its scale here. `sizes` may be the start's."""
     state, network = run.state, run.state.network
-    replies: list[Reply] = run.executor.require("report")
+    replies: list[Reply] = run.executor.require(Element.report, run.executor.to_all())
     told = join(np.broadcast_to(own.scales, own.responses.size) for own in replies)
     own = np.maximum(np.r_[told, 0 * state.free], np.abs(state.values))
     scales = peaks(network.value_subjects, own, network.rows)[network.value_subjects]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import openmdao.api as om
@@ -29,6 +29,7 @@ from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.graphs import strongly_connected
 from openmdao_atc.protocol.effort import Effort
+from openmdao_atc.protocol.element import Element, OpenElement
 from openmdao_atc.protocol.network import Network
 from openmdao_atc.scaling.scales import Scales
 
@@ -119,17 +120,12 @@ class Plan:
         return [element.name for element in self.layout.elements if element.is_private]
 
     @property
-    def teams(self) -> list[RemoteElement]:
-        return [element for element in self.elements if isinstance(element, RemoteElement)]
-
-    @property
     def choice_names(self) -> list[str]:
         return [choice.name for choice in self.model.structure.choices]
 
     @property
     def choosing_teams(self) -> list[int]:
-        teams = (isinstance(own, RemoteElement) and own.has_choices for own in self.elements)
-        return [e for e, has_choices in enumerate(teams) if has_choices]
+        return [e for e, team in self.teams.items() if team.has_choices]
 
     def begin(self, budgets: Mapping[str, int]) -> None:
         """A run with at most so many runs of each component of these elements."""
@@ -139,14 +135,13 @@ class Plan:
                 if element.name in budgets and not element.is_private:
                     own = budgets[element.name], element.name
                     limits[path] = min(own, limits.get(path, own))
-        for name, element in zip(self.names, self.elements):
-            if isinstance(element, RemoteElement):
-                element.limit(budgets.get(name))
+        for e, team in self.teams.items():
+            team.limit(budgets.get(self.names[e]))
         self.model.codes.begin((e.sequence.members for e in self.layout.elements), limits)
 
     def dismiss_teams(self) -> None:
         with ExitStack() as stack:
-            for team in self.teams:
+            for team in self.teams.values():
                 stack.callback(team.close)
 
     def use_own_names(self, wanted: bool) -> None:
@@ -283,15 +278,22 @@ class Plan:
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
         self.use_own_names(self._uses_names)
-        self.elements: list[Any] = [
-            RemoteElement(subproblem, element) if element.is_private else LocalElement(subproblem)
-            for subproblem, element in zip(self.subproblems, self.layout.elements)
+        self.teams: dict[int, RemoteElement] = {}
+        opened: dict[int, LocalElement] = {}
+        for e, (subproblem, element) in enumerate(zip(self.subproblems, self.layout.elements)):
+            if element.is_private:
+                self.teams[e] = RemoteElement(subproblem, element)
+            else:
+                opened[e] = LocalElement(subproblem)
+        self.opened: Mapping[int, OpenElement] = opened
+        self.elements: list[Element] = [
+            self.teams[e] if e in self.teams else opened[e] for e in range(len(self.subproblems))
         ]
         if self.layout.coupler is not None:
-            coupler = self.elements[self.layout.coupler]
+            coupler = opened[self.layout.coupler]
             coupler.takes_gradients = any(s.abilities.gradients for s in self.solvers.values())
-            for element in self.elements:
-                element.coupler = coupler
+            for local in opened.values():
+                local.coupler = coupler
 
 
 def _make_drivers(

@@ -12,6 +12,7 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.state import Meaning
 from openmdao_atc.numerics.arrays import Vector, join, largest
+from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.network import COORDINATOR
 from openmdao_atc.protocol.outcome import Round
 from openmdao_atc.verification.evidence import LimitMultipliers
@@ -35,7 +36,7 @@ class Run:
         self._variables = join((analysis.variables for analysis in plan.analyses), int)
         self._unread = plan.model.values[plan.model.structure.design.entries]
         self._scales = [natural.scales.entries[analysis.variables] for analysis in plan.analyses]
-        executor.tell("begin", dict(enumerate(zip(start.points, self._scales))))
+        executor.tell(Element.begin, dict(enumerate(zip(start.points, self._scales))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
         #: For the report: the entries of the last solve that the model was left at, and the
@@ -58,7 +59,7 @@ class Run:
     ) -> None:
         """Start the method anew, from these scaled numbers. The count of rounds goes on."""
         unscaled = (own.unscaled(x) for own, x in zip(self._functions, points))
-        self.executor.tell("begin", dict(enumerate(zip(unscaled, self._scales))))
+        self.executor.tell(Element.begin, dict(enumerate(zip(unscaled, self._scales))))
         rounds = method._coordinate(
             replace(self.rounds.setting, free=values[self.state.network.free])
         )
@@ -119,7 +120,7 @@ class Run:
     def place(self, points: list[Vector]) -> None:
         """Fill the model with what the elements compute there, and with the agreed design."""
         model = self.plan.model
-        outputs = self.executor.send("outputs", {e: (x,) for e, x in enumerate(points)})
+        outputs = self.executor.send(Element.outputs, {e: (x,) for e, x in enumerate(points)})
         # Backwards, since the first element to hold an entry has the last word on it.
         for e, found in reversed(outputs.items()):
             analysis, x = self.plan.analyses[e], self._functions[e].unscaled(points[e])

@@ -4,16 +4,16 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.elements.terms import Terms
+from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Mask, Vector, join, peaks
-from openmdao_atc.numerics.sample import Sample
-from openmdao_atc.protocol.element import Hints
+from openmdao_atc.protocol.element import Element, Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
+from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.scaling.functions import joint_scales
-from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.scaling.origins import find_origins
 from openmdao_atc.scaling.scales import Scales
-from openmdao_atc.scaling.sizes import ScaleRules, first_objective_scale, in_doubt, power_of_two
+from openmdao_atc.scaling.variables import ScaleRules, first_objective_scale, in_doubt, power_of_two
 
 # Step, in sizes, over which curvature is measured.
 _PROBE = 0.05
@@ -24,12 +24,14 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     network = plan.rescale(raw)
     domains = [inside.functions.domain for inside in plan.subproblems]
     joint = Joint(network, domains)
-    samples = executor.require("sample", {e: (x, True) for e, x in enumerate(points)})
+    samples = executor.require(Element.sample, {e: (x, True) for e, x in enumerate(points)})
     free = plan.link_values(network, raw, plan.model.values)[network.free]
     values, jacobian = joint.values(samples, free), joint.jacobian(samples)
 
     design, variables = structure.design, join((a.variables for a in plan.analyses), int)
-    teams = {e: told for e, told in enumerate(executor.tell("hints")) if told}
+    teams = {
+        e: told for e, told in enumerate(executor.tell(Element.hints, executor.to_all())) if told
+    }
     hints, told_origins = _from_teams(list(teams.values()), structure.is_design)
     given = (
         design.scaled / np.abs(design.scaler) * (np.nan_to_num(told_origins) == 0)[design.entries]
@@ -46,7 +48,7 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
     def evaluate(x: Vector, linearized: bool) -> list[Sample | None]:
         moved = [e for e, span in enumerate(joint.spans) if (x[span] != point[span]).any()]
-        found = executor.send("sample", {e: (x[joint.spans[e]], linearized) for e in moved})
+        found = executor.send(Element.sample, {e: (x[joint.spans[e]], linearized) for e in moved})
         return list((dict(enumerate(samples)) | found).values())
 
     origins, lengths = find_origins(
@@ -77,7 +79,9 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     if doubted := [e for e, span in enumerate(joint.spans) if error_bounds[span].any()]:
         nearby = dict(enumerate(samples))
         messages = {e: (nudged(e, error_bounds[joint.spans[e]]), True) for e in doubted}
-        nearby |= {e: sample for e, sample in executor.send("sample", messages).items() if sample}
+        nearby |= {
+            e: sample for e, sample in executor.send(Element.sample, messages).items() if sample
+        }
         again = ScaleRules(joint, own, values, joint.jacobian(list(nearby.values())))
         scales = np.minimum(scales, again.first(*guesses))
 
@@ -89,7 +93,9 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
     def curvatures() -> list[float]:
         own = [scales[span] for span in joint.spans]
-        found = executor.send("sample", {e: (nudged(e, own[e]), False) for e in executor.everyone})
+        found = executor.send(
+            Element.sample, {e: (nudged(e, own[e]), False) for e in executor.everyone}
+        )
         return list(map(curvature, samples, found.values(), own))
 
     slopes = [sample.jacobian.row(0) * scales[span] for sample, span in zip(samples, joint.spans)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.scales import first_scales
-from openmdao_atc.elements.start import Revision, run_as_it_stands
+from openmdao_atc.elements.start import run_as_it_stands
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.model.execution.analysis import Analysis
@@ -15,6 +15,7 @@ from openmdao_atc.model.execution.flatness import flat_choices
 from openmdao_atc.model.execution.view import Model, Snapshot
 from openmdao_atc.model.structure.sequence import sequence
 from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.protocol.element import Element, Revision
 from openmdao_atc.scaling.scales import Scales
 
 
@@ -55,8 +56,9 @@ def find_start(
             e: (analysis.adopt(consistent and executor.is_mine(e)),)
             for e, analysis in enumerate(plan.analyses)
         }
-        points = executor.require("first_answer", messages)
-        if not (revisions := [found for found in points if isinstance(found, Revision)]):
+        answers = executor.require(Element.first_answer, messages)
+        if not (revisions := [found for found in answers if isinstance(found, Revision)]):
+            points = [found for found in answers if not isinstance(found, Revision)]
             break
         model.restore(started)
         plan.revise(
@@ -112,5 +114,5 @@ def _run_in_turn(plan: Plan, executor: RankExecutor) -> None:
     model.feed_fields()
     for e in [*executor.everyone, *executor.everyone]:
         analysis = plan.analyses[e]
-        [found] = executor.require("run_as_it_stands", {e: ()})
+        [found] = executor.require(Element.run_as_it_stands, {e: ()})
         model.values[analysis.states], model.values[analysis.computed] = found

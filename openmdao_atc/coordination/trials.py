@@ -14,6 +14,7 @@ from openmdao_atc.methods.integer.catalogue import RELAXED, Trial
 from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.element import Element, OpenElement
 
 
 class Trials:
@@ -34,13 +35,15 @@ class Trials:
         return bool(self._catalogue.is_discrete.any())
 
     def ask(self, options: Mapping[int, Options]) -> dict[int, Any]:
-        return self._run.executor.send("try_options", {e: (own,) for e, own in options.items()})
+        return self._run.executor.send(
+            OpenElement.try_options, {e: (own,) for e, own in options.items()}
+        )
 
     def here(self, round_number: int) -> Trial:
         run, teams = self._run, list[dict[str, Any] | None]([None] * len(self.field.parts))
         points = run.points(round_number)
         for e, stored in zip(
-            self._teams, run.executor.tell("checkpoint", dict.fromkeys(self._teams, ()))
+            self._teams, run.executor.tell(Element.checkpoint, dict.fromkeys(self._teams, (False,)))
         ):
             teams[e] = stored["team"]
         places = np.rint(self._catalogue.places(points)).astype(int)
@@ -69,9 +72,9 @@ class Trials:
     def points_of(self, trial: Trial) -> list[Vector]:
         """With the teams back at their designs."""
         executor, points = self._run.executor, list(trial.points)
-        executor.tell("restore", {e: ({"team": trial.teams[e]},) for e in self._teams})
+        executor.tell(Element.restore, {e: ({"team": trial.teams[e]},) for e in self._teams})
         for e, [x] in zip(
-            self._teams, executor.tell("designs", dict.fromkeys(self._teams, ([0],)))
+            self._teams, executor.tell(Element.designs, dict.fromkeys(self._teams, ([0],)))
         ):
             points[e] = x
         return points
@@ -83,5 +86,5 @@ class Trials:
         values = np.array([own.values[k] for own, k in zip(self.choices, places)])
         values = np.where(places == RELAXED, np.nan, values)
         held = {e: (values[own],) for e, (own, _) in enumerate(self._catalogue.held) if own.size}
-        self._run.executor.tell("hold", held)
+        self._run.executor.tell(Element.hold, held)
         self._run.choices = {own.name: own.plain(k) for own, k in zip(self.choices, places)}

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.elements.functions import ElementFunctions
+from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.verification.conflict import find_conflict
@@ -47,7 +47,7 @@ class _Relaxed:
             return self._differences(self._x)
         sample = self._functions.sample(self._x, True)
         slope = sample.relaxed_gradient(multipliers := self.penalty.gradient(sample.slots))
-        if sample.noise is not None:
+        if sample.noise.any():
             self.noise, self.slot_noise = np.split(
                 sample.noise.copy(), [1 + sample.constraint_count]
             )

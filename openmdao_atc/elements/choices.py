@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from openmdao_atc.elements.functions import ElementFunctions
-from openmdao_atc.elements.sqp import SQP
+from openmdao_atc.elements.optimizer import solve_subproblem
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.integer.catalogue import Catalogue
 from openmdao_atc.methods.integer.field import SearchedElement
 from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.scaling.scales import Scales
 
 
@@ -56,9 +56,12 @@ def try_options(
             negligible=options.negligible * options.objective_scale,
             iterations=options.steps,
         )
-        sqp = SQP(request, replace(domain, lower=lower, upper=upper), functions.sample)
-        sqp.solve(np.zeros(domain.constraint_lower.size))
-        return functions.sample(sqp.best.x, True)
+        held, guess = (
+            replace(domain, lower=lower, upper=upper),
+            np.zeros(domain.constraint_lower.size),
+        )
+        solved = solve_subproblem(request, held, functions.sample, guess)
+        return functions.sample(solved.visited[-1].x, True)
 
     def attempt(x: Vector, is_start: bool) -> Sample | None:
         try:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from openmdao_atc.elements.components import Shared
-from openmdao_atc.elements.sqp import SQP
+from openmdao_atc.elements.optimizer import solve_subproblem
 from openmdao_atc.model.hooks.driver import ExtendedScipyDriver
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.sample import Sample
 
 
 class InnerDriver(ExtendedScipyDriver):
@@ -53,9 +53,9 @@ class InnerDriver(ExtendedScipyDriver):
             return found
 
         guesses = request.multipliers, self.multipliers, np.zeros(relaxed.count)
-        sqp = SQP(request, functions.domain, sample)
-        converged, self.multipliers = sqp.solve(next(g for g in guesses if g is not None))
-        self.visited = [*sqp.visited, sqp.best]
-        show(sqp.best.x)
+        guess = next(known for known in guesses if known is not None)
+        solved = solve_subproblem(request, functions.domain, sample, guess)
+        self.visited, self.multipliers = solved.visited, solved.multipliers
+        show(solved.visited[-1].x)
         self.iter_count += not shows
-        return converged
+        return solved.has_converged

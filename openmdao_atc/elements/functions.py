@@ -6,8 +6,8 @@ from openmdao_atc.decomposition.layout import ElementLayout
 from openmdao_atc.elements.terms import Terms
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.numerics.arrays import Indices, Vector, locate
-from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.scaling.scales import Scales
 
 # In scales. A bound that is dropped stays finite, since a user's driver has a constraint for it.
@@ -125,16 +125,18 @@ class ElementFunctions:
         """As if the analysis gave these results everywhere."""
         values = self.stacked(np.concatenate([self.unscaled(x), results]))
         jacobian = self._on_variables.merged().scaled(1.0, self.scales)
-        return Sample(x, values, self.domain.constraint_lower.size, jacobian)
+        return Sample(x, values, jacobian, constraint_count=self.domain.constraint_lower.size)
 
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""
         point = self.unscaled(x)
-        jacobian = noise = None
+        jacobian, noise = None, np.zeros(())
         if linearized:
             through = self._on_results.times(self.analysis.linearize(point))
             jacobian = (self._on_variables + through).merged().scaled(1.0, self.scales)
             if (effects := self.analysis.noise(point)).size:
                 noise = np.linalg.norm([self._on_results @ own for own in effects.T], axis=0)
         values = self.stacked(np.concatenate([point, self.analysis.evaluate(point)]))
-        return Sample(x, values, self.domain.constraint_lower.size, jacobian, noise)
+        return Sample(
+            x, values, jacobian, noise, constraint_count=self.domain.constraint_lower.size
+        )

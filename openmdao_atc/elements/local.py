@@ -9,19 +9,27 @@ from openmdao_atc.elements.assessment import assess
 from openmdao_atc.elements.choices import try_options
 from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.sensitivity import concave_direction, sensitivity
-from openmdao_atc.elements.start import Revision, first_answer, run_as_it_stands
+from openmdao_atc.elements.start import first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, probing
+from openmdao_atc.nlp.scales import function_scales
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.numerics.inheritance import inherited
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.coupling import Coupling
-from openmdao_atc.protocol.element import Assessment, Description, Inside, Question, Reply, Task
+from openmdao_atc.protocol.element import (
+    Assessment,
+    Description,
+    Inside,
+    Question,
+    Reply,
+    Revision,
+    Task,
+)
+from openmdao_atc.protocol.inheritance import inherited
 from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
-from openmdao_atc.scaling.functions import function_scales
+from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
@@ -162,7 +170,7 @@ class LocalElement:
     def scales(self) -> Vector:
         return np.maximum(self._scales, np.abs(self._sample.x))
 
-    def checkpoint(self, is_whole: bool = False) -> dict[str, Any]:
+    def checkpoint(self, is_whole: bool) -> dict[str, Any]:
         self._journal = Journal() if is_whole else self._journal
         return self._journal.write(self._sample, self._history, self._moved) | {
             "values": self._sample.values,
@@ -253,7 +261,7 @@ class LocalElement:
         ]
         offsets, noise = (
             np.abs(signed_violations),
-            self._history[-1].noise if self._history else None,
+            self._history[-1].noise if self._history and self._history[-1].noise.any() else None,
         )
         if noise is not None:
             offsets = np.maximum(offsets - noise / 2, 0.0)

@@ -24,9 +24,9 @@ from openmdao_atc.numerics.arrays import (
     signed_violation,
     split,
 )
-from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Domain, Sample
 
 # The objective where an analysis fails: any optimizer backs away from it.
 FAILED = 1e10
@@ -228,5 +228,7 @@ class Relaxed:
 
     def _relaxed(self, values: Vector) -> float:
         soft = self.soft_estimates(values[1 : 1 + self.count])
-        plain = self.request.relaxed(Sample(self.request.start, values, self.count))
+        plain = self.request.relaxed(
+            Sample(self.request.start, values, constraint_count=self.count)
+        )
         return float(plain + soft @ soft / (2 * self.soft_stiffness))

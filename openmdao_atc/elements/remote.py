@@ -11,8 +11,8 @@ from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, ElementFailure, ElementLost, SetupError
 from openmdao_atc.executors.session import Lost
+from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation, without
-from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.protocol.choices import Offer
 from openmdao_atc.protocol.element import (
     Assessment,
@@ -25,6 +25,7 @@ from openmdao_atc.protocol.element import (
 )
 from openmdao_atc.protocol.memory import Trail
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.protocol.wire import Interface, Message
 
 # Rounds running in which its analysis may fail, while the targets back off.
@@ -319,7 +320,7 @@ class RemoteElement:
         self._team.stand_at(answer.design, answer.values, answer.objective)
         return self._raw(answer)[self._computed], []
 
-    def checkpoint(self) -> dict[str, Any]:
+    def checkpoint(self, is_whole: bool) -> dict[str, Any]:
         return {
             "point": self._point(self._answer),
             "team": {"answer": asdict(self._answer), "anchor": asdict(self._anchor)},

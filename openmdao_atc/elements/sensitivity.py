@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from openmdao_atc.elements.local_model import LocalModel
+from openmdao_atc.elements.optimizer import quadratic_model
+from openmdao_atc.nlp.eqp import Quadratic, WorkingSet
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
-from openmdao_atc.numerics.quadratic import Quadratic, WorkingSet
-from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.protocol.element import Sensitivity
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Domain, Sample
+from openmdao_atc.protocol.subproblem import slot_scales
 
 # A curvature, in levels per size moved, for the directions that no secant has explored.
 _DAMPING = 1e-2
@@ -28,30 +29,31 @@ def sensitivity(
     """At the last sample of `history`, from a guess at multipliers. Returns better ones too."""
     damping = _DAMPING * float(np.clip(moved, 1e-6, 1.0))
     for _ in range(2):
-        model, guess = LocalModel(request, domain, history, multipliers, damping), multipliers
-        quadratic = model.quadratic(1.0)
+        step, guess = quadratic_model(request, domain, history, multipliers), multipliers
+        quadratic = step.pose(1.0, damping * request.objective_scale / step.objective_scale)
         if not (found := quadratic.program.solve(1e-3) or quadratic.program.solve(1.0)):
             return None, multipliers
         solution = found
-        multipliers = model.multipliers(solution.multipliers)
+        multipliers = step.weights_of(solution.multipliers)[1:]
         if largest(multipliers - guess) <= 0.01 * largest(multipliers):
             break
-    size, program, held = model.scales.size, quadratic.program, domain.slot_variables
-    if largest(solution.step[size:]) > _UNSOLVED:
+    scales, program, held = step.model.scales, quadratic.program, domain.slot_variables
+    size = scales.size
+    if largest(solution.step[size : size + held.size]) > _UNSOLVED:
         return None, multipliers
 
     is_shared = np.r_[domain.is_design & (domain.lower < domain.upper), False][held]
     slopes = program.gradient + program.hessian @ solution.step
     slopes = (slopes + solution.multipliers @ program.matrix)[:size] * solution.pinned[:size]
-    reactions = np.r_[slopes * model.objective_scale / model.scales, 0.0][held] * is_shared
+    reactions = np.r_[slopes * step.objective_scale / scales, 0.0][held] * is_shared
     pinned = solution.pinned.copy()
     pinned[held[is_shared]] = False
     working_set = WorkingSet(program, solution.active & (solution.unmet == 0), pinned)
 
     slots = np.arange(held.size)
-    pulls = np.zeros((size + held.size, held.size))
-    pulls[size + slots, slots] = request.penalty.weights * model.row_scales[-held.size :]
-    pulls *= np.sqrt(2 / model.objective_scale)
+    pulls = np.zeros((solution.step.size, held.size))
+    pulls[size + slots, slots] = request.penalty.weights * slot_scales(history[-1], scales)
+    pulls *= np.sqrt(2 / step.objective_scale)
     block = _compliance(quadratic, working_set, pulls)
     return Sensitivity(block, reactions) if np.isfinite(block).all() else None, multipliers
 

@@ -1,7 +1,6 @@
 """An element's search for a first point at which it has an answer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import openmdao.api as om
@@ -11,17 +10,10 @@ from openmdao_atc.model.derivatives.undeclared import Undeclared
 from openmdao_atc.model.execution.analysis import Analysis
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.factors import Singular
+from openmdao_atc.protocol.element import Revision
 
 # Points tried for an element that has no answer at the user's start.
 _ATTEMPTS = 40
-
-
-@dataclass(frozen=True)
-class Revision:
-    """What only running the model shows."""
-
-    singular: frozenset[int] = frozenset()
-    differenced: frozenset[int] = frozenset()
 
 
 def first_answer(analysis: Analysis, given: Vector, takes_gradients: bool) -> Vector | Revision:

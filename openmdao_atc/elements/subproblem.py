@@ -18,8 +18,8 @@ from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
 from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.genetic import all_continuous
-from openmdao_atc.elements.local_model import convex_hessian
 from openmdao_atc.elements.named import NamedForm
+from openmdao_atc.elements.optimizer import convex_hessian
 from openmdao_atc.elements.ports import ports
 from openmdao_atc.elements.problem import RESERVED, assemble
 from openmdao_atc.elements.relaxed import Arrangement, Relaxed
@@ -33,9 +33,9 @@ from openmdao_atc.model.hooks.problems import (
     start_system_recorders,
 )
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Sample
 
 # A driver that searches a box gets this many expected steps each way, and at least so many sizes.
 _BOX, _NARROWEST = 10.0, 1e-9

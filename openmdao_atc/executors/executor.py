@@ -16,8 +16,8 @@ from openmdao_atc.executors.gossip import gossip
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.protocol.effort import Effort
-from openmdao_atc.protocol.element import Reply, Task
-from openmdao_atc.protocol.executor import Messages, News
+from openmdao_atc.protocol.element import Element, OpenElement, Reply, Task, TeamElement
+from openmdao_atc.protocol.executor import Arguments, News, Result, Verb
 
 
 class Roster(Protocol):
@@ -26,7 +26,10 @@ class Roster(Protocol):
     efforts: list[Effort]
 
     @property
-    def elements(self) -> Sequence[Any]: ...
+    def elements(self) -> Sequence[Element]: ...
+
+    @property
+    def teams(self) -> Mapping[int, TeamElement]: ...
 
     @property
     def names(self) -> list[str]: ...
@@ -53,29 +56,38 @@ class RankExecutor:
         self._recorded = ranks.exchange("pin", roster.recorded_elements())[0]
         self.assign()
 
-    def send(self, verb: str, messages: Messages | None = None) -> dict[int, Any]:
-        given = dict.fromkeys(self.everyone, ()) if messages is None else messages
-        for e in given:
-            if post := getattr(self._roster.elements[e], "post", None):
-                post(verb, *given[e])
+    def send(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> dict[int, Result | None]:
+        for e, team in self._roster.teams.items():
+            if e in messages:
+                team.post(verb.__name__, *messages[e])
         done = self.ranks.each(
-            verb,
-            {e: self._holders[e] for e in given},
-            lambda e: (self._ask(e, verb, given[e]), self.efforts[e]),
+            verb.__name__,
+            {e: self._holders[e] for e in messages},
+            lambda e: (self._ask(e, verb, messages[e]), self.efforts[e]),
         )
         for e, (_, effort) in done.items() if self.ranks.size > 1 else ():
             vars(self.efforts[e]).update(vars(effort))
         return {e: reply for e, (reply, _) in done.items()}
 
-    def require(self, verb: str, messages: Messages | None = None) -> list[Any]:
-        replies = self.send(verb, messages)
-        for e in (e for e, reply in replies.items() if reply is None):
-            raise self._failure(e)
-        return list(replies.values())
+    def require(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> list[Result]:
+        replies = []
+        for e, reply in self.send(verb, messages).items():
+            if reply is None:
+                raise self._failure(e)
+            replies.append(reply)
+        return replies
 
-    def tell(self, verb: str, messages: Messages | None = None) -> list[Any]:
-        given = dict.fromkeys(self.everyone, ()) if messages is None else messages
-        return [getattr(self._roster.elements[e], verb)(*given[e]) for e in given]
+    def tell(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> list[Result]:
+        return [self._call(e, verb, arguments) for e, arguments in messages.items()]
+
+    def to_all(self, *arguments: *Arguments) -> dict[int, tuple[*Arguments]]:
+        return dict.fromkeys(self.everyone, arguments)
 
     def gossip(
         self,
@@ -87,7 +99,7 @@ class RankExecutor:
         latest: dict[int, News] = {}
 
         def turn(e: int) -> News | None:
-            if reply := self._ask(e, "solve", (pose(e),)):
+            if reply := self._ask(e, Element.solve, (pose(e),)):
                 latest[e] = digest(e, reply)
                 hear(e, latest[e])
             return latest.get(e)
@@ -127,9 +139,12 @@ class RankExecutor:
         proposed = share_out(costs, self.ranks.size, self._pinned)
         if is_better(costs, proposed, self._owners):
             moving = np.flatnonzero(proposed != self._owners).tolist()
-            memories = self.require("export", dict.fromkeys(moving, ()))
+            memories = self.require(OpenElement.export, dict.fromkeys(moving, ()))
             self._hand_to(proposed)
-            self.tell("take_over", {e: (m,) for e, m in zip(moving, memories) if self.is_mine(e)})
+            self.tell(
+                OpenElement.take_over,
+                {e: (m,) for e, m in zip(moving, memories) if self.is_mine(e)},
+            )
 
     def carry_on(self, last: dict[str, Any]) -> None:
         """Count on from a recorded round."""
@@ -145,10 +160,16 @@ class RankExecutor:
                 raise self._failure(e)
         self._round_began = [replace(effort) for effort in self.efforts]
 
-    def _ask(self, e: int, verb: str, arguments: tuple[Any, ...]) -> Any:
+    def _call(self, e: int, verb: Verb[*Arguments, Result], arguments: tuple[*Arguments]) -> Result:
+        own: Callable[[*Arguments], Result] = getattr(self._roster.elements[e], verb.__name__)
+        return own(*arguments)
+
+    def _ask(
+        self, e: int, verb: Verb[*Arguments, Result], arguments: tuple[*Arguments]
+    ) -> Result | None:
         began = perf_counter()
         try:
-            return getattr(self._roster.elements[e], verb)(*arguments)
+            return self._call(e, verb, arguments)
         except AnalysisFailure:
             return None
         finally:

@@ -9,7 +9,7 @@ import numpy as np
 
 from openmdao_atc.methods.state import Meaning, State
 from openmdao_atc.numerics.arrays import Indices, Vector, join
-from openmdao_atc.protocol.element import Description
+from openmdao_atc.protocol.element import Description, Element, OpenElement
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.network import Network
 
@@ -54,7 +54,9 @@ class Rounds(ABC):
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.executor = setting, setting.executor
-        self.descriptions: list[Description] = self.executor.tell("describe")
+        self.descriptions: list[Description] = self.executor.tell(
+            Element.describe, self.executor.to_all()
+        )
         #: Earlier rounds whose designs may still be asked for.
         self.keep: frozenset[int] = frozenset()
 
@@ -125,7 +127,7 @@ class Rounds(ABC):
                 np.r_[self.state.values, np.nan][self.sources],
                 self.state.network.slots,
             )
-            self.executor.tell("free_copies", {e: (outputs[slots[e]],) for e in bounded})
+            self.executor.tell(OpenElement.free_copies, {e: (outputs[slots[e]],) for e in bounded})
         return bounded
 
     @cached_property

@@ -9,9 +9,9 @@ import numpy as np
 from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.schedules import waves
 from openmdao_atc.methods.state import State
+from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, join, largest
-from openmdao_atc.numerics.sample import NOISES
-from openmdao_atc.protocol.element import Reply, Task
+from openmdao_atc.protocol.element import Element, OpenElement, Reply, Task
 from openmdao_atc.protocol.network import COORDINATOR
 
 # Rounds without progress after which a run counts as stalled, or is tested for a conflict.
@@ -51,7 +51,7 @@ class LinkRounds(Rounds):
         super().__init__(setting)
         self.method, network = method, setting.network
         #: Each element's last.
-        self.replies: list[Reply] = self.executor.require("report")
+        self.replies: list[Reply] = self.executor.require(Element.report, self.executor.to_all())
         self.state = State(
             network=network,
             meaning=setting.meaning,
@@ -72,7 +72,7 @@ class LinkRounds(Rounds):
 
     def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
         known = {e: (own,) for e, own in enumerate(elements) if own["linearizations"]}
-        self.executor.send("inherit", known)
+        self.executor.send(OpenElement.inherit, known)
         self.start()
 
     def advance(self) -> None:
@@ -173,19 +173,23 @@ class LinkRounds(Rounds):
         return least_infeasible
 
     def designs(self, rounds: list[int]) -> list[list[Vector]]:
-        found = self.executor.require("designs", dict.fromkeys(self.executor.everyone, (rounds,)))
+        found = self.executor.require(
+            Element.designs, dict.fromkeys(self.executor.everyone, (rounds,))
+        )
         return [list(points) for points in zip(*found)]
 
     def scales(self) -> Vector:
-        return join(self.executor.require("scales"))
+        return join(self.executor.require(Element.scales, self.executor.to_all()))
 
     def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
-        messages = {e: (True,) if own else () for e, own in enumerate(is_whole)}
-        return self.executor.require("checkpoint", messages)
+        messages = {e: (own,) for e, own in enumerate(is_whole)}
+        return self.executor.require(Element.checkpoint, messages)
 
     def restore(self, elements: list[dict[str, Any]]) -> None:
         self.free_copies()
-        replies = self.executor.require("restore", {e: (own,) for e, own in enumerate(elements)})
+        replies = self.executor.require(
+            Element.restore, {e: (own,) for e, own in enumerate(elements)}
+        )
         for e, reply in enumerate(replies):
             self._accept(e, reply, 0 * reply.responses)
 
@@ -193,7 +197,9 @@ class LinkRounds(Rounds):
         state, method = self.state, self.method
         for wave in waves(state, method.schedule, method._inner_tolerance(state)):
             tasks = {e: self._task(e) for e in wave}
-            replies = self.executor.require("solve", {e: (task,) for e, task in tasks.items()})
+            replies = self.executor.require(
+                Element.solve, {e: (task,) for e, task in tasks.items()}
+            )
             for (e, task), reply in zip(tasks.items(), replies):
                 self._accept(e, reply, task.penalty.gradient(reply.responses))
             for e in wave:
@@ -210,7 +216,7 @@ class LinkRounds(Rounds):
         state, tied = self.state, self.state.network.tied
         task = Task(state.round, state.penalty(coupler), keep=self.keep)
         arguments = state.values[state.network.responses[tied]]
-        if found := self.executor.send("follow", {coupler: (arguments, task)})[coupler]:
+        if found := self.executor.send(OpenElement.follow, {coupler: (arguments, task)})[coupler]:
             reply, slopes = found
             self._accept(coupler, reply, task.penalty.gradient(reply.responses))
             if slopes is not None:  # Only for the record: the prices that the ties would have.

@@ -1,10 +1,9 @@
 """What an element is asked about its choices."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any
 
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.network import Penalty
 
 
@@ -34,23 +33,3 @@ class Offer:
     change: float
     #: It differs by one step or one name in one choice, so a success must wait for its trial.
     is_neighbour: bool = False
-
-
-class ChoosingElement(Protocol):
-    def hold(self, values: Vector) -> None:
-        """Per choice of its own, an unscaled value, or NaN to let it move between its options."""
-
-    def try_options(self, options: Options) -> list[Sample | None]:
-        """For an open element: a sample per start, and then per other point."""
-
-    def offer(
-        self,
-        stored: dict[str, Any],
-        penalty: Penalty,
-        refused: list[str],
-        objective_reference: float,
-    ) -> Offer | Literal[False] | None:
-        """For a private element: from that design, and with none of the choices of those.
-
-        False if no other choice is left. None, as from an analysis that fails, says nothing.
-        """

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Matrix, Vector
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.sample import Sample
 
 
 @dataclass(frozen=True)

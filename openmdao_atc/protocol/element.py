@@ -4,13 +4,14 @@ Every number is scaled. A *slot* is one value that an element contributes to the
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
-from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.choices import Offer, Options
 from openmdao_atc.protocol.coupling import CouplingTerms
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Domain, Sample
 
 
 @dataclass(frozen=True)
@@ -114,35 +115,14 @@ class Hints:
     objective_scale: float
 
 
-class Element(Protocol):
-    """A part that optimizes itself. Where its analysis fails, a verb raises `AnalysisFailure`."""
+@dataclass(frozen=True)
+class Revision:
+    """Components whose treatment must change, which only running the model shows."""
 
-    def describe(self) -> Description: ...
-
-    def report(self) -> Reply:
-        """Where it stands, without a solve."""
-
-    def solve(self, task: Task) -> Reply: ...
-
-    def probe(self, task: Task) -> Reply:
-        """The answer that `solve` would give. The element stays where it is."""
-
-    def check(self, question: Question) -> Assessment: ...
-
-    def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
-        """For coupling functions: their values there, and the slopes of the relaxed objective."""
-
-    def free_copies(self, outputs: Vector) -> None:
-        """Per slot, the output that it copies, or NaN. A bound that one has reached is dropped."""
-
-    # These serve the check, the recorders and restart. No method sees what they return.
-    def designs(self, rounds: list[int]) -> list[Vector]: ...
-
-    def scales(self) -> Vector: ...
-
-    def checkpoint(self) -> dict[str, Any]: ...
-
-    def restore(self, stored: dict[str, Any]) -> Reply: ...
+    #: Their states must go to the element's optimizer.
+    singular: frozenset[int] = frozenset()
+    #: They have no partials.
+    differenced: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -157,15 +137,97 @@ class Inside:
     iterates: bool
 
 
+class Element(Protocol):
+    """A part that optimizes itself. Where its analysis fails, a verb raises `AnalysisFailure`."""
+
+    # The start of a run. These numbers are unscaled.
+
+    def run_as_it_stands(self) -> tuple[Vector, Vector]:
+        """From the model's values. Returns its states, and its outputs as far as it has any."""
+
+    def first_answer(self, given: Vector) -> Vector | Revision:
+        """The point nearest to `given` at which its analysis has an answer."""
+
+    def hints(self) -> Hints | None:
+        """None where its derivatives tell its scales."""
+
+    def sample(self, x: Vector, linearized: bool) -> Sample:
+        """Its functions at `x`. A private element shows only those of its last answer."""
+
+    def begin(self, point: Vector, scales: Vector) -> None: ...
+
+    # The rounds.
+
+    def describe(self) -> Description: ...
+
+    def report(self) -> Reply:
+        """Where it stands, without a solve."""
+
+    def solve(self, task: Task) -> Reply: ...
+
+    def hold(self, values: Vector) -> None:
+        """Per choice that it reads, an unscaled value, or NaN to let it move between options."""
+
+    # The check, the recorders and restart. No method sees what these return.
+
+    def probe(self, task: Task) -> Reply:
+        """The answer that `solve` would give. The element stays where it is."""
+
+    def check(self, question: Question) -> Assessment: ...
+
+    def designs(self, rounds: list[int]) -> list[Vector]: ...
+
+    def scales(self) -> Vector: ...
+
+    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
+        """All that it computes at one of its designs, for the model to hold: entries and fields."""
+
+    def checkpoint(self, is_whole: bool) -> dict[str, Any]: ...
+
+    def restore(self, stored: dict[str, Any]) -> Reply: ...
+
+
 class OpenElement(Element, Protocol):
-    """An element that also lets the coordinator move its variables."""
+    """An element whose components are part of the coordinator's own model."""
 
     def open(self) -> Inside: ...
-
-    def sample(self, x: Vector, linearized: bool) -> Sample: ...
 
     def refine(self, request: Request, round_number: int) -> list[Sample]:
         """Solve from the coordinator's point. Returns those linearized, and last the solution."""
 
     def insist(self, x: Vector) -> None:
         """It has failed at a consistent point. If that was a bug, raise it."""
+
+    def follow(self, arguments: Vector, task: Task) -> tuple[Reply, Vector | None]:
+        """For coupling functions: their values there, and the slopes of the relaxed objective."""
+
+    def free_copies(self, outputs: Vector) -> None:
+        """Per slot, the output that it copies, or NaN. A bound that one has reached is dropped."""
+
+    def try_options(self, options: Options) -> list[Sample | None]:
+        """A sample per start, and then per other point."""
+
+    def inherit(self, stored: dict[str, Any]) -> None: ...
+
+    def export(self) -> tuple[Any, ...]: ...
+
+    def take_over(self, memory: tuple[Any, ...]) -> None: ...
+
+
+class TeamElement(Element, Protocol):
+    """An element behind the wire."""
+
+    def post(self, verb: str, *arguments: Any) -> None:
+        """Set it to work on what it is about to be asked, so that all teams work at once."""
+
+    def is_unchanged(self) -> bool:
+        """Whether the team still gives the answer that was restored. If not, that is replaced."""
+
+    def offer(
+        self,
+        stored: dict[str, Any],
+        penalty: Penalty,
+        refused: list[str],
+        objective_reference: float,
+    ) -> Offer | Literal[False]:
+        """From that design, and with none of the choices of those. False if no other is left."""

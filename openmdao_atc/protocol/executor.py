@@ -1,26 +1,39 @@
 """What delivers messages to the elements, wherever they run."""
 
 from collections.abc import Callable, Mapping, Set
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, TypeVarTuple
 
 from openmdao_atc.protocol.element import Reply, Task
 
-#: Per element, the arguments of one of its verbs.
-Messages: TypeAlias = Mapping[int, tuple[Any, ...]]
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
 News = TypeVar("News")
+#: A method of one of the element protocols, such as `Element.solve`.
+Verb: TypeAlias = Callable[[Any, *Arguments], Result]
 
 
 class Executor(Protocol):
+    """`messages` has the verb's arguments, per element that is to be asked."""
+
     everyone: range
 
-    def send(self, verb: str, messages: Messages | None = None) -> dict[int, Any]:
-        """The replies, by default of everyone. An element whose analysis fails gives None."""
+    def send(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> dict[int, Result | None]:
+        """The replies. An element whose analysis fails gives None."""
 
-    def require(self, verb: str, messages: Messages | None = None) -> list[Any]:
+    def require(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> list[Result]:
         """The same, where a failure ends the run."""
 
-    def tell(self, verb: str, messages: Messages | None = None) -> list[Any]:
+    def tell(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> list[Result]:
         """For verbs that run no analysis, which every process answers for itself."""
+
+    def to_all(self, *arguments: *Arguments) -> dict[int, tuple[*Arguments]]:
+        """The same message for everyone."""
 
     def gossip(
         self,

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.numerics.arrays import Sparse, Vector, join, signed_violation, spans, without
-from openmdao_atc.numerics.sample import Domain, Sample, inside
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.sample import Domain, Sample, inside
 
 # A link counts as this many constraints, so that what can't be met shows on the constraints.
-_LINK_URGENCY = 10.0
+_LINK_PRIORITY = 10.0
 
 
 class Joint:
@@ -29,8 +29,8 @@ class Joint:
         self._limits = self.row_lower, self.row_upper
         self.links = slice(1, 1 + network.rows)
         #: Per function, how much its violation counts.
-        self.urgency = np.ones(self.row_lower.size)
-        self.urgency[self.links][~network.spans] = _LINK_URGENCY
+        self.priorities = np.ones(self.row_lower.size)
+        self.priorities[self.links][~network.spans] = _LINK_PRIORITY
         local = spans(domain.constraint_lower.size for domain in domains)
         self.constraints = [
             slice(self.links.stop + s.start, self.links.stop + s.stop) for s in local
@@ -94,9 +94,7 @@ class Joint:
 
     def noise(self, samples: list[Sample]) -> Vector:
         """Per function, how far its value may be off."""
-        if all(sample.noise is None for sample in samples):
-            return np.zeros(self.row_lower.size)
-        stacked = join(0 * s.values if s.noise is None else s.noise for s in samples)
+        stacked = join(sample.noise for sample in samples)
         return np.sqrt(abs(self._sums) @ np.r_[stacked**2, np.zeros(self.network.free.size)])
 
     def keep_inside(self, noise: Vector, scales: Vector) -> None:

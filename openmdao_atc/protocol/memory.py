@@ -6,9 +6,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from openmdao_atc.numerics.sample import Sample
-from openmdao_atc.numerics.secants import REMEMBERED
+from openmdao_atc.nlp.hessians.secants import REMEMBERED
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.sample import Sample
 
 Design = TypeVar("Design")
 
@@ -79,8 +79,8 @@ def recall(stored: dict[str, Any], sample: Sample, history: list[Sample]) -> Sam
         Sample(
             s["x"],
             s["values"],
-            sample.constraint_count,
             Triplets(**{**s["jacobian"], "shape": tuple(s["jacobian"]["shape"])}),
+            constraint_count=sample.constraint_count,
         )
         for s in stored["linearizations"]
     ]

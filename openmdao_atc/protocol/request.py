@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.coupling import Coupling
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ def _in_the_fields_words(progress: dict[str, Any]) -> dict[str, Any]:
     return {
         names.get(key, key): _in_the_fields_words(value) if key == "filter" else value
         for key, value in progress.items()
+        if key != "forecast"
     }
 
 

@@ -8,6 +8,7 @@ that its readers would notice.
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from openmdao_atc.nlp.scales import function_scales, positive
 from openmdao_atc.numerics.arrays import Matrix, Vector, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.joint import Joint
@@ -18,13 +19,6 @@ _MOVES = 6
 _RELAYS = 2
 # Terms never count as cancelling to less than this share of themselves.
 _CANCELLED = 1e-6
-
-
-def function_scales(jacobian: Triplets, scales: Vector, signed_violations: Vector) -> Vector:
-    """Per function of independent variables. One that is violated by more is that large."""
-    return _positive(
-        np.maximum(jacobian.scaled(1.0, scales).row_norms(), np.abs(signed_violations))
-    )
 
 
 def joint_scales(
@@ -47,7 +41,7 @@ def joint_scales(
         plain = _as_noticed(
             joint, jacobian.scaled(1.0, scales * is_copy), plain, signed_violations, is_link
         )
-    return _positive(np.maximum(plain, np.abs(signed_violations)))
+    return positive(np.maximum(plain, np.abs(signed_violations)))
 
 
 def _as_noticed(
@@ -100,7 +94,3 @@ def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -
     except RuntimeError:
         return None
     return moves[joint.quantities].T if np.isfinite(moves).all() else None
-
-
-def _positive(scales: Vector) -> Vector:
-    return np.where(scales > 1e-150, scales, 1.0)

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from openmdao_atc.errors import AnalysisFailure, probing
+from openmdao_atc.nlp.lengths import is_overstated, measure_lengths
+from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, peaks
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.joint import Joint
-from openmdao_atc.scaling.lengths import Limits, Point, is_overstated, measure_lengths
+from openmdao_atc.protocol.sample import Sample
 
 Sampler = Callable[[Vector, bool], list[Sample | None]]
 
@@ -27,7 +28,7 @@ class _Merged:
     def __init__(self, joint: Joint, base: Point, sample: Sampler) -> None:
         self._joint, self._given, self._sample = joint, base.x, sample
         self.firsts = np.unique(joint.quantities, return_index=True)[1]
-        self.base = replace(base, x=base.x[self.firsts], jacobian=self._merged(base.jacobian))
+        self.base = replace(base, x=base.x[self.firsts], slopes=self._merged(base.jacobian))
 
     def evaluate(self, x: Vector) -> Vector:
         self._at = self._given + (x - self.base.x)[self._joint.quantities]

@@ -11,12 +11,13 @@ from openmdao_atc.elements.local import LocalElement
 from openmdao_atc.methods.integer.catalogue import Design, Trial
 from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.methods.integer.search import Search
+from openmdao_atc.nlp.program import NOISES
+from openmdao_atc.nlp.scales import function_scales
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.numerics.sample import NOISES, Sample
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.scaling.functions import function_scales
+from openmdao_atc.protocol.sample import Sample
 
 # The most steps of an option's solve, and the gain, in the objective's scale, at which it stops.
 _STEPS, _NEGLIGIBLE = 30, 1e-6
@@ -131,8 +132,7 @@ class _Subproblem:
         if sample is None:
             return Design(**vars(trial), objectives=np.zeros(1), infeasibility=np.inf)
         violations = np.abs(np.r_[0.0, self.element.functions.domain.violation(sample.constraints)])
-        if sample.noise is not None:
-            violations = np.maximum(violations - NOISES * sample.noise, 0.0)
+        violations = np.maximum(violations - NOISES * sample.noise, 0.0)
         scales = function_scales(sample.jacobian, self.field.parts[0].scales, 0 * violations)
         worst = largest(violations / scales)
         return Design(
@@ -162,5 +162,4 @@ def _relaxed(sample: Sample, penalty: Penalty) -> Sample:
             [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)], (1 + count, slope.size)
         )
     values = np.r_[sample.objective + penalty.value(sample.slots), sample.constraints]
-    noise = None if sample.noise is None else sample.noise[: 1 + count]
-    return Sample(sample.x, values, count, slopes, noise)
+    return Sample(sample.x, values, slopes, sample.noise[: 1 + count], constraint_count=count)

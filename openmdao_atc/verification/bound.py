@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.evidence import CuttingPlane, Evidence
 

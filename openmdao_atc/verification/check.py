@@ -11,8 +11,8 @@ from openmdao_atc.model.derivatives.differences import Differenced
 from openmdao_atc.model.derivatives.suspects import find_suspects
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
-from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.approach import Approach
 from openmdao_atc.verification.conflict import find_conflict
 from openmdao_atc.verification.doubt import MOST_ERROR, MOST_ERROR_OF_LIMIT
@@ -129,14 +129,14 @@ class Check:
         return Evidence(self._limits, base, extent, GAIN_ALLOWED * self._tol)
 
     @property
-    def _noise(self) -> Vector | float:
+    def _noise(self) -> Vector:
         return np.sqrt(sum(noise**2 for noise in self._whole.noises.values()))
 
     def _anew(self, evidence: Evidence) -> Evidence:
         """With the slopes and the noise as they are measured now."""
         self._whole.return_to_anchor()
         self._whole.kept = None
-        base = replace(evidence.base, jacobian=self._whole.anchor(), noise=self._noise)
+        base = replace(evidence.base, slopes=self._whole.anchor(), noise=self._noise)
         return replace(evidence, base=base, probes=[])
 
     def _judge(self, inquiry: Inquiry) -> Finding:

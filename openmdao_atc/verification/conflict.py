@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.evidence import Evidence, Extent
 from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
 

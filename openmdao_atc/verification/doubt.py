@@ -11,9 +11,9 @@ from itertools import combinations
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.program import NOISES
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
-from openmdao_atc.numerics.program import QP
-from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.bound import local_step
 from openmdao_atc.verification.evidence import Evidence

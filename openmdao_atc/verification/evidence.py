@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from openmdao_atc.nlp import influence
+from openmdao_atc.nlp.influence import contexts, distances, least_curvatures
+from openmdao_atc.nlp.lengths import Functions, measure_lengths
+from openmdao_atc.nlp.program import NOISES, Limits, Point
 from openmdao_atc.numerics.arrays import Vector, signed_violation
-from openmdao_atc.numerics.sample import NOISES
-from openmdao_atc.scaling import influence
-from openmdao_atc.scaling.influence import contexts, distances, least_curvatures
-from openmdao_atc.scaling.lengths import Functions, Limits, Point, measure_lengths
 from openmdao_atc.verification.approach import Approach
 
 # A variable near zero counts as this share of the move that would make it matter.

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp import lengths
+from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Mask, Vector, largest, signed_violation
-from openmdao_atc.scaling import lengths
-from openmdao_atc.scaling.lengths import Point
 from openmdao_atc.verification.bound import Bound, least_bound, local_step
 from openmdao_atc.verification.evidence import STRIDE, Evidence
 

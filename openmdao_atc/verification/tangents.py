@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from openmdao_atc.nlp.eqp import WorkingSet
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
-from openmdao_atc.numerics.program import QP
-from openmdao_atc.numerics.quadratic import WorkingSet
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.verification.inquiry import Inquiry
 

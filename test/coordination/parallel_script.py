@@ -25,7 +25,7 @@ def hold_back(slow):
     ask, turns, sign = RankExecutor._ask, Counter(), Path("fifth turn")
 
     def held(self, e, verb, arguments):
-        turns[e] += verb == "solve"
+        turns[e] += verb.__name__ == "solve"
         deadline = time.monotonic() + 120
         while e == slow and turns[e] and not sign.exists():
             assert time.monotonic() < deadline, "The others have waited for the slow element."

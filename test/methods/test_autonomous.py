@@ -68,9 +68,10 @@ def test_only_its_own_optimizer_moves_an_element():
 def test_the_bytes_per_round_do_not_grow_with_an_elements_inside(method, monkeypatch):
     send, sizes = RankExecutor.send, []
 
-    def counting(self, verb, messages=None):
+    def counting(self, verb, messages):
         replies = send(self, verb, messages)
-        if verb == "solve" or (sizes and verb not in ("designs", "outputs", "scales")):
+        name = verb.__name__
+        if name == "solve" or (sizes and name not in ("designs", "outputs", "scales")):
             sizes.append(len(pickle.dumps((messages, replies))))
         return replies
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.scaling.lengths import Limits, Point
 from openmdao_atc.verification.check import VIOLATION_ALLOWED
 from openmdao_atc.verification.evidence import Evidence, Extent
 

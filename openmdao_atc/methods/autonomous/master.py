@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from openmdao_atc.methods.autonomous.progress import STIFFNESS
+from openmdao_atc.nlp.eqp import Quadratic
+from openmdao_atc.nlp.hessians.curvature import Curvature
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
-from openmdao_atc.numerics.curvature import Curvature
-from openmdao_atc.numerics.program import QP
-from openmdao_atc.numerics.quadratic import Quadratic
 from openmdao_atc.numerics.triplets import Triplets
 
 # A direction in which an element yields less than this is one in which it is held.

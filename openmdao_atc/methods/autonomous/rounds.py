@@ -10,10 +10,10 @@ from openmdao_atc.methods.autonomous.master import Master, Step
 from openmdao_atc.methods.autonomous.progress import FIRST_RADIUS, STIFFNESS, MasterState
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.rounds import LinkRounds, Rule
-from openmdao_atc.methods.trend import Trend
+from openmdao_atc.nlp.sqp.stall import StallTest
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Task
+from openmdao_atc.protocol.element import Element, Task
 from openmdao_atc.protocol.network import Penalty
 
 # In levels: the most that a link which can't close is repriced by, and the most it can come to.
@@ -51,7 +51,7 @@ class AutonomousRounds(LinkRounds):
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
-        self._trend, self._is_warm = Trend(setting.tol), False
+        self._stall, self._is_warm = StallTest(setting.tol), False
 
     def start(self) -> None:
         state, values = self.state, self.state.values.copy()
@@ -98,8 +98,8 @@ class AutonomousRounds(LinkRounds):
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
-        self._trend.rounds.append((objective, np.array([standing.infeasibility])))
-        is_lost = self._trend.gets_nowhere(tolerance_factor, np.ones(1), self.noise())
+        self._stall.note(objective, np.array([standing.infeasibility]))
+        is_lost = self._stall.has_stalled(tolerance_factor, np.ones(1), self.noise())
         return super().is_stuck(standing, is_infeasible, tolerance_factor) or is_lost
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
@@ -110,7 +110,7 @@ class AutonomousRounds(LinkRounds):
             state.tol * meaning.objective_scale,
         )
         # An objective that still falls a hundredfold a round has not shown its size yet.
-        scales = [abs(objective) for objective, _ in self._trend.rounds][-2:]
+        scales = [abs(objective) for objective in self._stall.objectives][-2:]
         is_collapsing = scales[-1] < 0.01 * scales[0]
         enough = allowed * objective_reference + _LAST_GAIN * self.noise()
         return self._gain <= enough and not (self.progress.rejections or is_collapsing)
@@ -126,7 +126,7 @@ class AutonomousRounds(LinkRounds):
             gain = self._leads[-_LEADS] - self._leads[-1]
             self.takes_leads = gain > self.state.tol * self.objective_reference()
         self._recent.clear()
-        self._trend.rounds.clear()
+        self._stall.clear()
 
     def plain_progress(self) -> dict[str, Any]:
         return dict(vars(self.progress))
@@ -148,7 +148,7 @@ class AutonomousRounds(LinkRounds):
             )
             for own in network.slots
         ]
-        replies = self.executor.send("solve", {e: (task,) for e, task in enumerate(tasks)})
+        replies = self.executor.send(Element.solve, {e: (task,) for e, task in enumerate(tasks)})
         for e, reply in replies.items():
             if reply:
                 self._accept(e, reply, tasks[e].penalty.gradient(reply.responses))

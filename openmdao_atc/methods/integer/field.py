@@ -7,8 +7,8 @@ import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Catalogue, Trial
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
-from openmdao_atc.numerics.sample import Domain
 from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.sample import Domain
 
 
 @dataclass(frozen=True)

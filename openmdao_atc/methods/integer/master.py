@@ -17,8 +17,8 @@ from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.methods.integer.milp import Builder
 from openmdao_atc.methods.integer.tables import Table
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, join, locate, peaks
-from openmdao_atc.numerics.sample import Domain, Sample
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.sample import Domain, Sample
 
 # A function whose logarithm changes faster than this is no product of powers.
 _STEEPEST = 6.0

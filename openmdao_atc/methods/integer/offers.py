@@ -11,6 +11,7 @@ import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Design, Trial
 from openmdao_atc.protocol.choices import Offer
+from openmdao_atc.protocol.element import TeamElement
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.network import Network
 
@@ -103,7 +104,7 @@ class Offers:
         weights = np.sqrt(stiffness / 2) / np.maximum(np.abs(values[network.responses]), 0.5)
         asked = {
             e: (
-                base.teams[e],
+                base.teams[e] or {},
                 network.penalty(network.slots[e], values, base.multipliers, weights),
                 own.refused,
                 objective_reference,
@@ -111,7 +112,7 @@ class Offers:
             for e, own in self._records.items()
             if not (e in self._waiting or own.is_closed) and own.further_off < _FURTHER_OFF
         }
-        for e, offer in self._executor.send("offer", asked).items():
+        for e, offer in self._executor.send(TeamElement.offer, asked).items():
             if offer:
                 self._waiting[e] = offer
             else:

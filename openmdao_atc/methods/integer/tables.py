@@ -15,11 +15,11 @@ import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Catalogue, Design
 from openmdao_atc.methods.integer.field import SearchedElement
+from openmdao_atc.nlp.scales import function_scales
 from openmdao_atc.numerics.arrays import Indices, Vector, largest
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Network, Penalty
-from openmdao_atc.scaling.functions import function_scales
+from openmdao_atc.protocol.sample import Sample
 
 Ask: TypeAlias = Callable[[Mapping[int, Options]], Mapping[int, list[Sample | None]]]
 # The most combinations that an element tries, and the most steps of its solve with each.

@@ -8,9 +8,9 @@ from scipy.optimize import linprog
 
 from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector
 from openmdao_atc.numerics.highs import call_highs
-from openmdao_atc.numerics.program import QP
 from openmdao_atc.numerics.triplets import Triplets
 
 # Keeps a long run's cost per round bounded. Cuts this old are no longer active.

@@ -12,13 +12,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.second_order.state import JointState, Wave
 from openmdao_atc.numerics.arrays import Indices, Vector, largest
 from openmdao_atc.numerics.factors import factorize
-from openmdao_atc.numerics.sample import Sample
+from openmdao_atc.protocol.element import Element, OpenElement
+from openmdao_atc.protocol.sample import Sample
 
 _Sweep: TypeAlias = dict[int, Sample | None]
+
+# Copies follow their responses until they are this near, in at most so many sweeps. Some, like a
+# stiffness matrix, are fit to be read only as a design gave them.
+_ASTRAY, _SWEEPS = 1e-5, 3
+# A response near zero counts as this share of its link's scale.
+_NEAR_ZERO = 1e-4
 
 
 class Following:
@@ -51,17 +57,17 @@ class Following:
         at, noticed, tried = self._copies[wave.inner], self._noticed[wave.inner], []
         if (is_expensive := self._state.is_expensive[at]).any():
             self._ahead_of_codes(wave, point, slots)
-        for _ in range(1 + constants.SWEEPS):
+        for _ in range(1 + _SWEEPS):
             found = self._sweep(wave.elements, point, slots)
             responses = slots[self._joint.sources[wave.inner]]
             gaps = np.nan_to_num(responses - point[at])
             tried.append((None in found.values(), largest(gaps / noticed), point[at], found))
-            allowed = constants.ASTRAY * np.clip(np.abs(responses), 1e-4 * noticed, noticed)
+            allowed = _ASTRAY * np.clip(np.abs(responses), _NEAR_ZERO * noticed, noticed)
             if (np.abs(gaps) <= allowed).all():
                 failed = [e for e, sample in found.items() if not sample]
                 if len(failed) == 1 and is_fed:
                     x = point[self._joint.spans[failed[0]]].copy()
-                    self._state.executor.send("insist", {failed[0]: (x,)})
+                    self._state.executor.send(OpenElement.insist, {failed[0]: (x,)})
                 break
             moves = self._closing(wave, gaps)
             self._move(point, at, moves * ~(is_expensive & (np.abs(moves) <= allowed)))
@@ -73,7 +79,7 @@ class Following:
         """The copies follow the cheap elements first, with a linear model in each code's place."""
         state, joint, at = self._state, self._joint, self._copies[wave.inner]
         cheap = [e for e in wave.elements if e not in state.expensive]
-        for _ in range(constants.SWEEPS if cheap else 0):
+        for _ in range(_SWEEPS if cheap else 0):
             self._sweep(cheap, point, slots)
             for e in state.expensive.intersection(wave.elements):
                 old = state.histories[e][-1]
@@ -81,12 +87,12 @@ class Following:
                 slots[state.network.slots[e]] = old.slots + change
             gaps = np.nan_to_num(slots[joint.sources[wave.inner]] - point[at])
             self._move(point, at, self._closing(wave, gaps))
-            if largest(gaps / self._noticed[wave.inner]) <= constants.ASTRAY:
+            if largest(gaps / self._noticed[wave.inner]) <= _ASTRAY:
                 break
 
     def _sweep(self, elements: list[int], point: Vector, slots: Vector) -> _Sweep:
         messages = {e: (point[self._joint.spans[e]].copy(), False) for e in elements}
-        self._note(found := self._state.executor.send("sample", messages), slots)
+        self._note(found := self._state.executor.send(Element.sample, messages), slots)
         return found
 
     def _note(self, found: _Sweep, slots: Vector) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.second_order.coordinator import Coordinator
-from openmdao_atc.methods.second_order.progress import Progress
 from openmdao_atc.methods.second_order.state import JointState
-from openmdao_atc.methods.trend import Trend
+from openmdao_atc.nlp.program import NOISES
+from openmdao_atc.nlp.sqp.stall import StallTest
+from openmdao_atc.nlp.sqp.state import SQPState
 from openmdao_atc.numerics.arrays import Vector, join, largest
-from openmdao_atc.numerics.inheritance import inherited
-from openmdao_atc.numerics.sample import NOISES
-from openmdao_atc.protocol.element import Inside
+from openmdao_atc.protocol.element import Element, Inside, OpenElement
+from openmdao_atc.protocol.inheritance import inherited
 from openmdao_atc.protocol.memory import Journal, Trail, recall
 from openmdao_atc.protocol.network import COORDINATOR
 from openmdao_atc.scaling.functions import joint_scales
@@ -31,9 +31,9 @@ class JointRounds(Rounds):
 
     def __init__(self, method: Method, setting: Setting) -> None:
         super().__init__(setting)
-        insides: list[Inside] = self.executor.tell("open")
+        insides: list[Inside] = self.executor.tell(OpenElement.open, self.executor.to_all())
         samples = self.executor.require(
-            "sample", {e: (i.start, True) for e, i in enumerate(insides)}
+            Element.sample, {e: (i.start, True) for e, i in enumerate(insides)}
         )
         self._method, self._first_scales = method, join(inside.scales for inside in insides)
         self.state = CoordinatedState(
@@ -53,7 +53,7 @@ class JointRounds(Rounds):
             iterates=any(inside.iterates for inside in insides),
         )
         self.free_copies()
-        self._trail, self._trend = Trail(self._points()), Trend(setting.tol)
+        self._trail, self._stall = Trail(self._points()), StallTest(setting.tol)
         self._journals = [Journal() for _ in samples]
         #: The forecasts of the last two rounds.
         self._forecasts = np.inf, np.inf
@@ -65,7 +65,7 @@ class JointRounds(Rounds):
         state = self.state
         for history, own in zip(state.histories, elements):
             history[:] = [*inherited(own["linearizations"], history[-1]), history[-1]]
-        if not progress or (earlier := Progress.of(progress)).is_restoring:
+        if not progress or (earlier := SQPState.of(progress)).is_restoring:
             return self.start()
         point = state.joint.point(state.samples, state.free)
         state.coordinator = Coordinator(state, earlier.carried_to(point))
@@ -76,15 +76,15 @@ class JointRounds(Rounds):
         self.free_copies()
         solving = (e for e in self.executor.everyone if e != coupler)
         messages = {e: (state.coordinator.targets.request(e), state.round) for e in solving}
-        for e, visited in self.executor.send("refine", messages).items():
+        for e, visited in self.executor.send(OpenElement.refine, messages).items():
             # The coordinator takes an element back from a start that has no derivatives.
             state.accept(e, visited or [state.samples[e]])
         if coupler is not None:
-            found = self.executor.send("sample", {coupler: (state.samples[coupler].x, True)})
+            found = self.executor.send(Element.sample, {coupler: (state.samples[coupler].x, True)})
             state.accept(coupler, [found[coupler] or state.samples[coupler]])
         self._method.update(state)
         self._trail.note(state.round, self._points(), self.keep)
-        self._forecasts = self._forecasts[1], state.coordinator.progress.forecast
+        self._forecasts = self._forecasts[1], state.coordinator.forecast
 
     def standing(self) -> Standing:
         state, joint, signed_violations = self.state, self.state.joint, self._signed_violations()
@@ -112,17 +112,17 @@ class JointRounds(Rounds):
         coordinator.is_noise_known = tolerance_factor < 1
         noise = state.joint.noise([history[-1] for history in state.histories])
         signed_violations = np.maximum(np.abs(self._signed_violations()) - noise / 2, 0.0)
-        self._trend.rounds.append((state.objective + state.meaning.constant, signed_violations))
+        self._stall.note(state.objective + state.meaning.constant, signed_violations)
         weighted = float(np.linalg.norm(coordinator.progress.multipliers * noise))
-        is_lost = self._trend.gets_nowhere(
+        is_lost = self._stall.has_stalled(
             tolerance_factor, coordinator.progress.row_scales, weighted
         )
         if coordinator.progress.has_restarted or (
-            is_lost and is_infeasible and coordinator.start_over()
+            is_lost and is_infeasible and coordinator.sqp.start_over()
         ):
-            self._trend.rounds.clear()
+            self._stall.clear()
             return False
-        return coordinator.is_stuck or is_lost
+        return coordinator.sqp.is_stuck or is_lost
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         before, now = self._forecasts
@@ -145,7 +145,7 @@ class JointRounds(Rounds):
         )
         if None not in found:
             state.coordinator.go_on_from([s for s in found if s], values[state.network.free])
-        self._trend.rounds.clear()
+        self._stall.clear()
 
     def designs(self, rounds: list[int]) -> list[list[Vector]]:
         return [self._trail.at(number) for number in rounds]
@@ -172,19 +172,21 @@ class JointRounds(Rounds):
             e: (np.clip(own["point"], domain.lower, domain.upper), False)
             for e, (own, domain) in enumerate(zip(elements, state.domains))
         }
-        for e, sample in enumerate(self.executor.require("sample", messages)):
+        for e, sample in enumerate(self.executor.require(Element.sample, messages)):
             state.accept(e, [recall(elements[e], sample, state.histories[e])])
         self._trail = Trail(self._points())
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get("progress"):
-            self.state.coordinator = Coordinator(self.state, Progress.of(checkpoint["progress"]))
+            self.state.coordinator = Coordinator(self.state, SQPState.of(checkpoint["progress"]))
         else:
             self.start()
 
     def free_copies(self) -> list[int]:
         state, joint, bounded = self.state, self.state.joint, super().free_copies()
-        for e, inside in zip(bounded, self.executor.tell("open", dict.fromkeys(bounded, ()))):
+        for e, inside in zip(
+            bounded, self.executor.tell(OpenElement.open, dict.fromkeys(bounded, ()))
+        ):
             state.domains[e], span = inside.domain, joint.spans[e]
             joint.lower[span], joint.upper[span] = inside.domain.lower, inside.domain.upper
         return bounded

@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from openmdao_atc.methods.second_order import constants
 from openmdao_atc.methods.state import State
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
 from openmdao_atc.numerics.graphs import depths
-from openmdao_atc.numerics.sample import Domain, Sample
+from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
 from openmdao_atc.protocol.memory import remember
+from openmdao_atc.protocol.sample import Domain, Sample
+
+# A longer chain of elements runs side by side, as a loop does, or it would run in series.
+_DEEPEST = 8
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class JointState(State):
             np.searchsorted(ends, at, "right") for at in (joint.sources, joint.copies)
         )
         level = depths(set(zip(writers.tolist(), readers.tolist())), ends.size + 1)
-        if level[:-1].max() >= constants.DEEPEST and not self.expensive:
+        if level[:-1].max() >= _DEEPEST and not self.expensive:
             level[:-1] = 0
         level[-1] = level[:-1].max()  # The coordinator's own copies.
         waves = []
@@ -70,7 +73,7 @@ class JointState(State):
 
     def evaluate(self, points: list[Vector], linearized: bool = False) -> list[Sample | None]:
         messages = {e: (x, linearized) for e, x in enumerate(points)}
-        return list(self.executor.send("sample", messages).values())
+        return list(self.executor.send(Element.sample, messages).values())
 
     def accept(self, element: int, visited: list[Sample]) -> None:
         """Move the element to the last of these samples, and keep their derivatives."""

@@ -1,10 +1,9 @@
-"""A variable's size is a large but plausible change of it. Four rules set it, none with a unit.
+"""A variable's size is a large but plausible change of it. Three rules set it, none with a unit.
 
 1. A variable is at least as large as its value, and no larger than its bounds allow.
 2. Its *context* is the move that would make it the largest term of some function, or of the
    Lagrangian. A size far below its context is raised toward it, and one far above is lowered.
 3. A copy of an output is as large as that output, or as what the design moves it by.
-4. A variable is not much smaller than the move that the violated constraints demand of it.
 """
 
 from collections.abc import Callable
@@ -12,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from openmdao_atc.nlp.influence import contexts, distances
 from openmdao_atc.numerics.arrays import Vector, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.joint import Joint
-from openmdao_atc.scaling.influence import contexts, distances
 
 # A variable that ends near its origin is still this share of the way that it has come.
 _OF_MOVED = 1e-4
@@ -23,8 +22,6 @@ _OF_MOVED = 1e-4
 _OF_CONTEXT = 0.03
 # A copy counts as this share of its output's swing, and as zero far below its readers' notice.
 _OF_LINEAR_CHANGE, _UNNOTICED = 0.3, 1e-6
-# A few steps must cover what the constraints demand.
-_OF_DEMAND = 0.3
 # Its context raises no variable beyond this many times what an equality's other terms can balance.
 _UNBALANCED = 3.0
 # In one round a size follows its variable down, or its context up, by no more than these factors.
@@ -162,21 +159,6 @@ def in_doubt(scales: Vector, point: Vector, hints: Vector, fallbacks: Vector) ->
     """
     apparent = np.where(np.abs(point) > _NOISE * fallbacks, np.abs(point), fallbacks)
     return np.where(scales > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
-
-
-def as_demanded(
-    joint: Joint, scales: Vector, demand: Vector, curvatures: Vector, violation_cost: float
-) -> Vector:
-    """The sizes, raised where the unknowns must move much further than those.
-
-    A slope that all but vanishes demands a move that its curvature would never let pay. So none
-    counts far beyond where the Lagrangian's `curvatures` cost what the violation has `at_stake`.
-    """
-    demand, totals = peaks(joint.quantities, np.abs(demand), scales.size), np.zeros(scales.size)
-    np.add.at(totals, joint.quantities, curvatures)
-    if violation_cost:
-        demand = np.minimum(demand, _GROW * np.sqrt(violation_cost / np.maximum(totals, 1e-300)))
-    return np.maximum(scales, _OF_DEMAND * demand[joint.quantities])
 
 
 def first_objective_scale(

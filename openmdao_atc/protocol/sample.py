@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
-#: Two noisy values, and a model's answer in place of one, differ by so many times the noise.
-NOISES = 3.0
 # The share of its size by which noise may take a function beyond its limit.
 _HARMLESS = 7e-4
 
@@ -35,30 +34,11 @@ class Domain:
         return signed_violation(constraints, self.constraint_lower, self.constraint_upper)
 
 
-@dataclass(frozen=True)
-class Sample:
+@dataclass(frozen=True, kw_only=True)
+class Sample(Point):
     """An element's functions at `x`, stacked: its objective, its constraints, its slots."""
 
-    x: Vector
-    values: Vector
     constraint_count: int
-    #: None where the element was only evaluated.
-    slopes: Triplets | None = None
-    #: Per function, how far its value may be off. None where it is exact, or was only evaluated.
-    noise: Vector | None = None
-
-    @property
-    def is_linearized(self) -> bool:
-        return self.slopes is not None
-
-    @property
-    def jacobian(self) -> Triplets:
-        assert self.slopes is not None
-        return self.slopes
-
-    @property
-    def objective(self) -> float:
-        return float(self.values[0])
 
     @property
     def constraints(self) -> Vector:

@@ -17,6 +17,8 @@ _INFINITE = 1e29
 _DENSE = 100
 # They are also quicker where this share of the entries is there.
 _FULL = 0.1
+# The second guess at a step: so many times the first, and at least so long.
+_LONGER, _LONG = 100.0, 0.1
 # Iterations of the solver.
 _HASTY, _PATIENT = 30, 80
 
@@ -58,6 +60,10 @@ class QP:
             if firm and (np.abs(firm.multipliers) <= 0.99 * self.ceiling).all():
                 return firm
         return self._solve(length, _PATIENT)
+
+    def solve_near(self, length: float) -> Solution | None:
+        """The same. If it fails, the step is taken to be far longer than was expected."""
+        return self.solve(length) or self.solve(max(_LONGER * length, _LONG))
 
     @property
     def _is_full(self) -> bool:

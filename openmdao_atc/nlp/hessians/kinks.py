@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_atc.nlp.hessians.secants import Secants
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, join
-from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
 # Over a longer step, in sizes, a smooth function can pass for a kink.

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.sample import Sample
 
 # No stand-in lies exactly where a step may end, such as on a bound, or it would pass for a run.
 _NEARLY = 1 - 1e-9

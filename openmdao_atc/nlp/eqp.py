@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from openmdao_atc.nlp.hessians.curvature import Curvature
+from openmdao_atc.nlp.qp import QP, Solution
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
-from openmdao_atc.numerics.curvature import Curvature
 from openmdao_atc.numerics.factors import panels
-from openmdao_atc.numerics.program import QP, Solution
 from openmdao_atc.numerics.triplets import Triplets
 
 # Up to this size, a dense factorization is quicker.

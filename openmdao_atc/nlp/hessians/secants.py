@@ -6,9 +6,9 @@ from copy import copy
 
 import numpy as np
 
+from openmdao_atc.nlp.hessians.fitting import WIDE
+from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Indices, Matrix, Vector, distinct, join, spans
-from openmdao_atc.numerics.fitting import WIDE
-from openmdao_atc.numerics.sample import Sample
 from openmdao_atc.numerics.triplets import Triplets
 
 #: The most linearizations that are drawn on.
@@ -17,7 +17,7 @@ REMEMBERED = 30
 _TOGETHER = 50
 
 
-def alike(histories: Sequence[Sequence[Sample]]) -> list[list[int]]:
+def alike(histories: Sequence[Sequence[Point]]) -> list[list[int]]:
     """The elements, in sets that can share one `Secants`. A small one's time is all overhead."""
     sets = defaultdict(list)
     for element, history in enumerate(histories):
@@ -32,7 +32,7 @@ class Secants:
     Each array has a column per sample. The last is the present one.
     """
 
-    def __init__(self, histories: Sequence[Sequence[Sample]], scales: Vector) -> None:
+    def __init__(self, histories: Sequence[Sequence[Point]], scales: Vector) -> None:
         histories, self.scales = [history[-REMEMBERED:] for history in histories], scales
         #: How many elements there are, and the variables of each.
         self.count, self.width = len(histories), histories[0][-1].x.size

@@ -11,10 +11,10 @@ from functools import cache
 
 import numpy as np
 
+from openmdao_atc.nlp.hessians.bfgs import along_path
+from openmdao_atc.nlp.hessians.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
+from openmdao_atc.nlp.hessians.secants import Secants
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
-from openmdao_atc.numerics.bfgs import along_path
-from openmdao_atc.numerics.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
-from openmdao_atc.numerics.secants import Secants
 from openmdao_atc.numerics.triplets import Triplets
 
 # Functions are fitted in batches up to these widths. A wider one is a diagonal plus low rank.

@@ -12,16 +12,15 @@ Otherwise the shortest of those takes its place.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.influence import distances
+from openmdao_atc.nlp.program import NOISES, Limits, Point
 from openmdao_atc.numerics.arrays import Mask, Vector, peaks
-from openmdao_atc.numerics.sample import NOISES
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.scaling.influence import distances
 
 # A guess may be this many times a measured length. Any fewer, and powers would refute their base.
 _OVERSTATED = 30.0
@@ -41,32 +40,6 @@ class Functions(Protocol):
 
     def linearize(self) -> Triplets:
         """At the point that was evaluated last."""
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Bounds on the variables, and on the functions. The first function is the objective."""
-
-    lower: Vector
-    upper: Vector
-    row_lower: Vector
-    row_upper: Vector
-    #: Per variable: `ref - ref0`, and the same where the user gave both, or else infinity.
-    nominal: Vector
-    stated: Vector
-
-    @property
-    def width(self) -> Vector:
-        return np.minimum(self.upper - self.lower, self.stated)
-
-
-@dataclass(frozen=True)
-class Point:
-    x: Vector
-    values: Vector
-    jacobian: Triplets
-    #: Per function, how far its value may be off.
-    noise: Vector | float = 0.0
 
 
 def is_overstated(guesses: Vector, lengths: Vector) -> Mask:

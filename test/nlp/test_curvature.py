@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
-from openmdao_atc.numerics.curvature import Curvature, estimate
-from openmdao_atc.numerics.kinks import find_kinks
-from openmdao_atc.numerics.program import QP
-from openmdao_atc.numerics.quadratic import Quadratic
-from openmdao_atc.numerics.sample import Sample
-from openmdao_atc.numerics.secants import Secants, alike
+from openmdao_atc.nlp.eqp import Quadratic
+from openmdao_atc.nlp.hessians.curvature import Curvature, estimate
+from openmdao_atc.nlp.hessians.kinks import find_kinks
+from openmdao_atc.nlp.hessians.secants import Secants, alike
+from openmdao_atc.nlp.program import Point
+from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.triplets import Triplets
 
 
 def secants(values, jacobian, points):
-    history = [Sample(x, values(x), 0, Triplets.of(jacobian(x))) for x in np.array(points, float)]
+    history = [Point(x, values(x), Triplets.of(jacobian(x))) for x in np.array(points, float)]
     return Secants([history], np.ones(len(points[0])))
 
 
@@ -71,7 +71,7 @@ def test_elements_that_are_fitted_together_get_their_own_curvatures_and_kinks():
     truths = [m + m.T for m in random.normal(size=(2, size, size))]
 
     def history(value, slope, points):
-        return [Sample(x, np.r_[value(x)], 0, Triplets.of(slope(x)[None])) for x in points]
+        return [Point(x, np.r_[value(x)], Triplets.of(slope(x)[None])) for x in points]
 
     histories = [
         history(lambda x, h=h: x @ h @ x / 2, h.__matmul__, random.normal(size=(6, size)))

@@ -1,0 +1,80 @@
+"""An element's built-in optimizer: the SQP method on its relaxed subproblem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from openmdao_atc.nlp.sqp.converge import converge
+from openmdao_atc.nlp.sqp.model import LinearModel
+from openmdao_atc.nlp.sqp.solver import SQP, SQPSettings
+from openmdao_atc.nlp.sqp.state import SQPState
+from openmdao_atc.nlp.sqp.step import QPStep
+from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.request import Request
+from openmdao_atc.protocol.sample import Domain, Sample
+from openmdao_atc.protocol.subproblem import RelaxedPoint, RelaxedProgram
+
+# The scaled violation that a solve may leave. The coordinator differences the answers, so they
+# must be far more exact than its own `tol`.
+_TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Solved:
+    #: The points that were linearized, and last the solution.
+    visited: list[Sample]
+    has_converged: bool
+    #: Of the element's constraints.
+    multipliers: Vector
+
+
+def solve_subproblem(
+    request: Request, domain: Domain, sample: Callable[[Vector, bool], Sample], multipliers: Vector
+) -> Solved:
+    """From a guess at the constraints' multipliers."""
+    first = sample(request.start, True)
+    if not (request.iterations and first.x.size):
+        return Solved([first, first], True, multipliers)
+    program = RelaxedProgram(request, domain, sample)
+    state = SQPState.first(first.x, request.scales + 0 * first.x, np.r_[1.0, multipliers])
+    state.radius, state.length = 1.0, request.step_length
+    state.objective_scale = request.objective_scale
+    if len(request.history) > 1:  # With curvature known, a short step needs little damping.
+        state.slope = request.step_length
+    settings = SQPSettings(_TOL, may_restart=False, least_objective_scale=request.objective_scale)
+    sqp = SQP(program, program.relaxed(first), state, settings)
+    has_converged = converge(sqp, request.iterations, request.negligible)
+    if sqp.step:
+        multipliers = sqp.step.weights[1:]
+    assert isinstance(sqp.point, RelaxedPoint)
+    visited = [first, *program.visited]
+    # A solve that ends early must leave derivatives at its answer, which it may not have there.
+    last = sqp.point.sample if has_converged else visited[-1]
+    return Solved([*visited, last], has_converged, multipliers)
+
+
+def quadratic_model(
+    request: Request, domain: Domain, history: Sequence[Sample], multipliers: Vector
+) -> QPStep:
+    """The subproblem's at the last of these linearizations. It needs no analysis."""
+    program = RelaxedProgram(replace(request, history=history), domain, lambda *_: history[-1])
+    point = program.linearize(program.relaxed(history[-1]))
+    scales, least = request.scales + 0 * point.x, request.objective_scale
+    model = LinearModel(program, point, scales, program.row_scales(point, scales))
+    return QPStep(model, np.r_[1.0, multipliers], least, least)
+
+
+def convex_hessian(request: Request, domain: Domain, sample: Sample) -> Triplets:
+    """The Lagrangian's at `sample`, without the penalty's, for a user's driver."""
+    history = [*(known for known in request.history if known is not sample), sample]
+    multipliers = request.multipliers
+    if multipliers is None:
+        step = quadratic_model(request, domain, history, 0 * sample.constraints)
+        multipliers = step.weights[1:] if step.solve(1.0, 1.0, 1.0) else 0 * sample.constraints
+    step = quadratic_model(request, domain, history, multipliers)
+    damping = (1.0 if len(history) < 3 else 0.03) * request.objective_scale / step.objective_scale
+    step.pose(1.0, damping)
+    scales = step.model.scales
+    return step.hessian.fitted.convex.scaled(step.objective_scale / scales, 1 / scales)

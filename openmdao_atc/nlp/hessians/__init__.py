@@ -1,0 +1,1 @@
+"""Hessians of the Lagrangian, from the Jacobians that were already paid for."""

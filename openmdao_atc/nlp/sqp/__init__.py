@@ -1,0 +1,1 @@
+"""A filter SQP method, in named parts. `solver.py` puts them together."""
