@@ -82,6 +82,7 @@ class ElementFunctions:
                 locate(element.linked, variables), np.full(element.shares.size, -1)
             ],
             is_design=structure.is_design[variables],
+            iterates=analysis.iterates,
             constraint_lower=np.r_[(structure.constraints.lower[rows] - constants) / units, zeros],
             constraint_upper=np.r_[(structure.constraints.upper[rows] - constants) / units, zeros],
         )

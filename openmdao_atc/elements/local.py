@@ -201,7 +201,6 @@ class LocalElement:
             self._scales,
             self.takes_gradients,
             self.analysis.runs_code,
-            self.analysis.iterates,
         )
 
     def sample(self, x: Vector, linearized: bool) -> Sample:

@@ -133,8 +133,6 @@ class Inside:
     takes_gradients: bool
     #: Its runs are the cost, so they are to be spared.
     runs_code: bool
-    #: A run costs about as much as its derivatives.
-    iterates: bool
 
 
 class Element(Protocol):

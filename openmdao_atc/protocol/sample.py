@@ -20,7 +20,7 @@ def inside(lower: Vector, upper: Vector, noise: Vector, scales: Vector) -> tuple
 
 @dataclass(frozen=True)
 class Domain:
-    """Bounds on an element's variables and constraints."""
+    """An element's bounds, and what else an optimizer must know of it."""
 
     lower: Vector
     upper: Vector
@@ -29,6 +29,8 @@ class Domain:
     constraint_upper: Vector
     #: Per slot, the variable whose value it is, or -1 where it is computed.
     slot_variables: Indices
+    #: It has solvers, so its values cost about as much as its derivatives.
+    iterates: bool
 
     def violation(self, constraints: Vector) -> Vector:
         return signed_violation(constraints, self.constraint_lower, self.constraint_upper)

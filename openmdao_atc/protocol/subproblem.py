@@ -41,7 +41,8 @@ class RelaxedProgram:
             row_lower=np.r_[-np.inf, domain.constraint_lower],
             row_upper=np.r_[np.inf, domain.constraint_upper],
         )
-        self.roles = Roles.plain(domain.lower.size, self.limits.row_lower.size)
+        roles = Roles.plain(domain.lower.size, self.limits.row_lower.size)
+        self.roles = replace(roles, corrects_eagerly=not domain.iterates)
         #: What it has linearized itself, and all that its Hessians draw on. Both oldest first.
         self.visited: list[Sample] = []
         self._history = list(request.history)

@@ -38,7 +38,7 @@ class JointProgram:
             is_linear=blocks == len(joint.spans),
             is_expensive=state.is_expensive,
             priorities=joint.priorities,
-            has_expensive_values=state.iterates,
+            corrects_eagerly=not any(domain.iterates for domain in state.domains),
         )
         self._following = Following(state, np.ones(joint.row_lower.size))
 

@@ -50,7 +50,6 @@ class JointRounds(Rounds):
             histories=[[sample] for sample in samples],
             scales=np.r_[self._first_scales, np.maximum(1.0, np.abs(setting.free))],
             expensive=frozenset(e for e, inside in enumerate(insides) if inside.runs_code),
-            iterates=any(inside.iterates for inside in insides),
         )
         self.free_copies()
         self._trail, self._stall = Trail(self._points()), StallTest(setting.tol)

@@ -38,8 +38,6 @@ class JointState(State):
     scales: Vector
     #: The elements that run a code.
     expensive: frozenset[int]
-    #: Some element has solvers, so a trial point costs about as much as a round.
-    iterates: bool
 
     @cached_property
     def joint(self) -> Joint:

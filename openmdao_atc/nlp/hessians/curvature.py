@@ -11,7 +11,6 @@ from functools import cache
 
 import numpy as np
 
-from openmdao_atc.nlp.hessians.bfgs import along_path
 from openmdao_atc.nlp.hessians.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.nlp.hessians.secants import Secants
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
@@ -21,9 +20,6 @@ from openmdao_atc.numerics.triplets import Triplets
 _WIDTHS = (4, NARROW, WIDE)
 # The most groups in a batch. A fit needs many times the memory of its secants.
 _GROUPS = 500
-# BFGS is tried after so many linearizations, in up to so many variables, where the fit has missed
-# the last change of the gradient by this share.
-_LONG, _DENSE, _MISLED = 8, 300, 0.3
 
 
 @dataclass(frozen=True)
@@ -67,31 +63,8 @@ class Curvature:
 def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) -> list[Curvature]:
     """Per element, of `weights @ functions`, in variables divided by their sizes.
 
-    `crossing` marks, per entry, the secants that say nothing of curvature. Along a winding valley,
-    old secants mislead the fit. BFGS forgets them, and serves where it foretold the last better.
+    `crossing` marks, per entry, the secants that cross a kink, and so say nothing of curvature.
     """
-    found, width = _fitted(secants, weights, crossing), secants.width
-    if crossing is not None or secants.points.shape[1] < _LONG or not NARROW // 3 < width <= _DENSE:
-        return found
-    gradients = np.zeros(secants.points.shape)
-    np.add.at(gradients, secants.columns, weights[secants.rows, None] * secants.slopes)
-    scales, earlier = secants.scales[:, None], None
-    steps, changes = (
-        np.split(both, secants.count)
-        for both in (np.diff(secants.points) / scales, np.diff(gradients) * scales)
-    )
-    for e, (step, change) in enumerate(zip(steps, changes)):
-        rival, last = along_path(step[:, :-1], change[:, :-1]), np.linalg.norm(change[:, -1])
-        if rival is None or (rivals := np.linalg.norm(rival @ step[:, -1] - change[:, -1])) > last:
-            continue
-        earlier = earlier or _fitted(secants.before(), weights, None)
-        missed = np.linalg.norm(earlier[e] @ step[:, -1] - change[:, -1])
-        if missed > max(_MISLED * last, rivals) and (whole := along_path(step, change)) is not None:
-            found[e] = Curvature.of(Triplets.of(whole))
-    return found
-
-
-def _fitted(secants: Secants, weights: Vector, crossing: Mask | None) -> list[Curvature]:
     rows, columns, slopes = secants.rows, secants.columns, secants.slopes
     scales, size, width = secants.scales, secants.scales.size, secants.width
     if crossing is not None:

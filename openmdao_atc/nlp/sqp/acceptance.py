@@ -53,9 +53,7 @@ class LineSearch:
             step = share * direction
             trial = model.trial_point(step + share**2 * arc)
             ratio = self._reduction_ratio(trial, step)
-            # A correction costs no gradient, and often saves one.
-            is_cheap = share == 1 and not model.roles.has_expensive_values
-            if trial and (ratio is None or is_cheap):
+            if trial and (ratio is None or (share == 1 and model.roles.corrects_eagerly)):
                 corrected, ratio = self._correct(trial, ratio, step)
                 if corrected is not trial:
                     trial, arc = corrected, (corrected.step - step) / share**2

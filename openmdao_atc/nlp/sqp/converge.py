@@ -31,7 +31,10 @@ def converge(sqp: SQP, most_iterations: int, negligible: float = 0.0) -> bool:
         # Exact slopes can lead where rounding hides the decrease, so only their short steps count.
         if predicted <= noise and (point.noise.any() or step.length < _SHORT):
             steps_in_noise += 1
-        is_spent = steps_in_noise > _STEPS_IN_NOISE or predicted < negligible
+        # Where the QP's own errors exceed what is left, its step goes uphill.
+        is_uphill = step.length < _SHORT and step.predicted_decrease(step.direction) < -mending
+        is_uphill &= step.violation < sqp.settings.tol
+        is_spent = is_uphill or steps_in_noise > _STEPS_IN_NOISE or predicted < negligible
         return is_spent or (step.length <= _MOTIONLESS and not step.is_unmet)
 
     for _ in range(most_iterations):
@@ -39,7 +42,8 @@ def converge(sqp: SQP, most_iterations: int, negligible: float = 0.0) -> bool:
             return True
         if (step := sqp.step) and not step.is_unmet:
             way = largest((sqp.point.x - sqp.state.start) / sqp.state.scales)
-            if step.length <= (_SETTLED * way if sqp.accepted else _SHORT):
+            is_cut_back = not sqp.accepted or sqp.accepted.fraction < 1
+            if step.length <= (_SHORT if is_cut_back else _SETTLED * way):
                 return True
         if sqp.is_stuck:
             break

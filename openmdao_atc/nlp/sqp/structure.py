@@ -25,8 +25,9 @@ class Roles:
     is_expensive: Mask
     #: Per function, how much its violation counts where not all can be met.
     priorities: Vector
-    #: Values cost about as much as derivatives, as where a solver iterates for them.
-    has_expensive_values: bool = False
+    #: Whether a step that is acceptable gets a second-order correction too. That costs values, and
+    #: often saves a gradient.
+    corrects_eagerly: bool = True
 
     @classmethod
     def plain(cls, variables: int, functions: int) -> "Roles":
