@@ -13,7 +13,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.executors.executor import RankExecutor
 
 # These fill the model and the recorders, and no method sees their replies.
-_BOOKKEEPING = ("designs", "outputs", "scales", "checkpoint")
+_BOOKKEEPING = ("designs", "outputs", "scales", "snapshot")
 
 
 def size(message: Any) -> int:

@@ -7,7 +7,6 @@ import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import openmdao.api as om
@@ -191,9 +190,7 @@ class _Unwatched:
     def during_next(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def round_ended(
-        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
-    ) -> None:
+    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         self.verdict = verdict
 
     def stopped(self, verdict: Verdict) -> None:

@@ -13,6 +13,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.protocol.element import TeamElement
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 from openmdao_atc.scaling.scales import Scales
 
 _OF_VARIABLES = ("entries", "residuals", "origins")
@@ -20,12 +21,11 @@ _OF_VARIABLES = ("entries", "residuals", "origins")
 
 def take_checkpoint(run: Run, method: Method, is_first: bool) -> dict[str, Any]:
     """Unless it `is_first`, it holds only what the earlier ones lack. All ranks take part."""
-    is_open = [not element.is_private for element in run.plan.layout.elements]
-    state, own = run.state, run.rounds.checkpoint([is_first and flag for flag in is_open])
+    state, own = run.state, run.rounds.snapshots(Detail.WHOLE if is_first else Detail.INCREMENT)
     checkpoint = {
         "round": state.round,
         "method": method.name,
-        "design": run.design([element["point"] for element in own]),
+        "design": run.design([element.point for element in own]),
         "objective": state.objective,
         **{key: getattr(state, key) for key in ("values", "multipliers", "weights", "memory")},
         "elements": own,
@@ -38,6 +38,16 @@ def take_checkpoint(run: Run, method: Method, is_first: bool) -> dict[str, Any]:
             key: natural[key][moved] for key in _OF_VARIABLES
         }
     return checkpoint
+
+
+def plain(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """As numbers and arrays, for a recording."""
+    return checkpoint | {"elements": [own.plain() for own in checkpoint["elements"]]}
+
+
+def snapshots_of(stored: dict[str, Any]) -> list[ElementSnapshot]:
+    """Of a recorded checkpoint. Formats 1 and 2 have no teams, and their others need migration."""
+    return [ElementSnapshot.of(own) for own in stored.get("elements", [])]
 
 
 def scales_of(checkpoint: dict[str, Any], plan: Plan) -> Scales:
@@ -68,7 +78,7 @@ class Resume:
     def last(self, plan: Plan) -> dict[str, Any]:
         """The last checkpoint, with all that earlier ones hold for it."""
         checkpoints = [self.migrate(checkpoint, plan) for checkpoint in self.checkpoints]
-        elements = [_whole(own) for own in zip(*(c["elements"] for c in checkpoints))]
+        elements = [own[-1].after(own[:-1]) for own in zip(*map(snapshots_of, checkpoints))]
         return checkpoints[0] | checkpoints[-1] | {"elements": elements}
 
 
@@ -79,7 +89,7 @@ class Remnant:
     #: Per row of the design. NaN where the run had no such variable.
     design: Vector
     #: By name, the last checkpoint of each element.
-    elements: Mapping[str, dict[str, Any]]
+    elements: Mapping[str, ElementSnapshot]
 
     def place(self, plan: Plan) -> None:
         entries, fits = plan.model.structure.design.entries, ~np.isnan(self.design)
@@ -87,34 +97,38 @@ class Remnant:
         stand_teams_at(plan, self.elements)
 
 
-def stand_teams_at(plan: Plan, elements: Mapping[str, dict[str, Any]]) -> None:
+def stand_teams_at(plan: Plan, elements: Mapping[str, ElementSnapshot]) -> None:
     """Point each team to the design in its element's checkpoint. It is evaluated there anew."""
     for element in plan.layout.elements:
-        if element.is_private and (stored := elements.get(element.name, {}).get("team")):
+        if (
+            element.is_private
+            and element.name in elements
+            and (answer := elements[element.name].answer)
+        ):
             [path] = plan.model.structure.paths_of(element.sequence.members)
-            team, answer = plan.model.inventory.teams[path], stored["answer"]
+            team = plan.model.inventory.teams[path]
             defaults = team.interface.flat("value")
-            values = answer["values"] if answer["values"].size == defaults.size else defaults
-            team.stand_at(answer["design"], values, answer["objective"])
+            values = answer.values if answer.values.size == defaults.size else defaults
+            team.stand_at(answer.design, values, answer.objective)
 
 
 def return_to(checkpoint: dict[str, Any], run: Run) -> bool:
     """Put the elements back at their points. False if the problem has changed since."""
     state, rounds, elements = run.state, run.rounds, checkpoint["elements"]
     state.values[:] = checkpoint["values"]
-    rounds.restore([{"point": own["point"], "team": own.get("team")} for own in elements])
+    rounds.restore([ElementSnapshot(own.point, answer=own.answer) for own in elements])
     teams = [e for e, element in enumerate(run.plan.layout.elements) if element.is_private]
     unchanged = (
         run.executor.require(TeamElement.is_unchanged, dict.fromkeys(teams, ())) if teams else []
     )
     if checkpoint.get("limits", limits := _limits(run.plan)) != limits:
         return False
-    pairs = zip(elements, rounds.checkpoint([False] * len(elements)))
+    pairs = zip(elements, rounds.snapshots(Detail.INCREMENT))
     is_same = all(unchanged) and np.isclose(state.objective, checkpoint["objective"], 1e-5, 1e-8)
     is_same = is_same and all(
-        np.allclose(now["values"], then["values"], 1e-5, 1e-5)
+        np.allclose(now.values, then.values, 1e-5, 1e-5)
         for then, now in pairs
-        if "values" in then
+        if then.values is not None and now.values is not None
     )
     if not is_same:
         om.issue_warning(
@@ -143,12 +157,6 @@ def _limits(plan: Plan) -> str:
     # Other versions of OpenMDAO round them differently.
     bounds = np.r_[rows.lower, rows.upper].astype(np.float32) + np.float32(0)
     return blake2b(bounds.tobytes(), digest_size=8).hexdigest()
-
-
-def _whole(parts: tuple[dict[str, Any], ...]) -> dict[str, Any]:
-    """An element's last checkpoint, with the linearizations that earlier ones hold for it."""
-    stored = [sample for part in parts for sample in part["linearizations"]]
-    return parts[-1] | {"linearizations": stored[-parts[-1]["history_length"] :]}
 
 
 def scaled_entries(plan: Plan) -> Indices:

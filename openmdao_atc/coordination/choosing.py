@@ -88,9 +88,6 @@ class Choosing:
     def leave_at_best(self) -> None:
         Checks(self.run).leave_at_points(self._trials.points_of(self._best))
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {}
-
     @property
     def _best(self) -> Trial:
         memory = self._search.memory

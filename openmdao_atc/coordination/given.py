@@ -7,7 +7,7 @@ the start, which nothing that the rounds do can inflate.
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import openmdao.api as om
@@ -22,6 +22,7 @@ from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Status, Verdict
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Check, Finding
 from openmdao_atc.verification.doubt import MOST_ERROR
 from openmdao_atc.verification.inquiry import Budget
@@ -81,7 +82,7 @@ class Given:
         run = self._run
         design = run.design(run.points(run.state.round))
         objective = run.units.objective(run.state.objective)
-        tokens = [own["team"]["answer"]["design"] for own in self._teams_answers().values()]
+        tokens = [own.answer.design for own in self._teams_answers().values() if own.answer]
         has_limits = self._teams or self._model.structure.constraints.entries.size
         offset = standing.offset if has_limits else 0.0
         self._estimates[_key(design, tokens)] = self._rated(offset, objective)
@@ -261,11 +262,11 @@ class Given:
         """Against the given design, in the objective's scale."""
         return (objective - self._quality.objective) / self._run.start.natural.scales.objective
 
-    def _teams_answers(self) -> dict[int, dict[str, Any]]:
+    def _teams_answers(self) -> dict[int, ElementSnapshot]:
         if not self._teams:
             return {}
-        asked = dict.fromkeys(self._teams, (False,))
-        return dict(zip(self._teams, self._run.executor.tell(Element.checkpoint, asked)))
+        asked = dict.fromkeys(self._teams, (Detail.INCREMENT,))
+        return dict(zip(self._teams, self._run.executor.tell(Element.snapshot, asked)))
 
     @property
     def _violation_allowed(self) -> float:

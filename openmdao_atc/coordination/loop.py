@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from openmdao_atc.coordination.checkpoint import (
     Resume,
     go_on_from,
     return_to,
+    snapshots_of,
     stand_teams_at,
     take_checkpoint,
 )
@@ -56,10 +57,8 @@ class Watcher(Protocol):
     def during_next(self) -> AbstractContextManager[None]:
         """Wraps work that belongs to the next case that is recorded."""
 
-    def round_ended(
-        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
-    ) -> None:
-        """With a verdict, the model holds the final design. A restart needs what is `kept` too."""
+    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
+        """With a verdict, the model holds the final design."""
 
     def stopped(self, verdict: Verdict) -> None:
         """The run ends between or in the middle of rounds."""
@@ -158,7 +157,7 @@ class Loop:
     def _resumed(self, resume: Resume) -> Run:
         """As if the run had never stopped, or a warm start if the problem has changed."""
         self._model.values[self._model.structure.design.entries] = resume.design
-        recorded = resume.checkpoints[-1].get("elements", [])
+        recorded = snapshots_of(resume.checkpoints[-1])
         stand_teams_at(self._plan, dict(zip(self._plan.names, recorded)))
         run = self._fresh(resume.scales)
         last = resume.last(self._plan)
@@ -193,7 +192,7 @@ class Loop:
                 if verdict and verdict.status != Status.SUCCESS:  # It may have sought a proof.
                     summary = run.summarize(standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
-                watcher.round_ended(run, summary, verdict, termination.checkpoint())
+                watcher.round_ended(run, summary, verdict)
         for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
             subproblem.rest_at(x)
         if self._settings.learns and verdict.status == Status.SUCCESS:

@@ -68,9 +68,6 @@ class Termination:
     def advance(self) -> Standing:
         return self.run.advance()
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {}
-
     def fixed_violation(self) -> Verdict | None:
         """A constraint that nothing moves can be judged at once."""
         conflict = fixed_conflict(self.run.plan, self.run.units.terms, self.run.state.tol)

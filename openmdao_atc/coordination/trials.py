@@ -15,6 +15,7 @@ from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.element import Element, OpenElement
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
 
 class Trials:
@@ -40,12 +41,13 @@ class Trials:
         )
 
     def here(self, round_number: int) -> Trial:
-        run, teams = self._run, list[dict[str, Any] | None]([None] * len(self.field.parts))
+        run, teams = self._run, list[ElementSnapshot | None]([None] * len(self.field.parts))
         points = run.points(round_number)
         for e, stored in zip(
-            self._teams, run.executor.tell(Element.checkpoint, dict.fromkeys(self._teams, (False,)))
+            self._teams,
+            run.executor.tell(Element.snapshot, dict.fromkeys(self._teams, (Detail.INCREMENT,))),
         ):
-            teams[e] = stored["team"]
+            teams[e] = stored
         places = np.rint(self._catalogue.places(points)).astype(int)
         return Trial(places, points, run.state.values.copy(), run.state.multipliers.copy(), teams)
 
@@ -72,7 +74,7 @@ class Trials:
     def points_of(self, trial: Trial) -> list[Vector]:
         """With the teams back at their designs."""
         executor, points = self._run.executor, list(trial.points)
-        executor.tell(Element.restore, {e: ({"team": trial.teams[e]},) for e in self._teams})
+        executor.tell(Element.restore, {e: (own,) for e, own in enumerate(trial.teams) if own})
         for e, [x] in zip(
             self._teams, executor.tell(Element.designs, dict.fromkeys(self._teams, ([0],)))
         ):

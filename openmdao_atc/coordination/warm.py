@@ -31,7 +31,7 @@ class WarmStart:
 
     def scales(self, plan: Plan) -> Scales | None:
         """None if the elements have turned out to have other variables this time."""
-        scales = [own["point"].size for own in self.checkpoint["elements"]]
+        scales = [own.point.size for own in self.checkpoint["elements"]]
         is_same = scales == [element.variables.size for element in plan.layout.elements]
         return scales_of(self.checkpoint, plan) if is_same else None
 

@@ -1,7 +1,6 @@
 """An element whose components run in this process."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -25,11 +24,11 @@ from openmdao_atc.protocol.element import (
     Revision,
     Task,
 )
-from openmdao_atc.protocol.inheritance import inherited
-from openmdao_atc.protocol.memory import Journal, Trail, recall, remember
+from openmdao_atc.protocol.memory import Trail, remember
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, Journal
 from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
@@ -46,7 +45,6 @@ class LocalElement:
         self.subproblem, self.analysis = subproblem, subproblem.functions.analysis
         #: The element of the coupling functions, if there is one.
         self.coupler: LocalElement | None = None
-        self._sample: Sample
         self.takes_gradients = subproblem.abilities.gradients
 
     @property
@@ -70,6 +68,8 @@ class LocalElement:
         """Start a run. Both are unscaled."""
         self._start, self._scales = self.functions.scaled(point), scales / self.functions.scales
         self._scales = np.maximum(self._scales, np.abs(self._start))
+        #: Under `second_order`, the coordinator holds the element's point, and this stays.
+        self._sample = Sample(self._start, np.zeros(1), constraint_count=0)
         self._history: list[Sample] = []
         #: Those in the history that only stand in for another run's.
         self._inherited: list[Sample] = []
@@ -170,29 +170,45 @@ class LocalElement:
     def scales(self) -> Vector:
         return np.maximum(self._scales, np.abs(self._sample.x))
 
-    def checkpoint(self, is_whole: bool) -> dict[str, Any]:
-        self._journal = Journal() if is_whole else self._journal
-        return self._journal.write(self._sample, self._history, self._moved) | {
-            "values": self._sample.values,
-            "anchor": self._anchor,
-            "multipliers": self.subproblem.multipliers,
-        }
+    def snapshot(self, detail: Detail) -> ElementSnapshot:
+        workspace = None
+        if detail is Detail.WORKSPACE:
+            own = self._sample, self._inherited, self._trail, self._journal
+            workspace = self.subproblem.export(), *own
+        return replace(
+            self._journal.snapshot(self._sample, self._history, detail),
+            moved=self._moved,
+            multipliers=self.subproblem.multipliers,
+            anchor=self._anchor,
+            workspace=workspace,
+        )
 
-    def inherit(self, stored: dict[str, Any]) -> None:
-        """Take the curvature and the multipliers of another run's checkpoint."""
-        self._inherited = inherited(stored["linearizations"], self._history[-1])
-        self._history[:] = [*self._inherited, self._history[-1]]
-        self.subproblem.multipliers = stored.get("multipliers", self.subproblem.multipliers)
-        self._anchor = self._anchor[0], self.subproblem.multipliers
-
-    def restore(self, stored: dict[str, Any]) -> Reply:
+    def restore(self, snapshot: ElementSnapshot) -> Reply:
         domain = self.functions.domain
-        sample = self.functions.sample(np.clip(stored["point"], domain.lower, domain.upper))
-        self._accept([recall(stored, sample, self._history)])
-        self.subproblem.multipliers = stored.get("multipliers", self.subproblem.multipliers)
-        self._anchor = stored.get("anchor", (sample.x, self.subproblem.multipliers))
-        self._trail, self._moved = Trail(sample.x), stored.get("moved", 1.0)
+        sample = self.functions.sample(np.clip(snapshot.point, domain.lower, domain.upper))
+        self._accept([snapshot.recall(sample, self._history)])
+        self._take_multipliers(snapshot, sample.x)
+        self._anchor = snapshot.anchor or self._anchor
+        self._trail, self._moved = Trail(sample.x), snapshot.moved
         return self._reply()
+
+    def inherit(self, snapshot: ElementSnapshot) -> None:
+        self._inherited = snapshot.stand_ins(self._history[-1])
+        self._history[:] = [*self._inherited, self._history[-1]]
+        self._take_multipliers(snapshot, self._anchor[0])
+
+    def take_over(self, snapshot: ElementSnapshot) -> None:
+        of_subproblem, self._sample, self._inherited, self._trail, self._journal = (
+            snapshot.workspace
+        )
+        self.subproblem.take_over(of_subproblem)
+        self._history = [own for own in snapshot.linearizations if isinstance(own, Sample)]
+        self._anchor, self._moved = snapshot.anchor or self._anchor, snapshot.moved
+
+    def _take_multipliers(self, snapshot: ElementSnapshot, start: Vector) -> None:
+        if snapshot.multipliers is not None:
+            self.subproblem.multipliers = snapshot.multipliers
+        self._anchor = start, self.subproblem.multipliers
 
     def open(self) -> Inside:
         return Inside(
@@ -238,15 +254,6 @@ class LocalElement:
         # Fields travel only between ranks that each hold the whole model.
         return analysis.state_at(point), [] if analysis.model.is_spread else fields
 
-    def export(self) -> tuple[Any, ...]:
-        """What its instance in another process needs to go on exactly as this one would."""
-        own = {name: vars(self).get(name) for name in _STATE}
-        return self.subproblem.export(), own
-
-    def take_over(self, memory: tuple[Any, ...]) -> None:
-        self.subproblem.take_over(memory[0])
-        vars(self).update(memory[1])
-
     def _accept(self, visited: list[Sample]) -> None:
         for sample in visited:
             if sample.is_linearized:
@@ -285,6 +292,3 @@ class LocalElement:
             return 0.0
         terms = abs(self._history[-1].jacobian) @ np.abs(self._sample.x)
         return terms[1 + self._sample.constraint_count :]
-
-
-_STATE = ("_sample", "_anchor", "_history", "_inherited", "_trail", "_journal", "_moved")

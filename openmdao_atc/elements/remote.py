@@ -1,7 +1,7 @@
 """A private element, as the coordinator holds it: scaled numbers in, messages out."""
 
 import secrets
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -26,6 +26,7 @@ from openmdao_atc.protocol.element import (
 from openmdao_atc.protocol.memory import Trail
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.sample import Sample
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, TeamAnswer
 from openmdao_atc.protocol.wire import Interface, Message
 
 # Rounds running in which its analysis may fail, while the targets back off.
@@ -36,19 +37,6 @@ _FLATNESS = 1e-3
 _SAME = 1e-5
 # No round has so high a number, so tokens from here on name other designs.
 _SPARE = 10**9
-
-
-@dataclass(frozen=True)
-class _Answer:
-    #: Names the team's design.
-    design: str
-    #: The inputs and the outputs, in their own units.
-    values: Vector
-    objective: float
-    violation: float = 0.0
-    moved: float = 0.0
-    #: Of the objective, and then of the values.
-    noise: Vector | None = None
 
 
 class RemoteElement:
@@ -70,7 +58,7 @@ class RemoteElement:
         self._require_plain_links(element)
         #: Per input and output, the choice that it is held at, or NaN.
         self._held = np.full(self._entries.size, np.nan)
-        self._answer: _Answer
+        self._answer: TeamAnswer
         # The objective comes last.
         place = {entry: k for k, entry in enumerate(self._entries.tolist())}
         self._slots, self._variables, self._results, self._computed = (
@@ -103,7 +91,7 @@ class RemoteElement:
 
     def offer(
         self,
-        stored: dict[str, Any],
+        base: ElementSnapshot,
         penalty: Penalty,
         refused: list[str],
         objective_reference: float,
@@ -113,12 +101,17 @@ class RemoteElement:
         def read(reply: Message) -> Offer | Literal[False]:
             if reply.flag("has_none"):
                 return False
-            answer = asdict(self._read(design, reply))
+            answer = self._read(design, reply)
             change = reply.number("change", -np.inf) / objective
-            kept = {"answer": answer, "anchor": answer}
+            kept = self._snapshot(answer, answer)
             return Offer(design, kept, change, reply.flag("is_neighbour"))
 
-        fields = {"design": stored["answer"]["design"] or None, "as": design, "refused": refused}
+        assert base.answer
+        fields: dict[str, Any] = {
+            "design": base.answer.design or None,
+            "as": design,
+            "refused": refused,
+        }
         fields |= self._spread(penalty) | self._limits
         return self._ask(
             "choose", read, **fields, objective_reference=objective_reference * objective
@@ -137,7 +130,7 @@ class RemoteElement:
         self._limits = {"lower": lower, "upper": upper}
         self._told = np.zeros(size), np.zeros(size), 0.0
         objective = self._model.values[self.functions.analysis.computed[self._computed < 0]].sum()
-        self._answer = _Answer(self._team.design, values, float(np.nan_to_num(objective)))
+        self._answer = TeamAnswer(self._team.design, values, float(np.nan_to_num(objective)))
         #: The scales of its inputs and outputs at its last answer.
         self._link_scales = np.zeros(size)
         #: The worst relative violation among its constraints that nothing moves.
@@ -209,7 +202,7 @@ class RemoteElement:
         self._scales, self._slot_multipliers = scales / self.functions.scales, 0 * self._slots
         self._stand_at(self._answer)
 
-    def _stand_at(self, answer: _Answer) -> None:
+    def _stand_at(self, answer: TeamAnswer) -> None:
         self._answer = self._anchor = answer
         self._trail = Trail((self._point(answer), answer))
 
@@ -223,7 +216,7 @@ class RemoteElement:
     def report(self) -> Reply:
         return self._reply(self._answer)
 
-    def _reply(self, answer: _Answer) -> Reply:
+    def _reply(self, answer: TeamAnswer) -> Reply:
         x = self._point(answer)
         sample = self.functions.frozen(x, self._raw(answer)[self._results])
         return Reply(
@@ -249,7 +242,7 @@ class RemoteElement:
     def solve(self, task: Task) -> Reply:
         fields, before = self._to_solve(task), self.report().responses
 
-        def read(reply: Message) -> tuple[_Answer, Sensitivity | None]:
+        def read(reply: Message) -> tuple[TeamAnswer, Sensitivity | None]:
             found = self._read(fields["as"], reply), self._sensitivity(reply)
             self._link_scales = reply.numbers("scales", self._entries.size, 0.0)
             return found
@@ -320,17 +313,16 @@ class RemoteElement:
         self._team.stand_at(answer.design, answer.values, answer.objective)
         return self._raw(answer)[self._computed], []
 
-    def checkpoint(self, is_whole: bool) -> dict[str, Any]:
-        return {
-            "point": self._point(self._answer),
-            "team": {"answer": asdict(self._answer), "anchor": asdict(self._anchor)},
-            "history_length": 0,
-            "linearizations": [],
-        }
+    def snapshot(self, detail: Detail) -> ElementSnapshot:
+        return self._snapshot(self._answer, self._anchor)
 
-    def restore(self, stored: dict[str, Any]) -> Reply:
-        self._stand_at(_Answer(**stored["team"]["answer"]))
-        self._anchor = _Answer(**stored["team"]["anchor"])
+    def _snapshot(self, answer: TeamAnswer, earlier: TeamAnswer) -> ElementSnapshot:
+        return ElementSnapshot(self._point(answer), answer=answer, earlier_answer=earlier)
+
+    def restore(self, snapshot: ElementSnapshot) -> Reply:
+        assert snapshot.answer
+        self._stand_at(snapshot.answer)
+        self._anchor = snapshot.earlier_answer or snapshot.answer
         return self.report()
 
     def limit(self, most: int | None) -> None:
@@ -423,14 +415,14 @@ class RemoteElement:
         self._failures = 0
         return found
 
-    def _read(self, design: str, reply: Message) -> _Answer:
+    def _read(self, design: str, reply: Message) -> TeamAnswer:
         count = self._interface.input_size
         values = np.r_[
             reply.numbers("inputs", count), reply.numbers("outputs", self._entries.size - count)
         ]
         violation, moved = (abs(reply.number(key, 0.0)) for key in ("violation", "moved"))
         noise = np.abs(reply.numbers("noise", 1 + values.size)) if reply.has("noise") else None
-        answer = _Answer(design, values, reply.number("objective", 0.0), violation, moved, noise)
+        answer = TeamAnswer(design, values, reply.number("objective", 0.0), violation, moved, noise)
         self._effort.evaluations += reply.count("evaluations")
         self._effort.gradients += reply.count("gradients")
         return answer
@@ -444,17 +436,17 @@ class RemoteElement:
         reactions = reply.numbers("reactions", count, 0.0)[rank]
         return Sensitivity((block + block.T) / 2, reactions * factor / objective)
 
-    def _scaled_noise(self, answer: _Answer) -> Vector | None:
+    def _scaled_noise(self, answer: TeamAnswer) -> Vector | None:
         if answer.noise is None:
             return None
         factor, _, objective = self._units
         return np.abs(answer.noise[np.r_[0, 1 + self._slots]] / np.r_[objective, factor])
 
-    def _raw(self, answer: _Answer) -> Vector:
+    def _raw(self, answer: TeamAnswer) -> Vector:
         """As the model's entries have them, and last the objective."""
         return np.r_[(answer.values - self._shift) / self._factor, answer.objective]
 
-    def _point(self, answer: _Answer) -> Vector:
+    def _point(self, answer: TeamAnswer) -> Vector:
         return self.functions.scaled(self._raw(answer)[self._variables])
 
     def _require_plain_links(self, element: ElementLayout) -> None:

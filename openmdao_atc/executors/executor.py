@@ -18,6 +18,7 @@ from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.element import Element, OpenElement, Reply, Task, TeamElement
 from openmdao_atc.protocol.executor import Arguments, News, Result, Verb
+from openmdao_atc.protocol.snapshot import Detail
 
 
 class Roster(Protocol):
@@ -139,11 +140,11 @@ class RankExecutor:
         proposed = share_out(costs, self.ranks.size, self._pinned)
         if is_better(costs, proposed, self._owners):
             moving = np.flatnonzero(proposed != self._owners).tolist()
-            memories = self.require(OpenElement.export, dict.fromkeys(moving, ()))
+            snapshots = self.require(Element.snapshot, dict.fromkeys(moving, (Detail.WORKSPACE,)))
             self._hand_to(proposed)
             self.tell(
                 OpenElement.take_over,
-                {e: (m,) for e, m in zip(moving, memories) if self.is_mine(e)},
+                {e: (m,) for e, m in zip(moving, snapshots) if self.is_mine(e)},
             )
 
     def carry_on(self, last: dict[str, Any]) -> None:

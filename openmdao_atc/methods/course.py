@@ -12,6 +12,7 @@ from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.protocol.element import Description, Element, OpenElement
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Rounds(ABC):
     def start(self) -> None: ...
 
     @abstractmethod
-    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+    def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
         """Start with the curvature in an earlier run's checkpoint. The multipliers are set."""
 
     @abstractmethod
@@ -103,15 +104,14 @@ class Rounds(ABC):
         """Per variable of the elements, a large but plausible change."""
 
     @abstractmethod
-    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
-        """Per element. `is_whole` asks for the linearizations of its earlier checkpoints too."""
+    def snapshots(self, detail: Detail) -> list[ElementSnapshot]: ...
 
     def plain_progress(self) -> dict[str, Any] | None:
         """Whatever else a checkpoint needs, and the state lacks."""
         return None
 
     @abstractmethod
-    def restore(self, elements: list[dict[str, Any]]) -> None: ...
+    def restore(self, elements: list[ElementSnapshot]) -> None: ...
 
     def resume(self, checkpoint: dict[str, Any]) -> None:  # noqa: B027
         """Take back the rest of its own checkpoint."""

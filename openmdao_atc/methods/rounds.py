@@ -13,6 +13,7 @@ from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Element, OpenElement, Reply, Task
 from openmdao_atc.protocol.network import COORDINATOR
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
 # Rounds without progress after which a run counts as stalled, or is tested for a conflict.
 _PATIENCE = 5
@@ -70,8 +71,8 @@ class LinkRounds(Rounds):
     def start(self) -> None:
         self.method.start(self.state)
 
-    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
-        known = {e: (own,) for e, own in enumerate(elements) if own["linearizations"]}
+    def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
+        known = {e: (own,) for e, own in enumerate(elements) if own.linearizations}
         self.executor.send(OpenElement.inherit, known)
         self.start()
 
@@ -181,11 +182,10 @@ class LinkRounds(Rounds):
     def scales(self) -> Vector:
         return join(self.executor.require(Element.scales, self.executor.to_all()))
 
-    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
-        messages = {e: (own,) for e, own in enumerate(is_whole)}
-        return self.executor.require(Element.checkpoint, messages)
+    def snapshots(self, detail: Detail) -> list[ElementSnapshot]:
+        return self.executor.require(Element.snapshot, self.executor.to_all(detail))
 
-    def restore(self, elements: list[dict[str, Any]]) -> None:
+    def restore(self, elements: list[ElementSnapshot]) -> None:
         self.free_copies()
         replies = self.executor.require(
             Element.restore, {e: (own,) for e, own in enumerate(elements)}

@@ -1,10 +1,10 @@
 """What an element is asked about its choices."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Offer:
 
     #: Names that design, and restores the element to it.
     design: str
-    stored: dict[str, Any]
+    snapshot: ElementSnapshot
     #: The change in its relaxed objective. Minus infinity where only that design is feasible.
     change: float
     #: It differs by one step or one name in one choice, so a success must wait for its trial.

@@ -12,6 +12,7 @@ from openmdao_atc.protocol.coupling import CouplingTerms
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Domain, Sample
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
 
 @dataclass(frozen=True)
@@ -180,9 +181,10 @@ class Element(Protocol):
     def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
         """All that it computes at one of its designs, for the model to hold: entries and fields."""
 
-    def checkpoint(self, is_whole: bool) -> dict[str, Any]: ...
+    def snapshot(self, detail: Detail) -> ElementSnapshot: ...
 
-    def restore(self, stored: dict[str, Any]) -> Reply: ...
+    def restore(self, snapshot: ElementSnapshot) -> Reply:
+        """Stand where the snapshot was taken."""
 
 
 class OpenElement(Element, Protocol):
@@ -205,11 +207,11 @@ class OpenElement(Element, Protocol):
     def try_options(self, options: Options) -> list[Sample | None]:
         """A sample per start, and then per other point."""
 
-    def inherit(self, stored: dict[str, Any]) -> None: ...
+    def inherit(self, snapshot: ElementSnapshot) -> None:
+        """Take only the curvature and the multipliers, which are another run's."""
 
-    def export(self) -> tuple[Any, ...]: ...
-
-    def take_over(self, memory: tuple[Any, ...]) -> None: ...
+    def take_over(self, snapshot: ElementSnapshot) -> None:
+        """Go on exactly as its instance in another process would, with no analysis."""
 
 
 class TeamElement(Element, Protocol):
@@ -223,7 +225,7 @@ class TeamElement(Element, Protocol):
 
     def offer(
         self,
-        stored: dict[str, Any],
+        base: ElementSnapshot,
         penalty: Penalty,
         refused: list[str],
         objective_reference: float,

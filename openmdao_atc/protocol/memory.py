@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Set
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from openmdao_atc.nlp.hessians.secants import REMEMBERED
-from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.sample import Sample
 
 Design = TypeVar("Design")
@@ -49,40 +48,3 @@ class Trail(Generic[Design]):
 
     def _holding(self, round_number: int) -> int:
         return next(noted for noted in reversed(self._designs) if noted <= round_number)
-
-
-class Journal:
-    """An element's checkpoints. Each has only the linearizations that the earlier ones lack."""
-
-    def __init__(self) -> None:
-        self._written: list[Sample] = []
-
-    def write(self, sample: Sample, history: list[Sample], moved: float) -> dict[str, Any]:
-        known = {id(written) for written in self._written}
-        new = [s for s in history if id(s) not in known]
-        self._written = list(history)
-        return {
-            "point": sample.x,
-            "moved": moved,
-            "history_length": len(history),
-            "linearizations": [
-                {"x": s.x, "values": s.values, "jacobian": vars(s.jacobian)} for s in new
-            ],
-        }
-
-
-def recall(stored: dict[str, Any], sample: Sample, history: list[Sample]) -> Sample:
-    """Put a checkpoint's linearizations, if it has any, into `history`. Returns the sample."""
-    if not stored.get("linearizations"):
-        return sample
-    history[:] = [
-        Sample(
-            s["x"],
-            s["values"],
-            Triplets(**{**s["jacobian"], "shape": tuple(s["jacobian"]["shape"])}),
-            constraint_count=sample.constraint_count,
-        )
-        for s in stored["linearizations"]
-    ]
-    # A sample that was linearized must be so again, or the next solve would differ.
-    return history[-1] if np.array_equal(history[-1].x, sample.x) else sample

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import Remnant
+from openmdao_atc.coordination.checkpoint import Remnant, snapshots_of
 from openmdao_atc.errors import SetupError
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.reporting.recording import Recording
@@ -61,7 +61,7 @@ def remnant_of(recording: Recording, ours: Identity) -> Remnant:
         return row in values and not is_resized and row not in relisted
 
     design = np.array([values[row] if fits(row) else np.nan for row in now], float)
-    return Remnant(design, dict(zip(theirs["elements"], last.get("elements", []))))
+    return Remnant(design, dict(zip(theirs["elements"], snapshots_of(last))))
 
 
 def _is_akin(theirs: Identity, ours: Identity) -> bool:

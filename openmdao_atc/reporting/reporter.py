@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import take_checkpoint
+from openmdao_atc.coordination.checkpoint import plain, take_checkpoint
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
@@ -76,9 +76,7 @@ class Reporter:
     def during_next(self) -> AbstractContextManager[None]:
         return self._driver._iteration(len(self._earlier) + len(self.rounds))
 
-    def round_ended(
-        self, run: Run, summary: Round, verdict: Verdict | None, kept: dict[str, Any]
-    ) -> None:
+    def round_ended(self, run: Run, summary: Round, verdict: Verdict | None) -> None:
         verdict = verdict and self._with_design(verdict)
         if self._is_watched:
             if verdict is None:
@@ -87,7 +85,7 @@ class Reporter:
         if self._is_recorded:
             checkpoint = take_checkpoint(run, self._settings.method, is_first=not self.rounds)
             if self._driver._has_recorders:
-                self._record(verdict, round=vars(summary), checkpoint=checkpoint | kept)
+                self._record(verdict, round=vars(summary), checkpoint=plain(checkpoint))
         if self._prints_design:
             self._driver._print_design()
         before = self.rounds[-1].choices if self.rounds else None

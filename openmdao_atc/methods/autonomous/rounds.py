@@ -15,6 +15,7 @@ from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Element, Task
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 # In levels: the most that a link which can't close is repriced by, and the most it can come to.
 _DUAL_RADIUS, _DEAREST = 2.0, 1e12
@@ -71,7 +72,7 @@ class AutonomousRounds(LinkRounds):
         self._show_weights()
         super().start()
 
-    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+    def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
         super().start_warm(elements, progress)
         if progress:
             # The old answers are another problem's, so no block is fitted to the change from them.

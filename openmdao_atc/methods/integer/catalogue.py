@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
+from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 #: In a trial, the place of a choice that may move between its options.
 RELAXED = -1
@@ -78,7 +78,7 @@ class Trial:
     #: The network's values and multipliers, and per private element what restores it.
     values: Vector
     multipliers: Vector
-    teams: list[dict[str, Any] | None]
+    teams: list[ElementSnapshot | None]
 
     @property
     def is_relaxed(self) -> bool:

@@ -75,7 +75,7 @@ class Offers:
             del self._waiting[e]
         self._on_trial, teams = taken, list(base.teams)
         for e in taken:
-            teams[e] = offers[e].stored
+            teams[e] = offers[e].snapshot
         return replace(base.trial, teams=teams) if taken else None
 
     def note(self, design: Design, is_settled: bool) -> bool:
@@ -93,7 +93,8 @@ class Offers:
             [e] = self._last[0]
             own, stored = self._records[e], self._base.teams[e]
             assert stored
-            refused = [*own.refused[:-1], stored["answer"]["design"]]
+            assert stored.answer
+            refused = [*own.refused[:-1], stored.answer.design]
             records[e] = _Record(list(filter(None, refused)), unsettled=own.unsettled)
         self._base, self._records, self._waiting = base, records, {}
 
@@ -104,13 +105,15 @@ class Offers:
         weights = np.sqrt(stiffness / 2) / np.maximum(np.abs(values[network.responses]), 0.5)
         asked = {
             e: (
-                base.teams[e] or {},
+                snapshot,
                 network.penalty(network.slots[e], values, base.multipliers, weights),
                 own.refused,
                 objective_reference,
             )
             for e, own in self._records.items()
-            if not (e in self._waiting or own.is_closed) and own.further_off < _FURTHER_OFF
+            if (snapshot := base.teams[e])
+            and not (e in self._waiting or own.is_closed)
+            and own.further_off < _FURTHER_OFF
         }
         for e, offer in self._executor.send(TeamElement.offer, asked).items():
             if offer:

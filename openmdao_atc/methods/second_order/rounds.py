@@ -14,9 +14,9 @@ from openmdao_atc.nlp.sqp.stall import StallTest
 from openmdao_atc.nlp.sqp.state import SQPState
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Element, Inside, OpenElement
-from openmdao_atc.protocol.inheritance import inherited
-from openmdao_atc.protocol.memory import Journal, Trail, recall
+from openmdao_atc.protocol.memory import Trail
 from openmdao_atc.protocol.network import COORDINATOR
+from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, Journal
 from openmdao_atc.scaling.functions import joint_scales
 
 
@@ -60,10 +60,10 @@ class JointRounds(Rounds):
     def start(self) -> None:
         self._method.start(self.state)
 
-    def start_warm(self, elements: list[dict[str, Any]], progress: dict[str, Any] | None) -> None:
+    def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
         state = self.state
         for history, own in zip(state.histories, elements):
-            history[:] = [*inherited(own["linearizations"], history[-1]), history[-1]]
+            history[:] = [*own.stand_ins(history[-1]), history[-1]]
         if not progress or (earlier := SQPState.of(progress)).is_restoring:
             return self.start()
         point = state.joint.point(state.samples, state.free)
@@ -152,27 +152,22 @@ class JointRounds(Rounds):
     def scales(self) -> Vector:
         return self._joint_scales()[: self._first_scales.size]
 
-    def checkpoint(self, is_whole: list[bool]) -> list[dict[str, Any]]:
-        state = self.state
-        self._journals = [Journal() if anew else own for anew, own in zip(is_whole, self._journals)]
-        parts = zip(self._journals, state.samples, state.histories)
-        return [
-            journal.write(sample, history, 1.0) | {"values": sample.values}
-            for journal, sample, history in parts
-        ]
+    def snapshots(self, detail: Detail) -> list[ElementSnapshot]:
+        parts = zip(self._journals, self.state.samples, self.state.histories)
+        return [journal.snapshot(sample, history, detail) for journal, sample, history in parts]
 
     def plain_progress(self) -> dict[str, Any]:
         return self.state.coordinator.progress.plain()
 
-    def restore(self, elements: list[dict[str, Any]]) -> None:
+    def restore(self, elements: list[ElementSnapshot]) -> None:
         state = self.state
         self.free_copies()
         messages = {
-            e: (np.clip(own["point"], domain.lower, domain.upper), False)
+            e: (np.clip(own.point, domain.lower, domain.upper), False)
             for e, (own, domain) in enumerate(zip(elements, state.domains))
         }
         for e, sample in enumerate(self.executor.require(Element.sample, messages)):
-            state.accept(e, [recall(elements[e], sample, state.histories[e])])
+            state.accept(e, [elements[e].recall(sample, state.histories[e])])
         self._trail = Trail(self._points())
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
