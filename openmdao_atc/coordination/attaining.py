@@ -20,11 +20,12 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.model.hooks.keeping import kept
 from openmdao_atc.model.structure.description import Rows
+from openmdao_atc.nlp.check.inquiry import Budget
+from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Indices, Vector, signed_violation
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.outcome import Round, Verdict
-from openmdao_atc.verification.check import VIOLATION_ALLOWED, Check, Finding, listing
-from openmdao_atc.verification.inquiry import Budget
+from openmdao_atc.verification.check import Check, Judgement, listing
 
 # A team always minimizes its own objective. At this weight, that changes no digit of the goal.
 _WEIGHTLESS = 1e-30
@@ -41,7 +42,7 @@ class Attained:
     verdict: Verdict
     #: The model's entries in the end, and the check that they have passed, if any.
     values: Vector
-    finding: Finding | None
+    finding: Judgement | None
     efforts: list[Effort]
 
 
@@ -110,7 +111,7 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
         rows = replace(rows, lower=np.minimum(rows.lower, now), upper=np.maximum(rows.upper, now))
     rows = capped(rows, row, sign, limit)
 
-    def attempt() -> tuple[Finding | None, bool]:
+    def attempt() -> tuple[Judgement | None, bool]:
         """The check that it has passed, if any, and whether it falls short."""
         model.codes.ledger.reserve, model.outside.runs_after = reserve, False
         found = optimize(run.plan, run.executor.ranks, settings, row, sign, rows)
@@ -157,7 +158,7 @@ def _other_starts(run: Run) -> list[tuple[Indices, Vector]]:
     return [(shared, np.clip(x + sign * step, lower, upper)) for sign in (1, -1) if shared.size]
 
 
-def _conflict(run: Run, row: int, finding: Finding) -> str:
+def _conflict(run: Run, row: int, finding: Judgement) -> str:
     """What holds that constraint back. Where nothing does, it may only have next to no slope."""
     structure, multipliers = run.plan.model.structure, finding.multipliers
     assert multipliers

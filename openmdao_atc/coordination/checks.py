@@ -8,11 +8,11 @@ from openmdao_atc.coordination.partwise import check_by_parts
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.memory import RECENT
-from openmdao_atc.verification.approach import Approach
-from openmdao_atc.verification.check import Check, Finding
-from openmdao_atc.verification.inquiry import Budget
+from openmdao_atc.verification.check import Check, Judgement
 from openmdao_atc.verification.least_violation import Lesser, find_lesser_violation
 
 #: Solves of the whole model for the probes of first order, between two saddles.
@@ -46,7 +46,7 @@ class Checks:
         suspects_conflict: bool = False,
         tol: float = 0.0,
         is_counted: bool = True,
-    ) -> Finding:
+    ) -> Judgement:
         """Judge the design of that round. The model is left there."""
         now = self._run.state.round
         recent = range(max(self._first_round, now - RECENT) + 1, now + 1)

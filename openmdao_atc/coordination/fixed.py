@@ -5,8 +5,8 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.elements.terms import Terms
 from openmdao_atc.model.structure.description import Rows
+from openmdao_atc.nlp.check.evidence import unmoved
 from openmdao_atc.numerics.arrays import Vector, signed_violation
-from openmdao_atc.verification.evidence import unmoved
 
 # A smaller relative violation may be rounding, however fine `tol` is.
 _ROUNDING = 1e-13

@@ -19,13 +19,13 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.nlp.check.inquiry import Budget
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Status, Verdict
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
-from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Check, Finding
-from openmdao_atc.verification.doubt import MOST_ERROR
-from openmdao_atc.verification.inquiry import Budget
+from openmdao_atc.verification.check import Check, Judgement
 
 # Rounds after which a start that they haven't improved on is checked. Any sooner, and runs that
 # begin with a short step or end at once would pay for a check that they don't need.
@@ -59,7 +59,7 @@ class Given:
         #: Per design that a round has reached, what the round says of it.
         self._estimates: dict[tuple[bytes, ...], Quality] = {}
         self._rounds = 0
-        self._finding: Finding | None = None
+        self._finding: Judgement | None = None
         self._has_led = False
         self._snapshot = run.start.snapshot
         self._answers = self._teams_answers()

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.coordination.run import Run
+from openmdao_atc.nlp.check.tangents import STEP
 from openmdao_atc.nlp.eqp import WorkingSet
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Element, Reply, Task
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.verification.tangents import STEP
 
 # The probes' penalty over the rounds'. With less, the elements fall short of a shifted target.
 _STIFFER = 30.0

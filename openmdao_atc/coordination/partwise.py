@@ -11,7 +11,10 @@ import numpy as np
 from openmdao_atc.coordination.link_curvature import LinkCurvature
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.nlp.influence import objective_reference_of
+from openmdao_atc.nlp import reference
+from openmdao_atc.nlp.check.bound import least_bound
+from openmdao_atc.nlp.check.evidence import Evidence, Extent, LimitMultipliers, where_active
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR, VIOLATION_ALLOWED
 from openmdao_atc.nlp.program import NOISES, Limits, Point
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
@@ -22,18 +25,7 @@ from openmdao_atc.protocol.element import (
     Reply,
 )
 from openmdao_atc.protocol.sample import Sample
-from openmdao_atc.verification.bound import least_bound
-from openmdao_atc.verification.check import (
-    GAIN_ALLOWED,
-    VIOLATION_ALLOWED,
-    Finding,
-    Verification,
-    failed_run,
-    listing,
-    unanswered,
-)
-from openmdao_atc.verification.doubt import MOST_ERROR
-from openmdao_atc.verification.evidence import Evidence, Extent, LimitMultipliers, where_active
+from openmdao_atc.verification.check import Judgement, Verification, failed_run, listing, unanswered
 
 # Beside a noisy element, the others may gain this many times what it leaves in doubt.
 _RESOLVED = 3.0
@@ -41,7 +33,7 @@ _RESOLVED = 3.0
 _OF_FIRST_SCALE = 1e-3
 
 
-def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
+def check_by_parts(run: Run, tol: float, first_objective: float) -> Judgement:
     """Of the design that the model holds. `first_objective` is the driver's, at the start."""
     plan, state, network = run.plan, run.state, run.state.network
     try:
@@ -60,8 +52,13 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
         np.abs(slot_multipliers) @ scales,
     )
     fall = abs(first_objective / run.units.scales.objective - objective)
-    objective_reference = objective_reference_of(
-        objective, linear_change, max(linear_change, fall, state.meaning.objective_scale), fall, tol
+    objective_reference = reference.objective_reference(
+        objective,
+        linear_change,
+        floor=reference.FLOOR_OF_MEASURED,
+        variation=max(linear_change, fall, state.meaning.objective_scale),
+        total_change=fall,
+        tol=tol,
     )
     # The elements share half of the gain that may remain, and the links have the rest.
     share = 0.5 / len(plan.names)
@@ -140,7 +137,7 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Finding:
     # An open element's copies may have bounds that the outputs themselves don't keep to.
     stuck = [n for n, own in zip(plan.names, found) if own.has_conflict and n in plan.private]
     success = is_at_floor and not (error_bound and optimality > MOST_ERROR)
-    return Finding(
+    return Judgement(
         Verification(success, violation, optimality, message),
         better=descent.values if descent else None,
         conflict=f"the own constraints of {listing(stuck)}" if stuck else "",

@@ -13,9 +13,10 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.structure.description import Rows, Structure
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
-from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED, Finding
+from openmdao_atc.verification.check import Judgement
 
 # Ranks designs: what a unit of relative infeasibility costs in the objective's first scale.
 _INFEASIBILITY_COST = 30.0
@@ -46,7 +47,7 @@ class Termination:
     def __init__(self, run: Run, method: Method, maxiter: int, prove: Prover | None = None) -> None:
         self._prove = prove
         #: The check that has ended the run in success.
-        self.passed: Finding | None = None
+        self.passed: Judgement | None = None
         self.run, self.method, self._last_round = run, method, run.state.round + maxiter
         self._checks = Checks(run)
         #: Shrinks after each failed check, so that the next comes only after real progress.
@@ -124,7 +125,7 @@ class Termination:
                 category=om.DriverWarning,
             )
 
-    def _verdict_on(self, finding: Finding, is_stuck: bool) -> Verdict | None:
+    def _verdict_on(self, finding: Judgement, is_stuck: bool) -> Verdict | None:
         """Or None, where the rounds are to go on."""
         found, state = finding.verification, self.run.state
         if found.success:
@@ -171,7 +172,7 @@ class Termination:
             return self._succeed(finding)
         return self._give_up(status, cause, finding)
 
-    def _proven_conflict(self, finding: Finding) -> Verdict | None:
+    def _proven_conflict(self, finding: Judgement) -> Verdict | None:
         """Near the design that was just checked. Stalled rounds alone don't show one."""
         if finding.conflict:
             return self._verdict_on_conflict(finding.conflict)
@@ -200,7 +201,7 @@ class Termination:
         finding = self._checks.run(self._least_infeasible[1], is_last=True, is_counted=False)
         return self._stuck_at(self._least_infeasible[1], finding)
 
-    def _stuck_at(self, round_number: int, finding: Finding) -> Verdict:
+    def _stuck_at(self, round_number: int, finding: Judgement) -> Verdict:
         """Unless that round's check leads to a conflict, the best design is the one to leave."""
         if verdict := self._proven_conflict(finding):
             return verdict
@@ -208,7 +209,7 @@ class Termination:
             finding = self._checks.run(self._best[1], is_last=True)
         return self._give_up(Status.NOT_OPTIMAL, self._where_stuck(), finding)
 
-    def _give_up(self, status: Status, cause: str, finding: Finding) -> Verdict:
+    def _give_up(self, status: Status, cause: str, finding: Judgement) -> Verdict:
         state = self.run.state
         is_near = self._standing.offset <= _ATTAINABLE and not finding.blames_partials
         if status == Status.NOT_OPTIMAL and state.tol < _ATTAINABLE and is_near:
@@ -217,7 +218,7 @@ class Termination:
                 return self._succeed(coarser, f" Rounding keeps tol={state.tol:g} out of reach.")
         return self._end(status, f"{cause} {finding.verification.message}{self._runaway()}")
 
-    def _succeed(self, finding: Finding, remark: str = "") -> Verdict:
+    def _succeed(self, finding: Judgement, remark: str = "") -> Verdict:
         self.passed = finding
         structure = self.run.plan.model.structure
         idle = np.flatnonzero(np.isin(structure.design.entries, finding.idle))

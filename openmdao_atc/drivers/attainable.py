@@ -13,8 +13,9 @@ from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import OutOfRuns, SetupError
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
+from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.protocol.outcome import Status
-from openmdao_atc.verification.check import VIOLATION_ALLOWED, listing
+from openmdao_atc.verification.check import listing
 
 
 def rows_of(plan: Plan, name: str) -> list[int]:

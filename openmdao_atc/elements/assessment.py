@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.elements.functions import ElementFunctions
+from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.conflict import find_conflict
+from openmdao_atc.nlp.check.downhill import Downhill
+from openmdao_atc.nlp.check.evidence import Evidence, Extent
+from openmdao_atc.nlp.check.flat import probe_flat_variables
+from openmdao_atc.nlp.check.inquiry import Budget, Inquiry
+from openmdao_atc.nlp.check.noisy import is_noisy, judge_noisy
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR_OF_LIMIT, VIOLATION_ALLOWED
 from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.verification.approach import Approach
-from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
-from openmdao_atc.verification.conflict import find_conflict
-from openmdao_atc.verification.doubt import MOST_ERROR_OF_LIMIT
-from openmdao_atc.verification.downhill import Downhill
-from openmdao_atc.verification.evidence import Evidence, Extent
-from openmdao_atc.verification.flat import probe_flat_variables
-from openmdao_atc.verification.inquiry import Budget, Inquiry
-from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
 # The penalty's curvature would excuse a slope, so slopes are judged with this share of its weights.
 _SLACKENED = 0.03

@@ -11,20 +11,22 @@ from openmdao_atc.model.derivatives.differences import Differenced
 from openmdao_atc.model.derivatives.suspects import find_suspects
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.conflict import find_conflict
+from openmdao_atc.nlp.check.downhill import Downhill
+from openmdao_atc.nlp.check.evidence import Evidence, Extent, LimitMultipliers
+from openmdao_atc.nlp.check.flat import probe_flat_variables
+from openmdao_atc.nlp.check.inquiry import MOST_SUSPECT_PROBES, Budget, Inquiry
+from openmdao_atc.nlp.check.noisy import is_noisy, judge_noisy
+from openmdao_atc.nlp.check.tolerances import (
+    GAIN_ALLOWED,
+    MOST_ERROR,
+    MOST_ERROR_OF_LIMIT,
+    VIOLATION_ALLOWED,
+)
 from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
-from openmdao_atc.verification.approach import Approach
-from openmdao_atc.verification.conflict import find_conflict
-from openmdao_atc.verification.doubt import MOST_ERROR, MOST_ERROR_OF_LIMIT
-from openmdao_atc.verification.downhill import Downhill
-from openmdao_atc.verification.evidence import Evidence, Extent, LimitMultipliers
-from openmdao_atc.verification.flat import probe_flat_variables
-from openmdao_atc.verification.inquiry import MOST_SUSPECT_PROBES, Budget, Inquiry
-from openmdao_atc.verification.noisy import is_noisy, judge_noisy
 
-#: In multiples of `tol`: the relative gain that may remain, and the violation, which is the
-#: elements' inconsistency as the model amplifies it.
-GAIN_ALLOWED, VIOLATION_ALLOWED = 3.0, 10.0
 # The least relative error that a model's own solvers are asked for.
 _SOLVED = 1e-8
 # Most names listed of each kind.
@@ -60,7 +62,7 @@ class Verification:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Judgement:
     verification: Verification
     #: The model's entries at a better design that was seen.
     better: Vector | None = field(default=None, repr=False)
@@ -77,6 +79,9 @@ class Finding:
     is_at_floor: bool = False
     #: Those of an optimum, for the scaled objective. The bounds are in the order of the entries.
     multipliers: LimitMultipliers | None = field(default=None, repr=False)
+
+
+Finding = Judgement
 
 
 class Check:
@@ -99,7 +104,7 @@ class Check:
         #: Per variable, a large but plausible change, once it is measured.
         self.lengths: Vector | None = None
 
-    def run(self, suspects_conflict: bool = False) -> Finding:
+    def run(self, suspects_conflict: bool = False) -> Judgement:
         whole = self._whole
         self._budget.spend()
         try:
@@ -139,7 +144,7 @@ class Check:
         base = replace(evidence.base, slopes=self._whole.anchor(), noise=self._noise)
         return replace(evidence, base=base, probes=[])
 
-    def _judge(self, inquiry: Inquiry) -> Finding:
+    def _judge(self, inquiry: Inquiry) -> Judgement:
         """Where values contradict slopes, differences are suspected first, and then partials."""
         finding, evidence, blame = self._weigh(inquiry), inquiry.evidence, ""
         try:
@@ -154,20 +159,20 @@ class Check:
             finding = unanswered("the model can't be differenced there.")
         if blame and not finding.verification:
             message = f"{blame} {finding.verification.message}"
-            return Finding(replace(finding.verification, message=message), blames_partials=True)
+            return Judgement(replace(finding.verification, message=message), blames_partials=True)
         return finding
 
     def _suspect_noise(self) -> bool:
         model = self._whole.model
         return any(model.ranks.exchange("suspect", model.codes.suspect()))
 
-    def _weigh_again(self, evidence: Evidence) -> Finding:
+    def _weigh_again(self, evidence: Evidence) -> Judgement:
         self._budget = Budget(
             max(self._budget.left, min(2 * evidence.base.x.size, MOST_SUSPECT_PROBES))
         )
         return self._weigh(Inquiry(self._whole, evidence, self._scales))
 
-    def _weigh(self, inquiry: Inquiry) -> Finding:
+    def _weigh(self, inquiry: Inquiry) -> Judgement:
         if self._is_feasible(inquiry.evidence) and is_noisy(inquiry):
             return self._under_noise(inquiry.evidence)
         self._suspects_slopes = self._probed(inquiry).suspects_slopes
@@ -175,7 +180,7 @@ class Check:
             self._suspects_slopes = self._is_feasible(inquiry.evidence)
         return self._beyond_slopes(inquiry)
 
-    def _under_noise(self, evidence: Evidence) -> Finding:
+    def _under_noise(self, evidence: Evidence) -> Judgement:
         self._budget.spend()
         found, noises = judge_noisy(self._whole, evidence, self._scales), self._whole.noises
         inquiry, (violation, _) = found.inquiry, self._violation(evidence)
@@ -207,7 +212,7 @@ class Check:
         verification = Verification(found.passes, violation, found.optimality, message)
         return replace(self._finding(verification, inquiry), is_at_floor=found.is_at_floor)
 
-    def _beyond_slopes(self, inquiry: Inquiry) -> Finding:
+    def _beyond_slopes(self, inquiry: Inquiry) -> Judgement:
         """A design that passes to first order must also stand wide steps."""
         if not (finding := self._describe(inquiry)).verification:
             return finding
@@ -220,7 +225,7 @@ class Check:
             )
             found = Verification(False, finding.verification.violation, np.inf, message)
             self._suspects_slopes = True
-            return Finding(found, blames_partials=True)
+            return Judgement(found, blames_partials=True)
         if inquiry.better is None:
             Downhill(inquiry, self._approach).search()
         idle = tuple(self._whole.variables[flat.idle].tolist())
@@ -239,7 +244,7 @@ class Check:
     def _is_feasible(self, evidence: Evidence) -> bool:
         return self._violation(evidence)[0] <= VIOLATION_ALLOWED * self._tol
 
-    def _judge_conflict(self, evidence: Evidence) -> Finding:
+    def _judge_conflict(self, evidence: Evidence) -> Judgement:
         found = find_conflict(self._whole, evidence, self._scales, self._budget)
         if found is None:
             return self._judge(Inquiry(self._whole, evidence, self._scales))
@@ -269,7 +274,7 @@ class Check:
             words += f", and the noise of {blamed} moves it by up to {noises[code][row]:.1g}"
         return largest(evidence.violations), words
 
-    def _describe(self, inquiry: Inquiry) -> Finding:
+    def _describe(self, inquiry: Inquiry) -> Judgement:
         (violation, worst), optimality = self._violation(inquiry.evidence), inquiry.optimality
         limits = VIOLATION_ALLOWED * self._tol, GAIN_ALLOWED * self._tol
         message = (
@@ -283,14 +288,14 @@ class Check:
         success = bool(violation <= limits[0] and optimality <= limits[1])
         return self._finding(Verification(success, violation, optimality, message), inquiry)
 
-    def _finding(self, verification: Verification, inquiry: Inquiry) -> Finding:
+    def _finding(self, verification: Verification, inquiry: Inquiry) -> Judgement:
         bound = inquiry.bound
         found = (
             inquiry.evidence.multipliers(bound.weights, bound.objective_reference)
             if verification
             else None
         )
-        return Finding(verification, self._whole.kept, multipliers=found)
+        return Judgement(verification, self._whole.kept, multipliers=found)
 
     def _what_could_gain(self, inquiry: Inquiry) -> str:
         shares, evidence = inquiry.bound.shares, inquiry.evidence
@@ -369,11 +374,11 @@ class Check:
             self._whole.model.restore(solved)
 
 
-def unanswered(why: str) -> Finding:
-    return Finding(Verification(False, np.inf, np.inf, f"The design can't be checked: {why}"))
+def unanswered(why: str) -> Judgement:
+    return Judgement(Verification(False, np.inf, np.inf, f"The design can't be checked: {why}"))
 
 
-def failed_run(model: Model, failure: AnalysisFailure) -> Finding:
+def failed_run(model: Model, failure: AnalysisFailure) -> Judgement:
     why, noise = f"the whole model fails there: {failure}", _noise_in_loops(model)
     return unanswered(f"{why.rstrip('.')}.{noise}" if noise and "converge" in why else why)
 

@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.nlp.check.evidence import unmoved
 from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, signed_violation
-from openmdao_atc.verification.evidence import unmoved
 
 # The share of the violation that counts as far less. Splitting one between two rows leaves 0.71.
 _FAR_LESS = 0.7

@@ -10,8 +10,8 @@ from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.model.hooks.problems import unobserved
+from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.verification.check import Check, Verification
-from openmdao_atc.verification.inquiry import Budget
 
 # Conjugate gradients need a probe per variable at worst. An optimum takes only a few.
 _MOST_SOLVES = 200

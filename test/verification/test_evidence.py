@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from openmdao_atc.nlp.check.evidence import Evidence, Extent
+from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.check import VIOLATION_ALLOWED
-from openmdao_atc.verification.evidence import Evidence, Extent
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ from helpers import model
 from openmdao_atc import verify
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
-from openmdao_atc.verification.approach import Approach
+from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.verification.check import Check
-from openmdao_atc.verification.inquiry import Budget
 from planted import Planted
 
 FREE = (None, None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from openmdao_atc.nlp.influence import objective_reference_of, whole_of
+from openmdao_atc.nlp.reference import FLOOR_OF_MEASURED, objective_reference, total_change_of
 from openmdao_atc.nlp.sqp.model import Accepted
 from openmdao_atc.nlp.sqp.step import QPStep
 from openmdao_atc.numerics.arrays import Vector
@@ -35,8 +35,17 @@ def forecast(
     way = np.maximum(magnitudes, np.abs(model.point.x - start) / model.scales)
     by_slope = (weights * model.row_scales) @ abs(model.matrix) * way
     by_curvature = step.diagonal * way**2
-    whole = whole_of(np.bincount(quantities, by_slope), np.bincount(quantities, by_curvature))
-    reference = objective_reference_of(objective, linear_change, variation, whole, tol)
+    whole = total_change_of(
+        np.bincount(quantities, by_slope), np.bincount(quantities, by_curvature)
+    )
+    reference = objective_reference(
+        objective,
+        linear_change,
+        floor=FLOOR_OF_MEASURED,
+        variation=variation,
+        total_change=whole,
+        tol=tol,
+    )
 
     gain, noise = step.gain * step.objective_scale / reference, step.noise / reference
     violation_cost = weights @ np.abs(model.limits.signed_violations(values)) / reference

@@ -12,10 +12,10 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.nlp import lengths
+from openmdao_atc.nlp.check.bound import Bound, least_bound, local_step
+from openmdao_atc.nlp.check.evidence import STRIDE, Evidence
 from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Mask, Vector, largest, signed_violation
-from openmdao_atc.verification.bound import Bound, least_bound, local_step
-from openmdao_atc.verification.evidence import STRIDE, Evidence
 
 # A probe that needs no slopes is this much shorter, so that curvature doesn't blur it.
 _SHORT = 1e-3

@@ -11,17 +11,16 @@ from itertools import combinations
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.check.bound import local_step
+from openmdao_atc.nlp.check.evidence import Evidence
+from openmdao_atc.nlp.check.inquiry import Inquiry
+from openmdao_atc.nlp.check.tangents import Tangents
+from openmdao_atc.nlp.check.tolerances import MOST_ERROR
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.bound import local_step
-from openmdao_atc.verification.evidence import Evidence
-from openmdao_atc.verification.inquiry import Inquiry
-from openmdao_atc.verification.tangents import Tangents
 
-#: The shares of the objective, and of a constraint's scale, that noise may leave in doubt.
-MOST_ERROR, MOST_ERROR_OF_LIMIT = 1e-2, 1e-3
 # A smaller gain than this many times the noise is not worth going on for.
 _RESOLVED = 5.0
 # An objective near zero counts as these shares of its slope's swing, and of its fall.

@@ -11,10 +11,10 @@ from contextlib import suppress
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.inquiry import Inquiry
+from openmdao_atc.nlp.check.tangents import STEP, Tangents
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
-from openmdao_atc.verification.approach import Approach
-from openmdao_atc.verification.inquiry import Inquiry
-from openmdao_atc.verification.tangents import STEP, Tangents
 
 # A probe that gains, but less than may remain, is repeated this much further out.
 _FURTHER = 4.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.check.inquiry import Inquiry
 from openmdao_atc.numerics.arrays import Mask, signed_violation
-from openmdao_atc.verification.inquiry import Inquiry
 
 # The share of a variable's range that the step takes.
 _WIDE = 0.3

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from openmdao_atc.nlp.check.inquiry import Inquiry
 from openmdao_atc.nlp.eqp import WorkingSet
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.inquiry import Inquiry
 
 #: The share of a variable's range that a probe moves it by. Over less, a cubic gains too little.
 STEP = 0.05

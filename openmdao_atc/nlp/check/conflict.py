@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from openmdao_atc.nlp.check.evidence import Evidence, Extent
+from openmdao_atc.nlp.check.inquiry import Budget, Functions, Inquiry
 from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.evidence import Evidence, Extent
-from openmdao_atc.verification.inquiry import Budget, Functions, Inquiry
 
 # The share by which the violations may still be able to shrink together.
 _SHRINKABLE = 1e-3

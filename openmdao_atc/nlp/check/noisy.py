@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
+from openmdao_atc.nlp.check.error_bound import ErrorBound
+from openmdao_atc.nlp.check.evidence import Evidence
+from openmdao_atc.nlp.check.inquiry import Functions, Inquiry
+from openmdao_atc.nlp.check.tolerances import MOST_ERROR, MOST_ERROR_OF_LIMIT
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.verification.doubt import MOST_ERROR, MOST_ERROR_OF_LIMIT, ErrorBound
-from openmdao_atc.verification.evidence import Evidence
-from openmdao_atc.verification.inquiry import Functions, Inquiry
 
 # Noise below this share of what may be gained leaves slopes good enough for the usual check.
 _SLIGHT = 1e-3

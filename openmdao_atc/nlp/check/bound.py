@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmdao_atc.nlp.check.evidence import CuttingPlane, Evidence
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.verification.evidence import CuttingPlane, Evidence
 
 # No price of a scaled row is sought above this.
 _CEILING = 1e6
