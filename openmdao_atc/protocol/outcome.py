@@ -23,8 +23,6 @@ class Verdict:
     message: str
     #: What the run has learned of the final design, as plain data.
     findings: dict[str, Any] = field(default_factory=dict)
-    #: Where the message speaks of the design that the model is left at: the same without that.
-    cause: str = ""
 
 
 @dataclass(frozen=True)
