@@ -11,7 +11,7 @@ _WORTH_MOVING = 0.9
 
 
 def share_out(costs: Vector, ranks: int, pinned: Mapping[int, Set[int]]) -> Indices:
-    """Per element, its rank: the dearest first, each to the least loaded.
+    """Per element, its rank: the costliest first, each to the least loaded.
 
     A `pinned` element loads all of its ranks, and is given as the first of them.
     """

@@ -51,7 +51,7 @@ class RankExecutor:
         self._roster, self.ranks, self.efforts = roster, ranks, roster.efforts
         self.everyone = range(len(roster.elements))
         for effort in self.efforts:
-            vars(effort).update(vars(Effort()))
+            effort.become(Effort())
         self._round_began = [Effort() for _ in self.everyone]
         # Only rank 0 records, so it keeps the elements that are being recorded.
         self._recorded = ranks.exchange("pin", roster.recorded_elements())[0]
@@ -69,7 +69,7 @@ class RankExecutor:
             lambda e: (self._ask(e, verb, messages[e]), self.efforts[e]),
         )
         for e, (_, effort) in done.items() if self.ranks.size > 1 else ():
-            vars(self.efforts[e]).update(vars(effort))
+            self.efforts[e].become(effort)
         return {e: reply for e, (reply, _) in done.items()}
 
     def require(
@@ -116,7 +116,7 @@ class RankExecutor:
             "gossip", (latest, {e: self.efforts[e] for e in mine})
         ):
             for e, effort in efforts.items():
-                vars(self.efforts[e]).update(vars(effort))
+                self.efforts[e].become(effort)
             for e, last in news.items():
                 hear(e, last)
 
@@ -124,7 +124,7 @@ class RankExecutor:
         return self.ranks.rank in self._holders[element]
 
     def assign(self) -> None:
-        """Share out, by size, the elements that may run anywhere."""
+        """Share out, by their expected cost, the elements that may run anywhere."""
         self._pinned = {e: frozenset([0]) for e in self._recorded}
         for k, tied in enumerate(self._roster.ties() if self.ranks.size > 1 else ()):
             rank = k % self.ranks.size if tied.isdisjoint(self._recorded) else 0

@@ -8,7 +8,10 @@ from typing import Any
 _SOLVES_PER_ROUND = 3
 # The bound on the delay: the most passes that a rank makes without news from a neighbour.
 _MOST_AHEAD = 10
+# Tells these messages from a model's own.
 _TAG = 7411
+# Seconds between two looks for a message. Without a pause, a waiting rank would fill a core.
+_POLL = 1e-3
 
 
 def gossip(
@@ -43,7 +46,7 @@ def gossip(
             if working and others and max(silent_passes.values(), default=0) < _MOST_AHEAD:
                 one_pass()
             else:
-                sleep(1e-3)
+                sleep(_POLL)
 
     barrier = None
     try:

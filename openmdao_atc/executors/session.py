@@ -7,7 +7,8 @@ from openmdao_atc.errors import AnalysisFailure, OutOfRuns, SetupError
 from openmdao_atc.protocol.wire import Channel, Interface, Message, WireError, decode, encode
 
 Result = TypeVar("Result")
-# How often an element is started again for one request.
+# How often an element is started again for one request. Without a limit, one that always crashes
+# would hold the run for ever.
 _RESTARTS = 3
 
 

@@ -1,6 +1,6 @@
 """What an element has cost so far, and how it last failed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 
 @dataclass
@@ -22,3 +22,8 @@ class Effort:
     last_failure: str = ""
     #: That failure was an exception of a kind that usually means a bug.
     may_be_bug: bool = False
+
+    def become(self, other: "Effort") -> None:
+        """In place, since an element and its executor count in the same one."""
+        for field in fields(self):
+            setattr(self, field.name, getattr(other, field.name))
