@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
+_ROW_BY_ROW = ("trust-constr", "COBYQA", "shgo", "differential_evolution")
+_GLOBAL = ("basinhopping", "shgo", "differential_evolution", "dual_annealing")
+
 
 @dataclass(frozen=True)
 class Abilities:
@@ -13,7 +16,7 @@ class Abilities:
     equalities: bool = True
     #: It reads only one row of a vector constraint, so each row is declared alone.
     row_by_row: bool = False
-    #: It spreads its trials over all that lies within the bounds.
+    #: It samples all that lies within the bounds, so every variable needs finite ones.
     searches_box: bool = False
 
     @classmethod
@@ -29,12 +32,7 @@ class Abilities:
             gradients=supports["gradients"],
             inequalities=strict and supports["inequality_constraints"],
             equalities=strict and supports["equality_constraints"],
-            row_by_row=optimizer in ("trust-constr", "COBYQA", "shgo", "differential_evolution"),
-            searches_box=optimizer in ("shgo", "differential_evolution", "dual_annealing")
+            row_by_row=optimizer in _ROW_BY_ROW,
+            searches_box=optimizer in _GLOBAL
             or not (optimizer or supports["gradients"]),
         )
-
-    @property
-    def mixes_variables(self) -> bool:
-        """Whether it can work in rotated variables, where bounds become linear constraints."""
-        return self.gradients and self.inequalities and not self.row_by_row

@@ -1,4 +1,4 @@
-"""A subproblem's model: the driver's step, the user's variables, the analysis, the relaxation."""
+"""A subproblem's model: the user's analysis, and the relaxation of its links."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -10,10 +10,15 @@ import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.elements.ports import NamedSlice, gather
-from openmdao_atc.elements.relaxed import MOST_MIXED, Relaxed
+from openmdao_atc.elements.relaxed import Relaxed
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Indices, Vector, join, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
+
+#: The coordinator's outputs in a subproblem that has links.
+PENALTY = ("targets", "multipliers", "weights")
+# Beyond this many variables, dense derivatives cost more than they save.
+_MOST_DENSE = 300
 
 
 @dataclass
@@ -23,15 +28,16 @@ class Shared:
     relaxed: Relaxed
     variables: list[NamedSlice]
     results: list[NamedSlice]
-    #: Bounds are the driver's constraints. Otherwise overshooting them is penalized.
-    bounds_as_constraints: bool = True
     #: Where the user's code prints while the inner driver is silenced.
     stdout: TextIO | None = None
 
     @property
     def is_large(self) -> bool:
-        """Whether dense derivatives would cost more than they save."""
-        return bool(self.relaxed.request.start.size > MOST_MIXED)
+        return bool(self.relaxed.request.start.size > _MOST_DENSE)
+
+    @property
+    def penalty_names(self) -> tuple[str, ...]:
+        return PENALTY if self.relaxed.request.penalty.targets.size else ()
 
     @contextmanager
     def users_code(self) -> Iterator[None]:
@@ -60,7 +66,7 @@ class SparseComponent(om.ExplicitComponent):
         raise NotImplementedError
 
     def setup_partials(self) -> None:
-        if self._writes and not self.matrix_free:
+        if self._writes and self._reads and not self.matrix_free:
             self.declare_partials(list(self._writes), list(self._reads))
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
@@ -95,52 +101,10 @@ class SparseComponent(om.ExplicitComponent):
         for port in ports:
             add(port.name, port.size, units=port.units, desc=port.description)
 
-    def _read_penalty(self) -> None:
-        """For recorders and the N2: the relaxation has these values already."""
-        if slots := self.shared.relaxed.request.penalty.targets.size:
-            for name in ("targets", "multipliers", "weights"):
-                self.add_input(name, shape=slots)
-
-    def _values(self, inputs: Any) -> Any:
-        ports = self.shared.variables + self.shared.results
-        return self.shared.relaxed.functions.stacked(gather(inputs, ports))
-
-    @property
-    def _bound_count(self) -> int:
-        arrangement = self.shared.relaxed.arrangement
-        return arrangement.capped.size + arrangement.floored.size
-
 
 def _place(spans: dict[str, slice], name: str, size: int) -> None:
     start = max((span.stop for other, span in spans.items() if other != name), default=0)
     spans.setdefault(name, slice(start, start + size))
-
-
-class Variables(SparseComponent):
-    """The element's design variables and copies, from the inner driver's step."""
-
-    def setup(self) -> None:
-        self._read("step", self.shared.relaxed.request.start.size)
-        self._add(self._write, self.shared.variables)
-        if self._bound_count:
-            self._write("overshoot", self._bound_count, desc="Positive beyond a bound")
-
-    def compute(self, inputs: Any, outputs: Any) -> None:
-        relaxed = self.shared.relaxed
-        x = relaxed.point(inputs["step"])
-        point = relaxed.functions.unscaled(relaxed.inside(x))
-        for port in self.shared.variables:
-            outputs[port.name] = point[port.span]
-        if self._bound_count:
-            outputs["overshoot"] = relaxed.overshoot(x)
-
-    def slopes(self, inputs: Any) -> Triplets:
-        relaxed = self.shared.relaxed
-        x = relaxed.point(inputs["step"])
-        follows = self.shared.bounds_as_constraints | np.isclose(x, relaxed.inside(x), 1e-14, 1e-14)
-        own = relaxed.transform.scaled(follows * relaxed.functions.scales)
-        parts = [(0, 0, own), (x.size, 0, relaxed.overshoot_jacobian())]
-        return Triplets.placed(parts, (x.size + self._bound_count, x.size))
 
 
 class ElementAnalysis(SparseComponent):
@@ -152,52 +116,64 @@ class ElementAnalysis(SparseComponent):
         if not self.shared.results:  # OpenMDAO wants an output. Another element has this one's.
             self.add_output("idle")
 
-    def point(self, inputs: Any) -> Vector:
-        return gather(inputs, self.shared.variables)
-
     def compute(self, inputs: Any, outputs: Any) -> None:
         with self.shared.users_code():
-            results = self.shared.relaxed.visit(self.point(inputs))
+            results = self.shared.relaxed.visit(gather(inputs, self.shared.variables))
         for port in self.shared.results:
             outputs[port.name] = results[port.span]
 
     def slopes(self, inputs: Any) -> Triplets:
         with self.shared.users_code():
-            return Triplets.of(self.shared.relaxed.linearize(self.point(inputs)))
+            point = gather(inputs, self.shared.variables)
+            return Triplets.of(self.shared.relaxed.linearize(point))
 
 
 class Relaxation(SparseComponent):
-    """`f + v.c + |w*c|^2`, and the element's constraints as `= 0` and `<= 0`."""
+    """`f + v.c + |w*c|^2`, and the element's constraints in the model's units."""
+
+    def __init__(self, shared: Shared, constraints: list[Indices]) -> None:
+        """Each of `constraints` holds the element's rows that make up one output."""
+        super().__init__(shared)
+        self._constraints = constraints
+        self._rows = join(constraints, int)
 
     def setup(self) -> None:
-        shared, arrangement = self.shared, self.shared.relaxed.arrangement
+        shared = self.shared
         self._add(self._read, shared.variables + shared.results)
         self._write("objective", 1, desc="The relaxed objective, less its value at the start")
-        for name, size in arrangement.counts.items():
-            if size:
-                self._write(name, size)
-        self._penalizes_overshoot = self._bound_count and not shared.bounds_as_constraints
-        if self._penalizes_overshoot:
-            self._read("overshoot", self._bound_count)
-        self._read_penalty()
+        for k, rows in enumerate(self._constraints):
+            self._write(f"constraint{k}", rows.size)
+        for name in shared.penalty_names:  # Only for recorders and the N2.
+            self.add_input(name, shape=shared.relaxed.request.penalty.targets.size)
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         relaxed, values = self.shared.relaxed, self._values(inputs)
-        rows, factor, bound = relaxed.constraint_rows()
-        stacked = np.r_[relaxed.objective(values), factor * (values[rows] - bound)]
-        if self._penalizes_overshoot:
-            stacked[0] += np.sum(np.maximum(inputs["overshoot"], 0) ** 2)
+        constraints = relaxed.functions.unscaled_constraints(values[1 : 1 + relaxed.soft.size])
+        overshoot = self._overshoot(inputs)
+        objective = relaxed.objective(values) + overshoot @ overshoot / relaxed.unit
+        stacked = np.r_[objective, constraints[self._rows]]
         for name, span in self._writes.items():
             outputs[name] = stacked[span]
 
     def slopes(self, inputs: Any) -> Triplets:
-        relaxed, matrix = self.shared.relaxed, self.shared.relaxed.functions.matrix
-        slope = relaxed.objective_slope(self._values(inputs)) @ matrix
-        if self._penalizes_overshoot:
-            slope = np.r_[slope, 2 * np.maximum(inputs["overshoot"], 0)]
-        rows, factor, _ = relaxed.constraint_rows()
+        relaxed, functions = self.shared.relaxed, self.shared.relaxed.functions
+        slope = relaxed.objective_slope(self._values(inputs)) @ functions.matrix
+        slope[: functions.scales.size] += (
+            2 * self._overshoot(inputs) / functions.scales / relaxed.unit
+        )
+        constraints = Triplets.of(functions.matrix.tocsr()[1 + self._rows])
         parts = [
             (0, 0, Triplets.of(slope[None])),
-            (1, 0, Triplets.of(matrix.tocsr()[rows]).scaled(factor)),
+            (1, 0, constraints.scaled(functions.constraint_scales[self._rows])),
         ]
-        return Triplets.placed(parts, (1 + rows.size, slope.size))
+        return Triplets.placed(parts, (1 + self._rows.size, slope.size))
+
+    def _values(self, inputs: Any) -> Vector:
+        ports = self.shared.variables + self.shared.results
+        return self.shared.relaxed.functions.stacked(gather(inputs, ports))
+
+    def _overshoot(self, inputs: Any) -> Vector:
+        """Its square leads a driver back that ignores bounds, as the analysis is flat there."""
+        relaxed = self.shared.relaxed
+        x = relaxed.functions.scaled(gather(inputs, self.shared.variables))
+        return signed_violation(x, relaxed.domain.lower, relaxed.domain.upper)

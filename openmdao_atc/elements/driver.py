@@ -1,5 +1,7 @@
 """The default inner driver."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from openmdao_atc.elements.components import Shared
@@ -19,11 +21,12 @@ class InnerDriver(ExtendedScipyDriver):
 
     own_optimizer = "sparse_sqp"
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, values: Callable[[Vector], dict[str, Vector]]) -> None:
+        """`values` gives the design variables by name, at a scaled point."""
         super().__init__(
             disp=False, singular_jac_behavior="ignore", invalid_desvar_behavior="ignore"
         )
-        self._shared = shared
+        self._shared, self._values_at = shared, values
         #: The points that the last solve linearized, and last its solution.
         self.visited: list[Sample] = []
         #: Its constraints' multipliers, which are the next solve's first guess.
@@ -44,15 +47,14 @@ class InnerDriver(ExtendedScipyDriver):
         def show(x: Vector) -> None:
             if shows and shown[0] != x.tobytes():
                 shown[0] = x.tobytes()
-                with relaxed.showing(x):
-                    self._record_run("step", x - request.start)
+                self._record_run(self._values_at(x))
 
         def sample(x: Vector, linearized: bool) -> Sample:
             found = functions.sample(x, linearized)
             show(x)
             return found
 
-        guesses = request.multipliers, self.multipliers, np.zeros(relaxed.count)
+        guesses = request.multipliers, self.multipliers, np.zeros(relaxed.soft.size)
         guess = next(known for known in guesses if known is not None)
         solved = solve_subproblem(request, functions.domain, sample, guess)
         self.visited, self.multipliers = solved.visited, solved.multipliers

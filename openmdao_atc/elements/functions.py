@@ -10,8 +10,8 @@ from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.scaling.scales import Scales
 
-# In scales. A bound that is dropped stays finite, since a user's driver has a constraint for it.
-_FAR, _REACHED = 1e12, 1e-6
+# An output within this many scales of its bound has reached it. An optimizer stops just short.
+_REACHED = 1e-6
 
 
 class ElementFunctions:
@@ -54,7 +54,7 @@ class ElementFunctions:
         ]
         self.matrix = Triplets.side_by_side([p.transposed() for p in parts], width).transposed()
         slot_scales = np.r_[scales.entries[element.linked], scales.constraints[element.shares]]
-        #: A slot is `slot_sizes * scaled + slot_origins` in the model's units.
+        #: A slot is `slot_scales * scaled + slot_origins` in the model's units.
         self.slot_scales, self.slot_origins = slot_scales, slot_origins
         self.objective_unit = scales.objective
         self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_scales]
@@ -64,7 +64,8 @@ class ElementFunctions:
 
         lower, upper = (self.scaled(bound[variables]) for bound in structure.bounds)
         is_copy = ~structure.is_design[variables] & ~np.isin(variables, states)
-        self._least, self._most = np.full(variables.size, -_FAR), np.full(variables.size, _FAR)
+        #: A copy's range in the tables that read it. Unlike a bound, it is never dropped.
+        self._least, self._most = np.full(variables.size, -np.inf), np.full(variables.size, np.inf)
         for known in (r for k in element.sequence.members for r in structure.components[k].ranges):
             at = locate(known.entries, variables)
             keep = np.r_[is_copy, False][at]
@@ -76,8 +77,8 @@ class ElementFunctions:
         self.constraints, self.constraint_scales = rows, np.r_[units, 1 + zeros]
         self._constants = np.r_[constants, zeros]
         self.domain = Domain(
-            lower=np.where(self._least > -_FAR, np.maximum(lower, self._least), lower),
-            upper=np.where(self._most < _FAR, np.minimum(upper, self._most), upper),
+            lower=np.maximum(lower, self._least),
+            upper=np.minimum(upper, self._most),
             slot_variables=np.r_[
                 locate(element.linked, variables), np.full(element.shares.size, -1)
             ],

@@ -7,6 +7,7 @@ from math import ceil, floor
 import numpy as np
 from openmdao.core.driver import Driver
 
+from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure.choices import Lists
 from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Indices
@@ -21,7 +22,11 @@ def integers_of(driver: Driver, structure: Structure, entries: Iterable[int]) ->
         return {}
     design, bits = structure.design, driver.options["bits"]
     if "step" in bits and not _bits_by_entry({"step": bits["step"]}, structure):
-        return {}  # It is meant for a subproblem's step, which is continuous.
+        # Every variable would silently be taken for an integer.
+        raise SetupError(
+            "a subdriver's `bits` names 'step', which is no design variable. "
+            "Give it the bits of each continuous design variable by name."
+        )
     own = set(entries) - {choice.entry for choice in structure.choices}
     own -= _bits_by_entry(bits, structure).keys()
     return {
@@ -45,9 +50,9 @@ def all_continuous(
         yield
         return
     given = driver.options["bits"]
-    known, default = _bits_by_entry(given, structure), given.get("step", _BITS)
+    known = _bits_by_entry(given, structure)
     bits = {
-        name: next((known[entry] for entry in entries.tolist() if entry in known), default)
+        name: next((known[entry] for entry in entries.tolist() if entry in known), _BITS)
         for name, entries in variables.items()
     }
     with driver.options.temporary(bits=bits | given):

@@ -11,7 +11,6 @@ from openmdao_atc.nlp.sqp.solver import SQP, SQPSettings
 from openmdao_atc.nlp.sqp.state import SQPState
 from openmdao_atc.nlp.sqp.step import QPStep
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.protocol.subproblem import RelaxedPoint, RelaxedProgram
@@ -64,17 +63,3 @@ def quadratic_model(
     scales, least = request.scales + 0 * point.x, request.objective_scale
     model = LinearModel(program, point, scales, program.row_scales(point, scales))
     return QPStep(model, np.r_[1.0, multipliers], least, least)
-
-
-def convex_hessian(request: Request, domain: Domain, sample: Sample) -> Triplets:
-    """The Lagrangian's at `sample`, without the penalty's, for a user's driver."""
-    history = [*(known for known in request.history if known is not sample), sample]
-    multipliers = request.multipliers
-    if multipliers is None:
-        step = quadratic_model(request, domain, history, 0 * sample.constraints)
-        multipliers = step.weights[1:] if step.solve(1.0, 1.0, 1.0) else 0 * sample.constraints
-    step = quadratic_model(request, domain, history, multipliers)
-    damping = (1.0 if len(history) < 3 else 0.03) * request.objective_scale / step.objective_scale
-    step.pose(1.0, damping)
-    scales = step.model.scales
-    return step.hessian.fitted.convex.scaled(step.objective_scale / scales, 1 / scales)

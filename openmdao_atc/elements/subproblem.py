@@ -18,11 +18,9 @@ from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
 from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.genetic import all_continuous
-from openmdao_atc.elements.named import NamedForm
-from openmdao_atc.elements.optimizer import convex_hessian
 from openmdao_atc.elements.ports import ports
-from openmdao_atc.elements.problem import RESERVED, assemble
-from openmdao_atc.elements.relaxed import Arrangement, Relaxed
+from openmdao_atc.elements.problem import RESERVED, Statement
+from openmdao_atc.elements.relaxed import Relaxed
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.hooks.problems import (
     declare_sparsity,
@@ -37,16 +35,20 @@ from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
 
-# A driver that searches a box gets this many expected steps each way, and at least so many sizes.
-_BOX, _NARROWEST = 10.0, 1e-9
-# Most solves per round while the multipliers of soft constraints settle.
+# The most solves per round while the multipliers of soft constraints settle.
 _SOFT_PASSES = 4
+# Those have settled once the violation that changes them is this share of the expected step.
+_SETTLED = 0.1
 # A smaller change in the penalty's slope moves no solution by more than it is accurate.
 _UNMOVED = 1e-10
 # The share of an element's last move to which a user's driver is asked to resolve the next.
 _ACCURACY = 1e-4
-# In levels, the merit that a violation at the limit of a driver's accuracy costs.
+# The finest `tol` that a gradient-based driver is given. Below it, it chases rounding errors.
+_FINEST_TOL = 1e-13
+# The merit, relative to the objective's scale, that a driver's last digits of violation cost.
 _LAST_DIGITS = 1e-5
+# An equality depends on the others if its pivot is below this share of the Jacobian.
+_DEPENDENT = 1e-10
 
 
 class Subproblem:
@@ -58,7 +60,8 @@ class Subproblem:
         structure, taken = analysis.model.structure, set(RESERVED)
         self._parent, self._name = parent, name
         self.functions, self.abilities = functions, Abilities()
-        self._arrangement = Arrangement.of(functions.domain, self._unsupported())
+        #: The constraints that its driver is not given.
+        self._soft = self._unsupported()
         self._shared = Shared(
             self._at_rest(),
             ports(structure, analysis.variables, taken),
@@ -67,15 +70,13 @@ class Subproblem:
         )
         #: The `problem`, once it has been built.
         self.built: om.Problem | None = None
-        self._default = InnerDriver(self._shared)
-        #: Set while a user's driver sees the variables themselves, instead of a step.
-        self._named: NamedForm | None = None
-        self._wants_names = False
+        self._default = InnerDriver(self._shared, lambda x: self._statement.values(x))
         if driver is not None:
+            # Its abilities are known only once it is set up, for which it may need finite bounds.
+            self.abilities = Abilities(searches_box=True)
             self._build(driver)
-            if (abilities := Abilities.of(driver)) != self.abilities:
-                self.abilities = abilities
-                self._rearrange(self._unsupported())
+            self.abilities = Abilities.of(driver)
+            self._rearrange(self._unsupported())
         self.restart(functions)
 
     @property
@@ -86,7 +87,7 @@ class Subproblem:
     def multipliers(self) -> Vector:
         """The latest estimate of its constraints'."""
         known = self._default.multipliers
-        return np.zeros(self._arrangement.soft.size) if known is None else known
+        return np.zeros(self._soft.size) if known is None else known
 
     @multipliers.setter
     def multipliers(self, estimate: Vector) -> None:
@@ -96,20 +97,12 @@ class Subproblem:
     def has_users_driver(self) -> bool:
         return bool(self.built and self.built.driver is not self._default)
 
-    def use_own_names(self, wanted: bool) -> None:
-        """Whether a user's driver is to see the design variables and constraints as declared."""
-        wanted = wanted and self.has_users_driver
-        if wanted != self._wants_names:
-            self._wants_names = wanted
-            self._rearrange(self._arrangement.soft)
-            self._pose(self._shared.relaxed)
-
     def restart(self, functions: ElementFunctions) -> None:
         """Begin a run, with that run's scales."""
         self.functions = functions
         if self.built:
             start_system_recorders(self.built)
-        self._soft_multipliers = np.zeros(self._arrangement.soft.size)
+        self._soft_multipliers = np.zeros(self._soft.size)
         self._solved: tuple[Penalty, Sample] | None = None
         self._default.multipliers = None
         self._pose(self._at_rest())
@@ -117,12 +110,12 @@ class Subproblem:
     def export(self) -> tuple[Any, ...]:
         """What this subproblem on another rank needs to go on exactly as this one would."""
         own = self._soft_multipliers, self._default.multipliers, self._solved
-        return self.functions.analysis.export(), self._arrangement.soft, *own
+        return self.functions.analysis.export(), self._soft, *own
 
     def take_over(self, memory: tuple[Any, ...]) -> None:
         of_analysis, soft, self._soft_multipliers, self._default.multipliers, self._solved = memory
         self.functions.analysis.take_over(of_analysis)
-        if not np.array_equal(soft, self._arrangement.soft):
+        if not np.array_equal(soft, self._soft):
             self._rearrange(soft)
 
     def recall(self, request: Request) -> Sample | None:
@@ -140,8 +133,8 @@ class Subproblem:
 
     def rest_at(self, x: Vector) -> None:
         """Outside a solve, the problem is left plain, for users to run and check."""
-        request = replace(self._shared.relaxed.request, start=x, step_length=1.0)
-        self._pose(Relaxed(self.functions, self._arrangement, request))
+        request = replace(self._shared.relaxed.request, start=x)
+        self._pose(Relaxed(self.functions, self._soft, request))
 
     def solve(self, request: Request, round_number: int) -> list[Sample]:
         """The points that were linearized on the way, and last the solution."""
@@ -152,7 +145,7 @@ class Subproblem:
         self.rest_at(best.x)
         # An inexact solve leaves more to gain, unless it found nothing at all.
         exact = not request.negligible or np.array_equal(best.x, request.start)
-        is_final = converged and exact and not self._arrangement.soft.any()
+        is_final = converged and exact and not self._soft.any()
         self._solved = (request.penalty, best) if is_final else None
         distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
         return [*distinct.values(), distinct.get(best.x.tobytes(), best)]
@@ -160,7 +153,7 @@ class Subproblem:
     def _solve(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
         """By the default driver, which needs its problem only to be watched."""
         driver = self._default
-        self._pose(Relaxed(self.functions, self._arrangement, request))
+        self._pose(Relaxed(self.functions, self._soft, request))
         if self.built and (has_recorders(self.built) or driver.options["debug_print"]):
             converged = self._run_driver(round_number)
         else:
@@ -168,69 +161,46 @@ class Subproblem:
         return driver.visited, converged
 
     def _hand_over(self, request: Request, round_number: int) -> tuple[list[Sample], bool]:
-        """By the user's driver, in variables that carry the curvature."""
-        gradients = self.abilities.gradients
-        best = self.functions.sample(request.start, gradients)
+        """By the user's driver, with the method of multipliers for the soft constraints."""
+        best = self.functions.sample(request.start, self.abilities.gradients)
         self._soften_dependent_equalities(best)
         visited = [best]
-        # Magnifying steepens the objective against active constraints, which costs digits.
-        step_length = max(request.step_length, 1e-3 if gradients else 0.0)
         for _ in range(_SOFT_PASSES):
-            relaxed = Relaxed(self.functions, self._arrangement, replace(request, start=best.x))
+            relaxed = Relaxed(self.functions, self._soft, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
-            if self._named:
-                relaxed.magnify(best, step_length)
-            else:
-                self._precondition(relaxed, best, step_length)
+            relaxed.begin(best)
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
             self._soft_multipliers = relaxed.soft_estimates(best.constraints)
-            unsettled = largest(self._soft_multipliers - relaxed.soft_multipliers)
-            if request.negligible or unsettled < 0.1 * relaxed.soft_stiffness * request.step_length:
+            change = largest(self._soft_multipliers - relaxed.soft_multipliers)
+            is_settled = change < _SETTLED * relaxed.soft_stiffness * request.step_length
+            if request.negligible or is_settled:
                 break
         return [*visited, best], converged
 
-    def _precondition(self, relaxed: Relaxed, first: Sample, step_length: float) -> None:
-        gradients = self.abilities.gradients
-        hessian = convex_hessian(relaxed.request, relaxed.domain, first) if gradients else None
-        relaxed.precondition(first, hessian, self._mixes, step_length)
-        if gradients and self._shared.is_large:
-            declare_sparsity(self.problem.driver, "step", relaxed.sparsity(first))
-
-    @property
-    def _mixes(self) -> bool:
-        return self.abilities.mixes_variables and not self._shared.is_large
-
     def _run(self, relaxed: Relaxed, round_number: int) -> bool:
-        request = relaxed.request
+        """Whether the driver vouches for its answer."""
+        request, driver, analysis = relaxed.request, self.problem.driver, self.functions.analysis
         self._pose(relaxed)
-        box = np.minimum(request.move_limit, _BOX * request.step_length * request.scales)
-        domain = relaxed.domain
-        if self._named:
-            box = box if self.abilities.searches_box else np.inf
-            lower, upper = request.start - box, request.start + box
-            lower, upper = np.clip([lower, upper], domain.lower, domain.upper)
-            if self.abilities.searches_box:  # It divides by the width.
-                upper = np.maximum(upper, lower + _NARROWEST * request.scales)
-            self._named.bound(self.problem, lower, upper)
-        elif not self._mixes:
-            diagonal = relaxed.transform.main_diagonal()
-            self.problem.model.set_design_var_options(
-                "step",
-                lower=np.maximum(domain.lower - request.start, -box) / diagonal,
-                upper=np.minimum(domain.upper - request.start, box) / diagonal,
-            )
+        self._statement.update(self.problem.model)
+        if self.abilities.gradients and self._shared.is_large:
+            samples = [*request.history, relaxed.evaluated[0]]
+            declare_sparsity(driver, self._statement.sparsity(samples))
+        entries = {
+            name: analysis.variables[port.span]
+            for name, port in zip(self._statement.names, self._shared.variables)
+        }
         try:
-            analysis = self.functions.analysis
-            pairs = zip(self._named.names if self._named else (), self._shared.variables)
-            entries = {name: analysis.variables[port.span] for name, port in pairs}
-            genes = all_continuous(self.problem.driver, analysis.model.structure, entries)
-            with self._quietly(), self._accurately(request.step_length), genes:
+            with (
+                self._quietly(),
+                self._accurately(request.step_length),
+                all_continuous(driver, analysis.model.structure, entries),
+            ):
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
-        return succeeded and self.abilities.gradients and not relaxed.failed
+        return succeeded and self.abilities.gradients and not relaxed.has_failed
 
     def _run_driver(self, round_number: int) -> bool:
         self.problem.set_val("round", round_number)
@@ -243,11 +213,7 @@ class Subproblem:
         """The driver's answer if it vouches for it, and otherwise the best point that it saw."""
         chosen, best = relaxed.evaluated[-1], min(relaxed.evaluated, key=relaxed.merit)
         # A driver that gives up over its last digits has still found the answer.
-        slack = (
-            _LAST_DIGITS * relaxed.request.objective_scale
-            if self._named and self.abilities.gradients
-            else 0.0
-        )
+        slack = _LAST_DIGITS * relaxed.request.objective_scale if self.abilities.gradients else 0.0
         if not converged and relaxed.merit(chosen) > relaxed.merit(best) + slack:
             chosen = best
         for known in [fallback, *relaxed.linearized]:
@@ -262,11 +228,11 @@ class Subproblem:
     def _accurately(self, step_length: float) -> Iterator[None]:
         """SciPy stops at a small gain, and the links would agree only to the root of that."""
         driver = self.problem.driver
-        if not (self._named and isinstance(driver, om.ScipyOptimizeDriver)):
+        if not isinstance(driver, om.ScipyOptimizeDriver):
             yield
             return
         given, finest = driver.options["tol"], _ACCURACY * step_length
-        finest = max(finest**2, 1e-13) if self.abilities.gradients else finest
+        finest = max(finest**2, _FINEST_TOL) if self.abilities.gradients else finest
         driver.options["tol"] = min(given, finest)
         try:
             yield
@@ -297,19 +263,21 @@ class Subproblem:
 
     def _soften_dependent_equalities(self, sample: Sample) -> None:
         """SQP drivers give up at once on equalities that repeat others or that nothing moves."""
-        equal, domain = self._arrangement.equal, self.functions.domain
-        if not equal.size or not sample.is_linearized or not self._mixes:
+        domain = self.functions.domain
+        equal = np.flatnonzero((domain.constraint_lower == domain.constraint_upper) & ~self._soft)
+        if not equal.size or not sample.is_linearized or self._shared.is_large:
             return
         jacobian = sample.jacobian.toarray()[1 + equal] * (domain.lower < domain.upper)
         triangle, order = qr(jacobian.T, mode="r", pivoting=True)
-        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10 * max(1.0, largest(jacobian)))
+        pivots = np.abs(np.diag(triangle))
+        rank = np.count_nonzero(pivots > _DEPENDENT * max(1.0, largest(jacobian)))
         if rank < equal.size:
-            soft = self._arrangement.soft.copy()
+            soft = self._soft.copy()
             soft[equal[order[rank:]]] = True
             self._rearrange(soft)
 
     def _rearrange(self, soft: Mask) -> None:
-        self._arrangement = Arrangement.of(self.functions.domain, soft)
+        self._soft = soft
         self._shared.relaxed = self._at_rest()
         self._set_up()
 
@@ -318,20 +286,13 @@ class Subproblem:
         self.built.driver = driver
         driver.recording_options["includes"] = driver.recording_options["includes"] or ["*"]
         self._set_up()
-        self._pose(self._shared.relaxed)
         return self.built
 
     def _set_up(self) -> None:
-        problem = self.problem
-        self._shared.bounds_as_constraints = self._mixes
-        self._named = NamedForm(self._shared, self.abilities) if self._wants_names else None
-        is_users = problem.driver is not self._default
-        problem.model = (
-            self._named.assemble()
-            if self._named
-            else assemble(self._shared, self.abilities, is_users)
-        )
-        set_up_inner(problem, self._parent)
+        self._statement = Statement(self._shared, self.abilities)
+        self.problem.model = self._statement.assemble()
+        set_up_inner(self.problem, self._parent)
+        self._pose(self._shared.relaxed)
 
     def _at_rest(self) -> Relaxed:
         """Before any round: the model's own point, with unit weights and zero targets."""
@@ -339,14 +300,12 @@ class Subproblem:
         start = functions.scaled(functions.analysis.model.values[functions.analysis.variables])
         slots = functions.matrix.shape[0] - 1 - functions.domain.constraint_lower.size
         penalty = Penalty(np.zeros(slots), np.zeros(slots), np.ones(slots))
-        return Relaxed(functions, self._arrangement, Request(start, penalty))
+        return Relaxed(functions, self._soft, Request(start, penalty))
 
     def _pose(self, relaxed: Relaxed) -> None:
         self._shared.relaxed, penalty = relaxed, relaxed.request.penalty
         if self.built:
-            if self._named:
-                self._named.pose(self.built)
-            else:
-                self.built.set_val("step", 0.0)
-            for name in ("targets", "multipliers", "weights") if penalty.targets.size else ():
+            for name, value in self._statement.values(relaxed.request.start).items():
+                self.built.set_val(name, value)
+            for name in self._shared.penalty_names:
                 self.built.set_val(name, getattr(penalty, name))
