@@ -76,7 +76,7 @@ class Plan:
         self._subdrivers = subdrivers
         self._singular: set[int] = set()
         self.differenced: set[int] = set()
-        self._is_scaled = self._uses_names = False
+        self._is_scaled = False
         self._lay_out()
         self.efforts = [Effort() for _ in self.layout.elements]
         self._drivers = _make_drivers(subdrivers, self.layout.names, self.private)
@@ -86,7 +86,6 @@ class Plan:
         """The same cut with other weights and limits, and with subproblems that no one records."""
         model = self.model.restated(objectives, constraints)
         plan = Plan(self.problem, model, self.cut, self._link, self._subdrivers)
-        plan.use_own_names(self._uses_names)
         for subproblem in plan.subproblems:
             if subproblem.built:
                 silence(subproblem.built)
@@ -143,11 +142,6 @@ class Plan:
         with ExitStack() as stack:
             for team in self.teams.values():
                 stack.callback(team.close)
-
-    def use_own_names(self, wanted: bool) -> None:
-        self._uses_names = wanted
-        for subproblem in self.subproblems:
-            subproblem.use_own_names(wanted)
 
     def recorded_elements(self) -> set[int]:
         """Those with a recorder on their subproblem, or on one of their systems or solvers."""
@@ -277,7 +271,6 @@ class Plan:
             Subproblem(f, self.problem, legal_name(name, taken, system=True), driver)
             for name, f, driver in zip(self.layout.names, functions, self._drivers)
         ]
-        self.use_own_names(self._uses_names)
         self.teams: dict[int, RemoteElement] = {}
         opened: dict[int, LocalElement] = {}
         for e, (subproblem, element) in enumerate(zip(self.subproblems, self.layout.elements)):

@@ -395,8 +395,7 @@ class CoordinationDriver(InPlaceDriver):
             if not (self._plan and self._plan.model is model and choices == self._planned_with):
                 self._plan, self._planned_with = self._make_plan(problem, model), choices
                 self._coordination = self._last_round = None
-            self._plan.use_own_names(keeps_names := self._wanted_method(self._plan)._keeps_names)
-            if keeps_names and (implied := _implied_integers(self._plan)):
+            if implied := _implied_integers(self._plan):
                 self._implied |= implied
                 return self._current_plan(problem)
             return self._plan

@@ -33,6 +33,5 @@ class Abilities:
             inequalities=strict and supports["inequality_constraints"],
             equalities=strict and supports["equality_constraints"],
             row_by_row=optimizer in _ROW_BY_ROW,
-            searches_box=optimizer in _GLOBAL
-            or not (optimizer or supports["gradients"]),
+            searches_box=optimizer in _GLOBAL or not (optimizer or supports["gradients"]),
         )

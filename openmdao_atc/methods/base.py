@@ -35,8 +35,6 @@ class Method(ABC):
     _schedules: ClassVar[tuple[str, ...]] = ONE_PASS
     #: It moves the elements' variables itself, by their gradients.
     _opens_elements: ClassVar[bool] = False
-    #: A user's subdriver sees the element's variables and constraints as they were declared.
-    _keeps_names: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require(self.schedule in self._schedules, "schedule", f"one of {self._schedules}")

@@ -193,7 +193,6 @@ class Team:
         own = options["subdriver"] if "choices" in options else driver and (lambda: driver)
         linking = partial(link, structure, pairing=through_master)
         plan = Plan(self._problem, model, cut, linking, own)
-        plan.use_own_names(True)
         with model.in_place():
             self._place(request)
             self._standing = ""

@@ -106,16 +106,16 @@ def test_a_driver_that_has_only_the_public_interface():
             self.supports["optimization"] = self.supports["gradients"] = True
 
         def run(self):
-            prob = self._problem()
+            prob, names = self._problem(), list(self.get_design_var_values())
 
-            def value_and_slope(step):
-                prob.set_val("step", step)
+            def value_and_slope(point):
+                for name, value in zip(names, point):
+                    prob.set_val(name, value)
                 prob.model.run_solve_nonlinear()
-                return prob.get_val("objective").item(), np.ravel(
-                    prob.compute_totals(return_format="array")
-                )
+                totals = prob.compute_totals("objective", names, return_format="array")
+                return prob.get_val("objective").item(), np.ravel(totals)
 
-            [start] = self.get_design_var_values().values()
+            start = np.concatenate([prob.get_val(name) for name in names])
             found = minimize(value_and_slope, start, jac=True)
             value_and_slope(found.x)
             return not found.success
