@@ -14,18 +14,18 @@ MAX_BARS = 12
 
 
 @dataclass(frozen=True)
-class ElementSummary:
+class LinkStanding:
     """How one link fared."""
 
     link: LinkHistory
     #: Per round, the largest scaled inconsistency among its columns.
-    gaps: Vector
+    inconsistency: Vector
     #: Index of the last round in which it was above `tol`, or -1.
     last_open: int
 
     @property
     def is_open(self) -> bool:
-        return 0 <= self.last_open == self.gaps.size - 1
+        return 0 <= self.last_open == self.inconsistency.size - 1
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,19 @@ class Bars:
     bars: list[tuple[str, float]]
 
 
-def standings(history: Course) -> list[ElementSummary]:
+def standings(history: Course) -> list[LinkStanding]:
     """Worst first: the last to come within `tol`, and among those the furthest from it then."""
 
-    def standing(link: LinkHistory) -> ElementSummary:
-        gaps = np.abs(link.scaled_inconsistencies).max(axis=1, initial=0.0)
+    def standing(link: LinkHistory) -> LinkStanding:
+        inconsistency = np.abs(link.scaled_inconsistencies).max(axis=1, initial=0.0)
         # Negated, so that NaN counts as open.
-        above = np.flatnonzero(~(gaps <= history.tol))
-        return ElementSummary(link, gaps, int(above.max(initial=-1)))
+        above = np.flatnonzero(~(inconsistency <= history.tol))
+        return LinkStanding(link, inconsistency, int(above.max(initial=-1)))
 
-    def badness(s: ElementSummary) -> tuple[int, float]:
+    def badness(s: LinkStanding) -> tuple[int, float]:
         if s.last_open >= 0:
-            return s.last_open, severity(s.gaps[s.last_open])
-        # These differ only by round-off, so the price says more.
+            return s.last_open, severity(s.inconsistency[s.last_open])
+        # These differ only by round-off, so rank them by multiplier.
         return -1, severity(np.abs(s.link.multipliers[-1:]).max(initial=0.0))
 
     return sorted(map(standing, history.links.values()), key=badness, reverse=True)
@@ -86,7 +86,7 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
 
 
-def plots(history: Course, ranked: list[ElementSummary]) -> dict[str, Lines | Bars]:
+def plots(history: Course, ranked: list[LinkStanding]) -> dict[str, Lines | Bars]:
     def finite(values: Vector) -> Vector:
         return np.where(np.isfinite(values), values, np.nan)
 
@@ -118,7 +118,7 @@ def plots(history: Course, ranked: list[ElementSummary]) -> dict[str, Lines | Ba
         ),
     }
     if ranked:
-        worst = [(s.link.name, s.gaps) for s in ranked[: len(COLOURS)]]
+        worst = [(s.link.name, s.inconsistency) for s in ranked[: len(COLOURS)]]
         found["links"] = against_tol("Inconsistency of the worst links", worst)
     found["gradients"] = costs("Gradients per element", "gradients")
     found["time"] = costs("Time per element", "seconds")

@@ -1,85 +1,125 @@
-"""The report's tables of links and of elements."""
+"""What the report's tables show, and in which order. The templates lay them out."""
 
-from html import escape
+from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.reporting.diagram import is_hierarchy
-from openmdao_atc.reporting.digest import ElementSummary, by_time, total
-from openmdao_atc.reporting.history import History, LinkHistory
-from openmdao_atc.reporting.markup import (
-    MAX_ENTRIES,
-    Row,
-    entries,
-    figure,
-    named,
-    parties,
-    per,
-    table,
-)
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector
+from openmdao_atc.reporting.course import Course, FinalValues
+
+#: An array can have thousands, which would make the page slow to write and to open.
+MAX_ENTRIES = 20
+#: Pixels: the length of the line on which a variable is drawn between its bounds.
+GAUGE_LENGTH = 150
+#: Pixels between two marks on that line, so that a long array doesn't draw thousands.
+_GAUGE_PITCH = 3
 
 
-def links_table(history: History, ranked: list[ElementSummary]) -> str:
-    words = ["Link", "Units", "Held by"]
-    numbers = ["Last round above tol", "Scaled inconsistency", "Target", "Response", "Multiplier"]
-    return table(words, numbers, [_link_rows(history, s) for s in ranked], "links")
+@dataclass(frozen=True)
+class Activity:
+    """Which entries of a constraint or design variable are at their limits, and at what cost."""
+
+    final: FinalValues
+    violated: Mask
+    active: Mask
+    #: The objective's change per unit by which the nearer limit is tightened, or both are raised.
+    costs: Vector
+
+    @property
+    def is_violated(self) -> bool:
+        return bool(self.violated.any())
+
+    @property
+    def is_active(self) -> bool:
+        return bool(self.active.any())
+
+    @property
+    def is_unknown(self) -> bool:
+        return bool(np.isnan(self.final.values).any())
+
+    def tightest_first(self) -> Indices:
+        """The active entries' margins are round-off, so those are ranked by multiplier."""
+        margins = np.where(self.active, 0.0, np.nan_to_num(self.final.margins, nan=-np.inf))
+        return np.lexsort((-np.abs(np.nan_to_num(self.final.multipliers)), margins))[:MAX_ENTRIES]
+
+    def gauge(self) -> dict[str, Vector]:
+        """By kind of mark, the places of the entries that have two bounds."""
+        own = self.final
+        assert own.starts is not None
+        is_drawn = np.isfinite([own.lower, own.upper, own.values, own.starts]).all(axis=0)
+        is_drawn &= own.lower < own.upper
+
+        def places(values: Vector, among: Mask) -> Vector:
+            shares = (values - own.lower)[among] / (own.upper - own.lower)[among]
+            steps = np.round(np.clip(shares, 0, 1) * GAUGE_LENGTH / _GAUGE_PITCH)
+            return _GAUGE_PITCH * np.unique(steps)
+
+        if not is_drawn.any():
+            return {}
+        return {
+            "start": places(own.starts, is_drawn),
+            "final": places(own.values, is_drawn & ~self.active),
+            "held": places(own.values, is_drawn & self.active),
+        }
 
 
-def elements_table(history: History) -> str:
-    nested = is_hierarchy(history)
-    rows = []
-    extra = {
-        label: key
-        for label, key in (
-            ("Runs of codes", "runs"),
-            ("Linear solves", "linear_solves"),
-            ("Products", "products"),
-        )
-        if any(total(getattr(e, key)) for e in history.elements.values())
-    }
-    for e in by_time(history):
-        counts = [e.components, e.variables, e.constraints]
-        spent = [total(values) for values in (e.solves, e.evaluations, e.gradients)]
-        spent += [total(getattr(e, key)) for key in extra.values()]
-        words = [f"<b>{escape(e.name)}</b>", *[escape(e.parent or "")] * nested]
-        rows.append(Row(words, [*(f"{n:.0f}" for n in counts + spent), f"{total(e.seconds):.3f}"]))
-    numbers = ["Components", "Variables", "Constraints", "Solves", "Evaluations", "Gradients"]
-    return table(
-        ["Element", *["Parent"] * nested], [*numbers, *extra, "Time (s)"], rows, "elements"
-    )
+def activity(history: Course, own: FinalValues) -> Activity:
+    # A success has passed the check, which knows the noise, so these tolerances can't overrule it.
+    violated = (own.margins < -own.tolerances) & (history.status != "SUCCESS")
+    is_at_limit = (own.margins <= own.tolerances) | (np.nan_to_num(own.multipliers) != 0)
+    is_upper = (own.upper - own.values < own.values - own.lower) & (own.lower < own.upper)
+    costs = np.where(is_upper, own.multipliers, -own.multipliers)
+    return Activity(own, violated, is_at_limit & ~violated, costs)
 
 
-def _link_rows(history: History, standing: ElementSummary) -> Row:
-    link = standing.link
-    words = [named(link.name, link.description), escape(link.units or ""), parties(link.holders)]
-    if not standing.gaps.size or not link.entries:
-        return Row(words, [""] * 5)
+def requirements(history: Course) -> list[Activity]:
+    """The violated constraints first, then the active ones, by `|multiplier * value|`."""
 
-    last = f"{history.rounds[standing.last_open]:.0f}" if standing.last_open >= 0 else "never"
-    if standing.is_open:
-        last = '<b class="worst">still above</b>'
-    # Once all agree, what is left is round-off, and the multiplier says more.
-    measure = link.scaled_inconsistencies if standing.is_open else link.multipliers
-    order = np.argsort(-np.nan_to_num(np.abs(measure[-1]), nan=np.inf), kind="stable")
-    target, response, _ = _final(link, order[0])
-    price = per(link.multipliers[-1, order[0]], history.objective_units, link.units)
-    words[0] += _columns(link, order[:MAX_ENTRIES].tolist())
-    return Row(words, [last, f"{standing.gaps[-1]:.1e}", target, response, price])
+    def urgency(own: Activity) -> tuple[bool, bool, float]:
+        sensitivity = np.nansum(np.abs(own.final.multipliers * own.final.values))
+        return own.is_violated, own.is_active, float(sensitivity)
+
+    found = [activity(history, own) for own in history.constraints.values()]
+    return sorted(found, key=urgency, reverse=True)
 
 
-def _final(link: LinkHistory, column: int) -> list[str]:
-    values = link.targets[-1, column], link.responses[-1, column]
-    return [*map(figure, values), figure(link.multipliers[-1, column], 4)]
+def largest_first(values: Vector) -> Indices:
+    """The entries to show, by magnitude. NaN counts as the largest."""
+    magnitudes = np.nan_to_num(np.abs(values, dtype=float), nan=np.inf)
+    return np.argsort(-magnitudes, kind="stable")[:MAX_ENTRIES]
 
 
-def _columns(link: LinkHistory, shown: list[int]) -> str:
-    def labels(k: int) -> list[str]:
-        ends = (link.setters[k] or "coordinator", link.responders[k] or "coordinator")
-        return [escape(label) for label in (link.entries[k], *ends)]
+def has_array_links(history: Course) -> bool:
+    return any(link.entries[0].endswith("]") for link in history.links.values() if link.entries)
 
-    rows = [
-        Row(labels(k), [f"{abs(link.scaled_inconsistencies[-1, k]):.1e}", *_final(link, k)])
-        for k in shown
-    ]
-    heads = ["Entry", "Set by", "Met by"], ["Scaled", "Target", "Response", "Multiplier"]
-    return entries(*heads, rows, link.entries)
+
+def filled_columns(rows: list[list[str | None]]) -> list[int]:
+    return [k for k, column in enumerate(zip(*rows)) if any(column)]
+
+
+def number(value: float | str | None, digits: int = 6) -> str:
+    """Empty for None and NaN. A choice's option may be text already."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    # Adding zero turns -0 into 0.
+    return "" if np.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def span(values: Vector) -> str:
+    digits = 6 if values.size == 1 else 4
+    return " … ".join(dict.fromkeys(number(v, digits) for v in (values.min(), values.max())))
+
+
+def limits(lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"= {number(lower)}"
+    if np.isfinite([lower, upper]).all():
+        return f"{number(lower)} to {number(upper)}"
+    if np.isfinite(lower):
+        return f"≥ {number(lower)}"
+    return f"≤ {number(upper)}" if np.isfinite(upper) else "none"
+
+
+def common_limits(own: FinalValues) -> str:
+    is_alike = np.unique(own.lower).size == np.unique(own.upper).size == 1
+    return limits(own.lower[0], own.upper[0]) if is_alike else "various"
