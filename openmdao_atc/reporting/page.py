@@ -42,6 +42,8 @@ def _environment() -> Environment:
         extensions=["jinja2.ext.do"],
         trim_blocks=True,
         lstrip_blocks=True,
+        # A process seldom writes many pages, so folding constants costs more than it saves.
+        optimized=False,
     )
     environment.filters.update(
         number=tables.number,

@@ -100,7 +100,7 @@ def filled_columns(rows: list[list[str | None]]) -> list[int]:
 def number(value: float | str | None, digits: int = 6) -> str:
     """Empty for None and NaN. A choice's option may be text already."""
     if value is None or isinstance(value, str):
-        return value or ""
+        return str(value or "")
     # Adding zero turns -0 into 0.
     return "" if np.isnan(value) else f"{value + 0.0:.{digits}g}"
 

@@ -134,7 +134,7 @@ def words(html):
 
 def cells(html, section):
     """The rows of a section's tables by their first word, without the entries of arrays."""
-    part = html.split(f"<h2>{section}</h2>")[1].split("<h2>")[0]
+    part = html.replace("\n", " ").split(f"<h2>{section}</h2>")[1].split("<h2>")[0]
     rows = re.findall("<tr>(.*?)</tr>", re.sub('<details class="note">.*?</details>', "", part))
     rows = [[words(cell) for cell in re.findall("<td.*?>(.*?)</td>", row)] for row in rows]
     return [row for row in rows if row]
