@@ -53,13 +53,13 @@ def disk_failure(error: BaseException) -> str:
     """The system's own words, if this error comes from a disk that takes no more. Else empty."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return str(error.strerror)
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The rest only details it.
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The primary result code.
     return str(error) if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR) else ""
 
 
 @contextmanager
 def probing() -> Iterator[None]:
-    """A probe goes where no optimizer would, so it may trip any guard of the model's."""
+    """Turn any error into a failed analysis, since a probe goes where no optimizer would."""
     try:
         yield
     except (AnalysisFailure, ElementFailure, SetupError, WorkerDied):

@@ -14,18 +14,24 @@ from openmdao_atc.model.structure.description import Node, Structure
 from openmdao_atc.numerics.arrays import Indices, Vector, distinct
 from openmdao_atc.numerics.graphs import reachable
 
-# Only a Group that holds this share of the model's work is worth cutting.
-_WORTH_CUTTING = 0.15
-# Siblings of one class (phases, points) and the members of a loop are how engineers divide work.
+# A Group with a smaller share of the model's work is not cut, since little would be saved.
+_LEAST_SHARE = 0.15
+# The work of an affine component, relative to another of its width.
+_AFFINE_WORK = 0.1
+# The merit of siblings of one class (phases, points) and of a loop's members, as engineers cut.
 _NATURAL = 2.0
-# Loose formulas are seldom disciplines, so they are cut only where nothing better offers.
+# The merit of lone ExecComps, which are seldom disciplines.
 _LOOSE = 0.2
-# Copies beyond this, and beyond twice the design variables, cost more than the cut can give.
+# Copies beyond this, and beyond twice the design variables, cost more than the cut can save.
 _MOST_COPIES = 400
-# Elements are merged only among a few, and only over a link of more entries than this.
-_MOST_MERGED, _NARROW = 12, 10
+# Merges are tried only among this many elements, since each try scores a whole partition.
+_MOST_MERGED = 12
+# So few entries are cheap to link, whatever the number of design variables.
+_NARROW = 10
 # The most that a cut may multiply the cost of a gradient by.
-_DEARER = 2.0
+_MOST_COST_FACTOR = 2.0
+# The least saving that a cut counts as, so that lopsided ones are still ranked by their copies.
+_LEAST_SAVING = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,12 +51,12 @@ def choose_cut(structure: Structure) -> Subsystems | None:
     work = np.zeros(len(structure.components))
     for k in structure.active:
         component = structure.components[k]
-        work[k] = (0.1 if component.affine else 1.0) * np.log2(2 + component.outputs.size)
+        work[k] = (_AFFINE_WORK if component.affine else 1.0) * np.log2(2 + component.outputs.size)
 
     best, best_score, tried = None, 0.0, set()
     for group in structure.root.walk():
         share = work[list(group.components)].sum() / work.sum()
-        if len(group.children) < 2 or share < _WORTH_CUTTING:
+        if len(group.children) < 2 or share < _LEAST_SHARE:
             continue
         for candidate in _candidates(structure, group):
             paths = tuple(node.path for node in candidate.nodes)
@@ -66,7 +72,7 @@ def choose_cut(structure: Structure) -> Subsystems | None:
 
 
 def _codes_apart(structure: Structure) -> Subsystems | None:
-    """Narrow codes beside all the rest, which then converges without running them."""
+    """An element per code with few inputs, and one for the rest, which then runs no code."""
     working = [structure.root]
     while len(working) == 1 and working[0].children:
         working = [child for child in working[0].children if _does_work(structure, child)]
@@ -82,7 +88,7 @@ def _codes_apart(structure: Structure) -> Subsystems | None:
         return None
     *of_codes, of_rest = (structure.reads_of(parts.members[name]) for name in cut)
     links = sum(own.size for own in of_codes) + np.count_nonzero(~structure.is_design[of_rest])
-    return cut if links <= min(_NARROW, structure.design.entries.size / _DEARER) else None
+    return cut if links <= min(_NARROW, structure.design.entries.size / _MOST_COST_FACTOR) else None
 
 
 def _candidates(structure: Structure, group: Node) -> Iterator[_Candidate]:
@@ -196,7 +202,7 @@ def _can_be_run(structure: Structure, parts: Partition) -> bool:
 
 
 def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
-    """The share of the work that the largest element is spared, discounted by the copies."""
+    """The share of the work outside the largest element, discounted by the copies."""
     parts = partition(structure, select(structure, cut), relaxes_coupling=False)
     if not _can_be_run(structure, parts):
         return 0.0
@@ -209,8 +215,8 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     if not _pays(structure, list(members.values()), reads, work):
         return 0.0
     spared = 1 - max(work[list(components)].sum() for components in members.values()) / work.sum()
-    # A field that is wider than the design that shapes it, like a stiffness matrix, has copies
-    # that no design could give, and analyses take those badly. In a loop there is no choice.
+    # A variable that is far wider than the design, like a stiffness matrix, gets copies that no
+    # design could produce, which condition its reader badly. In a loop that can't be avoided.
     computed = distinct(*reads)
     one_way = [
         k
@@ -220,9 +226,8 @@ def _score(structure: Structure, cut: Subsystems, work: Vector) -> float:
     redundant = (
         np.bincount(structure.variable_of[one_way], minlength=1).max() > 2 * designs + _NARROW
     )
-    return float(
-        max(spared, 0.01) / np.sqrt(1 + copies / (designs + 10)) * (_LOOSE**2 if redundant else 1)
-    )
+    score = max(spared, _LEAST_SAVING) / np.sqrt(1 + copies / (designs + _NARROW))
+    return float(score * (_LOOSE**2 if redundant else 1))
 
 
 def _pays(
@@ -232,9 +237,9 @@ def _pays(
     designs, widths = structure.design.entries.size, np.array([own.size for own in reads])
     # Under approx_totals, each variable of an element costs a run of it. Any may be the slowest.
     is_expensive = np.array([structure.is_differenced[list(own)].any() for own in elements])
-    if (widths[is_expensive] + 1 > _DEARER * (designs + 1)).any():
+    if (widths[is_expensive] + 1 > _MOST_COST_FACTOR * (designs + 1)).any():
         return False
-    # Unless a solver is spared, no element may be wider than the whole, as those in a phase are.
+    # Unless a loop is broken, no element may be wider than the whole, as parts of a phase are.
     # A copy counts twice, since it brings a link as well.
     loops = [{loop for k in own if (loop := structure.loops[k])} for own in elements]
     if any(not loop <= own for own, found in zip(elements, loops) for loop in found):
@@ -245,4 +250,4 @@ def _pays(
     copies = np.array([np.count_nonzero(~structure.is_design[own]) for own in reads])
     is_wide = (widths + copies >= designs) & (widths >= 2 * _NARROW)
     is_wide &= [not found for found in loops]
-    return not (is_wide & (is_main | ((copies > 0) & (shares > _WORTH_CUTTING)))).any()
+    return not (is_wide & (is_main | ((copies > 0) & (shares > _LEAST_SHARE)))).any()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from openmdao_atc.decomposition.automatic import choose_cut
 from openmdao_atc.decomposition.partition import Partition, partition
 from openmdao_atc.decomposition.selection import Subsystems, select
-from openmdao_atc.decomposition.size import describe_excess
+from openmdao_atc.decomposition.size import describe_too_wide
 from openmdao_atc.errors import SetupError
 from openmdao_atc.model.structure.description import Structure
 
@@ -41,8 +41,8 @@ def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: b
     ]
     listed = _with_teams_apart(structure, listed)
     parts = partition(structure, {n: c for n, c in listed.items() if c}, relaxes_coupling)
-    if signed_violation := describe_excess(structure, parts.members):
-        raise SetupError(f"{signed_violation[0]} {_advice(structure, given, signed_violation[1])}")
+    if too_wide := describe_too_wide(structure, parts.members):
+        raise SetupError(f"{too_wide[0]} {_advice(structure, given, too_wide[1])}")
     return Cut(parts, subsystems if given is None else None, warnings)
 
 

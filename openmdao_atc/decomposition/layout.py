@@ -1,4 +1,4 @@
-"""What each element moves, computes, carries and must agree on."""
+"""Each element's variables, results, terms of the objective and constraints, and links."""
 
 from collections import defaultdict
 from collections.abc import Set
@@ -16,7 +16,7 @@ from openmdao_atc.numerics.arrays import Indices, join
 class ElementLayout:
     name: str
     sequence: Sequence
-    #: Entries that its optimizer moves: design variables, copies and handed-over states.
+    #: Entries that its optimizer moves: design variables, copies, and states that it can't solve.
     variables: Indices
     #: Entries that it computes and that an objective, a constraint or a link needs.
     results: Indices
@@ -139,7 +139,7 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
 
 
 class _TermFinder:
-    """Finds the moving entries that a response adds up. Most responses are their own one term."""
+    """Splits a response into the entries that it sums. Most responses are a single term."""
 
     def __init__(self, structure: Structure, sums: frozenset[int]) -> None:
         self.structure, self.sums = structure, sums

@@ -19,12 +19,12 @@ Pairing: TypeAlias = Callable[[list[int]], Iterator[tuple[int, int]]]
 
 
 def through_master(holders: list[int]) -> Iterator[tuple[int, int]]:
-    """Every holder answers to one master copy in the centre."""
+    """One master copy sets the target of every holder."""
     return ((COORDINATOR, holder) for holder in holders)
 
 
 def directly(holders: list[int]) -> Iterator[tuple[int, int]]:
-    """Each holder answers to the next, so that no element is a hub."""
+    """The holders form a chain, so that no element is a hub."""
     return ((later, earlier) for earlier, later in pairwise(holders))
 
 

@@ -1,4 +1,4 @@
-"""Give every component that the optimization needs a home."""
+"""Assign to an element every component that the optimization needs."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from openmdao_atc.numerics.arrays import without
 from openmdao_atc.numerics.graphs import reachable
 
 REMAINDER = "system"
-# Links are wide if they have this many times the entries of all that moves them.
+# A link with this many times the entries of what it depends on is recomputed instead of copied.
 _WIDE = 5
 
 

@@ -26,7 +26,7 @@ def widths(structure: Structure, members: Mapping[str, frozenset[int]]) -> dict[
     return {name: entries.size for name, entries in _interfaces(structure, members).items()}
 
 
-def describe_excess(
+def describe_too_wide(
     structure: Structure, members: Mapping[str, frozenset[int]]
 ) -> tuple[str, list[str]] | None:
     """What is too wide, if anything, and the elements that hold its widest variable."""

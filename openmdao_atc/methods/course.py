@@ -23,31 +23,32 @@ class Setting:
     tol: float
     #: The network's free values at the start.
     free: Vector
-    #: Per position in the network's values, a large but plausible change.
+    #: The scale of each of the network's values.
     scales: Vector
 
 
 @dataclass(frozen=True)
 class Standing:
-    """How far a round has left the design from feasible, with each function in its own size."""
+    """The infeasibility after a round, with each constraint divided by its scale."""
 
-    #: The largest offset among the elements' own constraints, and among those and the links.
+    #: The largest violation of the elements' own constraints.
     violation: float
+    #: The larger of that and the links' largest inconsistency.
     offset: float
-    #: The sum of all offsets.
+    #: The l1 norm of all violations and inconsistencies.
     infeasibility: float
-    #: Whose the largest is: an element or `COORDINATOR`, and a row of that.
+    #: Where `offset` arises: an element or `COORDINATOR`, and the row there.
     culprit: tuple[int, int]
-    #: The largest variable, in its first sizes.
+    #: The largest variable, divided by its scale at the start. It reveals divergence.
     magnitude: float
-    #: What the method itself wants within `tol`, besides the inconsistency.
+    #: A further residual of the method's own, which must also be within `tol`.
     gap: float = 0.0
-    #: Per row of the network, the inconsistency that noise excuses.
+    #: Per row of the network, the inconsistency that noise can account for.
     noise: Vector | float = 0.0
 
 
 class Rounds(ABC):
-    """`caution` is 1 at first, and shrinks after each check that fails."""
+    """`tolerance_factor` is 1 at first, and shrinks after each check that fails."""
 
     state: State
     #: Whether it can go on from a better design that the check has found.
@@ -81,11 +82,11 @@ class Rounds(ABC):
 
     @abstractmethod
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
-        """Whether a check would find no more than `allowed` to gain, relative to the objective."""
+        """Whether the check would predict a relative decrease of at most `allowed`."""
 
     @abstractmethod
     def suspected_conflict(self, least_infeasible: int) -> int | None:
-        """A round whose design may be as near to feasible as any can be."""
+        """A round whose design may be a local minimizer of the infeasibility."""
 
     def finds_no_feasible_design(self) -> bool:
         """A first sign of that, which is enough to give up a trial of choices."""
@@ -101,7 +102,7 @@ class Rounds(ABC):
 
     @abstractmethod
     def scales(self) -> Vector:
-        """Per variable of the elements, a large but plausible change."""
+        """The scales of the elements' variables."""
 
     @abstractmethod
     def snapshots(self, detail: Detail) -> list[ElementSnapshot]: ...

@@ -19,10 +19,21 @@ from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 _PATIENCE = 5
 # A scaled move that is no progress, however loose `tol` is.
 _MOTIONLESS = 1e-6
-# The curvature that the forecast assumes, relative to the objective. It only times the check.
-_FLATNESS = 1e-2
-# First-order methods approach the optimum slowly, so their forecast must leave this margin.
+# The curvature, relative to the objective, that turns the dual residual into a predicted decrease.
+# It only decides when the check is made.
+_CURVATURE = 1e-2
+# First-order methods converge slowly, so the prediction must be this far below what is allowed.
 _MARGIN = 0.2
+# Rounds count as feasible while the mean infeasibility per row is below this share of `tol`.
+_FEASIBLE = 0.1
+# Infeasible rounds must move this much less to count as stalled, or slow progress ends a run.
+_STRICTER = 1e-2
+# The least share of its scale that the objective counts as, since its optimum may be zero.
+_LEAST_OBJECTIVE = 1e-2
+# A conflict is suspected once the moves are this small, and the infeasibility keeps this share.
+_SLOW, _STAGNANT = 1e-3, 0.9
+# The moves must shrink by this factor before the next test, since each costs a check.
+_SLOWER = 0.01
 
 
 class Rule(Protocol):
@@ -62,7 +73,7 @@ class LinkRounds(Rounds):
             multipliers=np.zeros(network.rows),
             weights=np.ones(network.rows),
         )
-        #: Per position in the values, the slope of the penalty at which it was last answered.
+        #: Per position in the values, the penalty's gradient at its element's last solution.
         self.slot_multipliers = 0 * self.state.values
         self._recent: deque[_Observation] = deque(maxlen=_PATIENCE + 1)
         #: The round of the last test for a conflict, and how far the rounds still moved then.
@@ -101,7 +112,7 @@ class LinkRounds(Rounds):
         )
 
     def noise(self) -> float:
-        """In the Lagrangian."""
+        """The noise in the Lagrangian."""
         own, of_values = self._noises()
         return float(np.linalg.norm(np.r_[own, self.slot_multipliers * of_values]))
 
@@ -125,20 +136,20 @@ class LinkRounds(Rounds):
             )
         )
         limit, moved = min(state.tol, _MOTIONLESS), self._moved()
-        if max(seen.infeasibility for seen in recent) <= 0.1 * state.tol * state.network.rows:
+        if max(seen.infeasibility for seen in recent) <= _FEASIBLE * state.tol * state.network.rows:
             return moved <= limit * tolerance_factor
         # Multipliers can take many rounds to push an element off a bound.
         multiplier_change = max(largest(seen.multipliers - state.multipliers) for seen in recent)
-        return max(moved, multiplier_change) <= 1e-2 * limit
+        return max(moved, multiplier_change) <= _STRICTER * limit
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
-        """By the dual residual: the holders of a value must have answered at prices that cancel."""
+        """By the dual residual: the multipliers of a value's holders must sum to zero."""
         state, network, scales = self.state, self.state.network, self.value_scales()
         subjects, slot_multipliers = network.value_subjects, self.slot_multipliers * scales
         slots = slice(subjects.size - network.free.size)
         imbalances = np.bincount(subjects[slots], slot_multipliers[slots], network.rows)
         imbalances[network.subjects[network.spans]] = 0.0
-        # The shares of a constraint have one price instead, which is its slack's if that may move.
+        # The terms of a spanning constraint need equal multipliers, complementary to its slack.
         shares = network.matrix[network.spans].tocoo()
         own = self.slot_multipliers[shares.col] * shares.data
         is_share = shares.data > 0
@@ -152,23 +163,27 @@ class LinkRounds(Rounds):
         squares = residuals @ residuals / objective_reference**2
         if network.coupler is not None:  # Its slopes have changed since the elements saw them.
             squares += sum(reply.moved**2 for reply in self.replies)
-        flatness = _FLATNESS * max(1.0, largest(slot_multipliers) / objective_reference)
+        curvature = _CURVATURE * max(1.0, largest(slot_multipliers) / objective_reference)
         weighted = abs(state.multipliers @ state.inconsistency) / objective_reference
         return bool(
-            squares / (2 * flatness) + weighted
+            squares / (2 * curvature) + weighted
             <= _MARGIN * allowed + self.noise() / objective_reference
         )
 
     def objective_reference(self) -> float:
-        """What gains in the objective are measured against."""
+        """What a decrease of the objective is relative to."""
         meaning = self.state.meaning
-        return max(abs(self.state.objective + meaning.constant), 1e-2 * meaning.objective_scale)
+        return max(
+            abs(self.state.objective + meaning.constant), _LEAST_OBJECTIVE * meaning.objective_scale
+        )
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
-        """The test is a check, so it is made ever more rarely, and once at rest."""
+        """Each test costs a check, so it waits for a stall and for twice as many rounds."""
         offsets, (then, moved_then) = [seen.infeasibility for seen in self._recent], self._tested
-        is_slow = self._moved() <= min(1e-3, 0.01 * moved_then)
-        if not (is_slow and min(offsets[1:]) > 0.9 * offsets[0] and self.state.round >= 2 * then):
+        is_slow = self._moved() <= min(_SLOW, _SLOWER * moved_then)
+        if not (
+            is_slow and min(offsets[1:]) > _STAGNANT * offsets[0] and self.state.round >= 2 * then
+        ):
             return None
         self._tested = self.state.round, self._moved()
         return least_infeasible
@@ -212,14 +227,14 @@ class LinkRounds(Rounds):
         return replace(self.method._task(self.state, element), keep=self.keep)
 
     def _follow(self, coupler: int) -> None:
-        """The coupling functions follow the elements."""
+        """Evaluate the coupling functions at the elements' latest values."""
         state, tied = self.state, self.state.network.tied
         task = Task(state.round, state.penalty(coupler), keep=self.keep)
         arguments = state.values[state.network.responses[tied]]
         if found := self.executor.send(OpenElement.follow, {coupler: (arguments, task)})[coupler]:
             reply, slopes = found
             self._accept(coupler, reply, task.penalty.gradient(reply.responses))
-            if slopes is not None:  # Only for the record: the prices that the ties would have.
+            if slopes is not None:  # Only for the record: the multipliers of the tied rows.
                 state.multipliers[tied] = -slopes
 
     def _accept(self, element: int, reply: Reply, slot_multipliers: Vector) -> None:
@@ -228,7 +243,7 @@ class LinkRounds(Rounds):
         state.values[slots], self.slot_multipliers[slots] = reply.responses, slot_multipliers
 
     def _moved(self) -> float:
-        """Over the last few rounds."""
+        """The largest scaled move over the last few rounds."""
         if len(recent := self._recent) <= _PATIENCE:
             return np.inf
         return max(

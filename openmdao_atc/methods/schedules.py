@@ -50,11 +50,11 @@ def _nested(state: State, levels: list[list[int]], tolerance: float) -> Iterator
 
 
 def _unlinked_groups(network: Network, elements: list[int]) -> list[list[int]]:
-    """Without a hierarchy: few groups, in none of which two elements meet."""
+    """Without a hierarchy: a greedy colouring, so that no two in a group share a link."""
     groups: list[tuple[list[int], set[int]]] = []
     for e in elements:
         own = network.rows_of(network.slots[e])
-        # All who feed the coupling functions meet in them.
+        # The coupling functions count as one link among all who feed them.
         rows = set(np.where(network.tied[own], -1, own).tolist())
         group = next((g for g in groups if g[1].isdisjoint(rows)), None)
         if group is None:

@@ -13,14 +13,14 @@ from openmdao_atc.protocol.network import NO_WEIGHT, Network, Penalty
 class Meaning:
     """How the scaled numbers relate to the user's."""
 
-    #: Per row, the size of one scaled unit in the model's units.
+    #: Per row, its scale in the model's units.
     scales: Vector
-    #: The user's objective is `objective_size * scaled + objective_offset`.
+    #: The user's objective is `objective_factor * scaled + objective_offset`.
     objective_factor: float
     objective_offset: float
-    #: What the driver's objective has beyond the elements' own, in their scale.
+    #: The constant by which the driver's objective exceeds the sum of the elements', scaled.
     constant: float
-    #: What a typical element's objective changed by over one size, at the start.
+    #: The objective's scale at the start, in the units of `State.objective`.
     objective_scale: float
 
 
@@ -77,7 +77,7 @@ class State:
         """The penalty that this element sees, with all other values held fixed."""
         network, tied = self.network, self.network.tied
         multipliers, weights = self.multipliers, self.weights
-        if network.coupler is not None:  # The coupling functions take the ties' place.
+        if network.coupler is not None:  # Tied rows are replaced by the coupling functions.
             multipliers, weights = multipliers * ~tied, np.where(tied, NO_WEIGHT, weights)
         return network.penalty(network.slots[element], self.values, multipliers, weights)
 

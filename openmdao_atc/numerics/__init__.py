@@ -1,1 +1,1 @@
-"""Arrays, local models and the sparse QP. Nothing here knows OpenMDAO."""
+"""Arrays, sparse matrices, graphs and HiGHS. Nothing here knows OpenMDAO."""

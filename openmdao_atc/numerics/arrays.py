@@ -43,7 +43,7 @@ def ranges(starts: Indices, counts: Indices) -> Indices:
 
 
 def rows_of(matrix: Sparse) -> Indices:
-    """Per entry of a matrix that is stored by rows."""
+    """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 

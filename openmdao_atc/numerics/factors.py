@@ -8,7 +8,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Sparse
 
-# A thin matrix has fewer entries per row.
+# With fewer nonzeros per row, SuperLU spends more on its work arrays than on the factors.
 _THIN = 30
 
 
@@ -25,7 +25,7 @@ class Singular(AnalysisFailure):
 
 
 def panels(matrix: Sparse) -> dict[str, int]:
-    """Options for SuperLU, whose usual panels cost more than the factors of a thin matrix do."""
+    """Options for SuperLU, with small panels for a very sparse matrix."""
     return {"PanelSize": 2, "Relax": 1} if matrix.nnz < _THIN * matrix.shape[0] else {}
 
 

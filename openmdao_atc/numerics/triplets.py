@@ -1,4 +1,4 @@
-"""A sparse matrix as three arrays. SciPy's cost more to slice and stack than a small model."""
+"""A sparse matrix as three arrays. Slicing SciPy's costs more than running a small model."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

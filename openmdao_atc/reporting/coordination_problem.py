@@ -101,11 +101,11 @@ class CoordinationProblem:
             network.setters[rows[0]],
             network.responders[rows[0]],
         )
-        priced = [responder]
+        relaxers = [responder]
         if responder == COORDINATOR:  # A constraint that spans several elements.
             positions = np.unique(network.matrix[rows].indices)
-            priced = network.holders(rows)
-            for e in priced:
+            relaxers = network.holders(rows)
+            for e in relaxers:
                 self._flow(
                     f"{name}:share",
                     e,
@@ -121,7 +121,7 @@ class CoordinationProblem:
         self._flow(
             f"{name}:multiplier",
             COORDINATOR,
-            priced,
+            relaxers,
             responder,
             rows,
             desc="Objective units per unit",

@@ -45,8 +45,8 @@ class LinkHistory(Record):
     scaled_inconsistencies : ndarray
         As `tol` measures them.
     multipliers : ndarray
-        Prices: what the objective would fall by, in its units, per unit by which the target
-        could exceed the response.
+        What the objective would fall by, in its units, per unit by which the target could exceed
+        the response.
     weights : ndarray
         `w` of the penalty `(w c)^2`, with `c` in the variable's units and that in the objective's.
     """

@@ -14,7 +14,7 @@ from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.reporting.course import FinalValues
 from openmdao_atc.verification.check import VIOLATION_ALLOWED
 
-# However small a scale is, a margin of this share of the value is none.
+# A margin below this share of the value is rounding, however small the scale.
 _ROUNDING = 1e-9
 
 

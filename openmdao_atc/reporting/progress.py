@@ -85,11 +85,10 @@ def choice_lines(names: list[str], before: list[Any] | None, now: list[Any]) -> 
     """A line for the choices that have changed, if any have."""
     changed = [k for k in range(len(now)) if before is None or before[k] != now[k]]
     listed = [f"{names[k]} = {now[k]}" for k in changed if now[k] is not None]
-    more = f" and {len(listed) - _LISTED} more" if len(listed) > _LISTED else ""
-    relaxed = [f"{count(len(changed) - len(listed), 'choice')} relaxed"] * (
-        len(changed) > len(listed)
-    )
-    return [f"  trying {', '.join(relaxed + listed[:_LISTED])}{more}"] if changed else []
+    parts = [_first(listed, _LISTED)] if listed else []
+    if relaxed := len(changed) - len(listed):
+        parts.insert(0, f"{count(relaxed, 'choice')} relaxed")
+    return [f"  trying {', '.join(parts)}"] if changed else []
 
 
 def verdict_line(verdict: Verdict, rounds: int) -> str:

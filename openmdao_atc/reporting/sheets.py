@@ -71,7 +71,7 @@ def _last_round(link: LinkHistory, is_maximized: bool) -> Matrix:
         return np.full((3, len(link.entries)), np.nan)
     multipliers = link.multipliers[-1]
     if not link.multipliers.any():
-        # A penalty method keeps none, and its penalty's slope is the estimate. The weights that
+        # A penalty method keeps none, and the penalty's slope estimates them. The weights that
         # the elements saw are those that the round before left.
         slopes = 2 * link.weights[-2:][0] ** 2 * (link.targets[-1] - link.responses[-1])
         multipliers = -slopes if is_maximized else slopes
@@ -91,11 +91,11 @@ def _row(
         # An element in the middle of a tree or a chain answers one party and sets for others.
         # Its sheet has the target that it is given, less the multipliers that it passes on.
         answered = [k for k in own if link.responders[k] == element] or own
-        price = multipliers[answered].sum() - multipliers[list({*own} - {*answered})].sum()
+        net = multipliers[answered].sum() - multipliers[list({*own} - {*answered})].sum()
         worst = max(answered, key=lambda k: abs(targets[k] - responses[k]))
-        # One that only passes a target on has no stake in it.
+        # One that only passes a target on doesn't depend on it, so its multiplier is zero.
         found: list[Any] = np.array(
-            [targets[worst], responses[worst], price * is_holder + 0.0]
+            [targets[worst], responses[worst], net * is_holder + 0.0]
         ).tolist()
         if (
             (choice := history.choices.get(entry))

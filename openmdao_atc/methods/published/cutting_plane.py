@@ -51,7 +51,7 @@ class CuttingPlane(Weighted):
         cut = np.r_[state.relaxed_objective - v @ c, c]
         cuts = np.vstack([state.memory.get("cuts", np.zeros((0, cut.size))), cut])[-_CUTS_KEPT:]
         state.memory["cuts"] = cuts
-        # In the unknowns (step of v, rise of the model): rise - c_k @ step <= height_k.
+        # In the unknowns (step of v, increase of the model): increase - c_k @ step <= height_k.
         heights = cuts @ np.r_[1.0, v]
         matrix = np.column_stack([-cuts[:, 1:], np.ones(len(cuts))])
         solve = self._linear if self.variant == "linear" else self._proximal
@@ -65,7 +65,7 @@ class CuttingPlane(Weighted):
 
     def _proximal(self, matrix: Matrix, heights: Vector, v: Vector) -> Vector:
         anywhere = np.full(v.size + 1, np.inf)
-        # The cuts' multipliers sum to 1, so a ceiling of 2 is never met.
+        # The cuts' multipliers sum to 1, so an elastic penalty of 2 is exact.
         solution = QP(
             gradient=np.r_[0 * v, -1.0],
             hessian=Triplets.diagonal(np.r_[np.ones(v.size) / self.proximity, 0.0]),

@@ -14,6 +14,8 @@ from openmdao_atc.protocol.network import Network
 
 # The weighting update only approaches θ, so this close counts as met.
 _NEAR_ENOUGH = 1.001
+# The least |c| / θ in an update, or a link that happens to agree would lose its penalty.
+_LEAST_RATIO = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +71,8 @@ class QuadraticPenalty(Weighted):
         if (ratio <= _NEAR_ENOUGH).all():
             state.memory["finished"] = np.array(True)
         elif not self.is_finished(state):
-            # A link that happens to agree must not lose its penalty altogether.
             state.weights = np.minimum(
-                state.weights * np.sqrt(np.maximum(ratio, 0.01)), self.max_weight
+                state.weights * np.sqrt(np.maximum(ratio, _LEAST_RATIO)), self.max_weight
             )
 
 

@@ -8,6 +8,9 @@ import numpy as np
 from openmdao_atc.methods.published.weighted import Weighted
 from openmdao_atc.methods.state import State
 
+# A smaller inconsistency is rounding, which a normalized step would take for a direction.
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, kw_only=True)
 class Subgradient(Weighted):
@@ -51,6 +54,5 @@ class Subgradient(Weighted):
             children = state.network.responders
             length = 1 / k if self.step == "K" else 6 / (k + 5)
             norms = np.sqrt(np.bincount(children, c**2))[children]
-        # Rounding errors in c give no direction to step in.
-        c = np.where(np.abs(c) > 1e-9, c, 0.0)
+        c = np.where(np.abs(c) > _ROUNDING, c, 0.0)
         state.multipliers = state.multipliers + length * c / np.maximum(norms, 1e-300)

@@ -13,7 +13,7 @@ from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.element import Task
 from openmdao_atc.protocol.network import COORDINATOR
 
-# An estimate needs a first round with a small weight, in which elements show what they want.
+# The first weight. An estimate needs a small one, so that the first round's `c` is not suppressed.
 _FIRST = {"auto": 1.5, "estimate": 0.03}
 
 
@@ -51,7 +51,7 @@ class Weighted(Method):
 
     #: It updates only once the elements have converged for fixed multipliers and weights.
     _has_inner_loop: ClassVar[bool] = False
-    #: The share of the objective that the penalty comes to, with an estimated weight.
+    #: An estimated weight makes the penalty this share of the objective.
     _penalty_share: ClassVar[float] = 0.1
 
     def __post_init__(self) -> None:

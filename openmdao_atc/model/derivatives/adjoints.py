@@ -1,4 +1,4 @@
-"""A block's derivatives, by the model's own linear solvers: one solve per value on its edge."""
+"""A block's derivatives, by the model's own linear solvers: one solve per input or output."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -29,6 +29,9 @@ from openmdao_atc.numerics.arrays import (
 )
 from openmdao_atc.numerics.graphs import reachable
 
+# The relative error in the dot-product test beyond which a mode counts as not implemented.
+_MODES_AGREE = 1e-9
+
 
 class AdjointBlock(BlackBox):
     def __init__(self, model: Model, node: Node) -> None:
@@ -39,7 +42,7 @@ class AdjointBlock(BlackBox):
 
     @property
     def gives_field(self) -> bool:
-        """In reverse mode, it then pays to wait for what the readers make of the field."""
+        """Whether to seed with the readers' partials, which takes fewer solves than its outputs."""
         is_looped = any(self.model.structure.loops[k] for k in self.components)
         return self.model.inventory.mode == "rev" and self._rows.size > NARROW and not is_looped
 
@@ -53,8 +56,7 @@ class AdjointBlock(BlackBox):
         return self._partials(self._rows, matrix)
 
     def pull_back(self, readers: Partials, wanted: Indices) -> Partials:
-        """Its own partials for the `wanted` entries, and in place of the `readers`' partials with
-        respect to its outputs, theirs with respect to what it reads."""
+        """Its partials of the `wanted` entries, and the `readers`' chained to its inputs."""
         own, theirs = common(self._rows, wanted), distinct(readers.rows)
         if own.size + theirs.size >= self._rows.size:
             return Partials.merge([readers, self.linearize()])
@@ -69,7 +71,7 @@ class AdjointBlock(BlackBox):
         return Partials.merge([self.explicit_diagonal(), found])
 
     def _cheaper_mode(self) -> str:
-        """The problem's own, unless it may choose and the other is shown to work and to pay."""
+        """The problem's mode, unless that is `auto` and the other is cheaper and proves correct."""
         model, counts = self.model, {"rev": self._rows.size, "fwd": self._columns.size}
         usual = model.inventory.mode
         other = "fwd" if usual == "rev" else "rev"
@@ -77,14 +79,14 @@ class AdjointBlock(BlackBox):
             return usual
         tried = model.modes.setdefault(self.path, {})
         if other not in tried:
-            # Code that lacks a mode may raise, or do nothing, or ignore which mode it is in.
+            # The dot-product test. Code that lacks a mode may raise, do nothing, or ignore it.
             random, tried[other] = np.random.default_rng(0), False
             seeds = {mode: random.uniform(0.5, 1, (1, count)) for mode, count in counts.items()}
             known = self._solve(usual, sp.csr_matrix(seeds[usual])) * seeds[other]
             with suppress(Exception):
                 found = self._solve(other, sp.csr_matrix(seeds[other])) * seeds[usual]
-                size = min(np.abs(known).sum(), np.abs(found).sum())
-                tried[other] = bool(largest(found.sum() - known.sum()) < 1e-9 * size)
+                scale = min(np.abs(known).sum(), np.abs(found).sum())
+                tried[other] = bool(largest(found.sum() - known.sum()) < _MODES_AGREE * scale)
         return other if tried[other] else usual
 
     def _solve(self, mode: str, seeds: Sparse) -> Matrix:
@@ -117,11 +119,11 @@ class AdjointBlock(BlackBox):
                 if runner.parent:
                     runner.parent._transfer("linear", "rev", system.name)
                 system._doutputs.set_val(own - system._doutputs.asarray())
-                if is_doubted := system.pathname in self._doubted:
+                if is_inexact := system.pathname in self._inexact:
                     solve_exactly(system, "rev", self._total)
                 else:
                     system._solve_linear("rev", frozenset(), edge.scopes[system.pathname])
-                if is_doubted or system._iter_call_apply_linear():
+                if is_inexact or system._iter_call_apply_linear():
                     system._apply_linear("rev", frozenset(), edge.scopes[system.pathname])
         of_inputs = inputs[edge.inputs] * edge.factors * edge.input_counts
         of_own = residuals[edge.own_spots] * edge.own_factors * edge.own_counts
@@ -139,18 +141,18 @@ class AdjointBlock(BlackBox):
                     runner.parent._transfer("linear", "fwd", system.name)
                 inputs[edge.inputs] = edge.factors * seed[edge.input_columns]
                 system._dresiduals.set_val(0.0)
-                is_doubted = system.pathname in self._doubted
-                if is_doubted or system._iter_call_apply_linear():
+                is_inexact = system.pathname in self._inexact
+                if is_inexact or system._iter_call_apply_linear():
                     system._apply_linear("fwd", frozenset(), edge.scopes[system.pathname])
                 system._dresiduals.set_val(own - system._dresiduals.asarray())
-                if is_doubted:
+                if is_inexact:
                     solve_exactly(system, "fwd", self._total)
                 else:
                     system._solve_linear("fwd", frozenset(), edge.scopes[system.pathname])
         return np.bincount(edge.rows, outputs[edge.row_spots] * edge.row_counts, self._rows.size)
 
     @cached_property
-    def _doubted(self) -> set[str]:
+    def _inexact(self) -> set[str]:
         """The systems whose linear solve OpenMDAO uses at most as a preconditioner."""
         inventory = self.model.inventory
 
@@ -179,7 +181,7 @@ class AdjointBlock(BlackBox):
 
     @contextmanager
     def _linearized(self) -> Iterator[None]:
-        """What the whole model's derivatives can skip, so can the block's. It may have none."""
+        """Linearize under the whole model's relevance, where it has any."""
         self.model.root._problem_meta["ncompute_totals"] += 1  # Solvers may cache by it.
         relevance = self.model.root._relevance
         was, relevance._active = relevance._active, None if self.model.uses_relevance else False
@@ -193,9 +195,9 @@ class AdjointBlock(BlackBox):
 
 
 class Unsettled(AdjointBlock):
-    """A block with one more column, the stand-in's: the Newton step that its solvers left untaken.
+    """A block with one more column: the Newton step that would remove its remaining residuals.
 
-    In reverse mode that costs no solve, since the adjoints weigh the residuals.
+    In reverse mode that costs no solve: it is the adjoints times the residuals.
     """
 
     def __init__(self, model: Model, node: Node) -> None:
@@ -282,7 +284,7 @@ class _Edge:
         self.input_counts, self.factors = counts[at >= 0], wiring.factor[self.inputs]
 
     def add_column(self, column: int, residuals: Vector) -> None:
-        """For a variable that changes this rank's residuals by that much."""
+        """For a variable with these partials of this rank's residuals."""
         counts, spots = np.zeros(residuals.size), np.flatnonzero(residuals)
         for path in self._spoken:
             counts[slice(*self._vector.get_range(path))] = 1.0

@@ -16,8 +16,12 @@ from openmdao_atc.model.execution.view import Model, as_failure
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, distinct, join
 from openmdao_atc.numerics.graphs import reachable
 
-# The usual step, and the longest relative step on a link.
-_STEP, _LONGEST = 1e-6, 1e-3
+# OpenMDAO's default step, here relative to a value's scale.
+_STEP = 1e-6
+# The longest relative step on a link, where a long one meant for the design would truncate badly.
+_LONGEST = 1e-3
+# OpenMDAO's default complex step.
+_COMPLEX_STEP = 1e-40
 
 
 def method_of(asker: System | None) -> str:
@@ -30,7 +34,7 @@ class Differenced(Leaf):
     """Another leaf, whose own partials are ignored."""
 
     def __init__(self, inner: Leaf, asker: System | None, scales: Vector | None = None) -> None:
-        """`sizes`, a plausible change per entry, sets the steps where nobody has asked for any."""
+        """`asker` is the Group with `approx_totals`. Without one, `scales` sets the steps."""
         super().__init__(inner.model, inner.nodes, inner.components)
         self.inner: Leaf = inner.inner if isinstance(inner, Differenced) else inner
         self.outputs, self.black_box, self.implicit = inner.outputs, inner.black_box, inner.implicit
@@ -40,7 +44,7 @@ class Differenced(Leaf):
         self.is_complex = method == "cs" and is_plain and self._systems[0]._outputs._alloc_complex
         self._asker = asker if method == "fd" else None
         self._failure: AnalysisFailure | None = None
-        #: Leaves of the same components share what is known of them, under this name.
+        #: Leaves of the same components share their cached runs, under this name.
         self.name = f"{sorted(self.components)} {self.black_box} {scales is None}"
 
     def residuals(self) -> Vector:
@@ -53,7 +57,7 @@ class Differenced(Leaf):
         return self.inner.arguments()
 
     def solve(self) -> None:
-        """Run a black box, unless what is known of it gives the answer."""
+        """Run a black box, unless its cached runs give the answer."""
         values, codes = self.model.values, self.model.codes
         self._failure = None
         y = codes.answer(self.name, self._code, self._run_and_keep, values[self._entries])
@@ -83,7 +87,7 @@ class Differenced(Leaf):
 
     @cached_property
     def _entries(self) -> Indices:
-        """What only later components read comes first, while the earlier ones' files still hold."""
+        """Its inputs. Those of later components come first, while earlier ones' files are valid."""
         structure = self.model.structure
         entries = structure.reads_of(self.components)
         entries = entries[~structure.is_discrete[entries]]
@@ -141,7 +145,7 @@ class Differenced(Leaf):
         structure, entries = self.model.structure, self._entries
         settings: dict[str, Any] = dict(self._asker._owns_approx_jac_meta) if self._asker else {}
         form = settings.get("form", "forward" if self._asker else "central")
-        # The user's step was chosen for the design. A link's own size may be far from that.
+        # The user's step was chosen for the design. A link's magnitude may be far from that.
         scales = np.abs(self.model.values[entries])
         relative = min(settings.get("step", _STEP), _LONGEST) * (-1 if form == "backward" else 1)
         steps, fallbacks = relative * np.where(scales > 0, scales, 1.0), relative * (scales < 1)
@@ -185,13 +189,13 @@ class Differenced(Leaf):
         system._set_complex_step_mode(True)
         own_outputs, own_inputs = system._outputs.asarray(), system._inputs.asarray()
         try:
-            own_inputs[:] = inputs + 1e-40j * moved
-            own_outputs[:] = outputs + 1e-40j * (
+            own_inputs[:] = inputs + 1j * _COMPLEX_STEP * moved
+            own_outputs[:] = outputs + 1j * _COMPLEX_STEP * (
                 first + np.arange(outputs.size) == wiring.spot[entry]
             )
             (system.run_solve_nonlinear if self.black_box else system.run_apply_nonlinear)()
             answer = (system._outputs if self.black_box else system._residuals).asarray()
-            return answer[wiring.spot[self.outputs] - first].imag / 1e-40
+            return answer[wiring.spot[self.outputs] - first].imag / _COMPLEX_STEP
         finally:
             own_outputs[:], own_inputs[:] = outputs, inputs
             system._set_complex_step_mode(False)
@@ -209,7 +213,7 @@ class Differenced(Leaf):
 
 
 def joined_by_files(model: Model, leaves: Sequence[Leaf]) -> list[Leaf]:
-    """A differenced reader of files feels its writers' inputs only if those run again with it."""
+    """Difference a reader of files together with their writers, or it misses their inputs."""
     components, found = model.structure.components, list(leaves)
     sources = [set(component.file_sources) for component in components]
     for reader in (k for leaf in leaves for k in leaf.components if sources[k]):

@@ -1,4 +1,4 @@
-"""Pass the codes' noise on through the partials, to what depends on it."""
+"""Propagate the codes' noise linearly, to what depends on their outputs."""
 
 import numpy as np
 
@@ -6,25 +6,27 @@ from openmdao_atc.model.derivatives.partials import NOISE, Partials
 from openmdao_atc.model.derivatives.totals import Totals
 from openmdao_atc.numerics.arrays import Indices, Matrix
 
-# More noisy outputs than this are followed by as many random blends.
+# Beyond this many noisy outputs, as many random combinations stand for them, to bound the cost.
 _SAMPLES = 8
 
 
 def noise_effects(
     partials: Partials, computed: Indices, results: Indices, states: Indices
 ) -> Matrix:
-    """Rows as in `Totals`. The norm of a row, or of a blend of rows, is its noise."""
+    """Rows as in `Totals`. The norm of a row, or of a combination of rows, is its noise."""
     noisy = partials.only(partials.columns == NOISE)
     count = min(noisy.rows.size, _SAMPLES)
     if not count:
         return np.zeros((results.size + states.size, 0))
-    blends = np.eye(count)
+    combinations = np.eye(count)
     if noisy.rows.size > count:
-        blends = np.random.default_rng(0).choice([-1, 1], (noisy.rows.size, count)) / count**0.5
+        combinations = (
+            np.random.default_rng(0).choice([-1, 1], (noisy.rows.size, count)) / count**0.5
+        )
     columns = NOISE - count + np.arange(count)
     seeds = Partials(
         noisy.rows.repeat(count),
         np.tile(columns, noisy.rows.size),
-        (noisy.values[:, None] * blends).ravel(),
+        (noisy.values[:, None] * combinations).ravel(),
     )
     return Totals(columns, computed, results, states)(Partials.merge([partials, seeds])).toarray()

@@ -28,6 +28,8 @@ from openmdao_atc.numerics.arrays import (
 Result = TypeVar("Result")
 #: A column that is no entry. It holds the noise in each residual.
 NOISE = -1
+# If `solve_linear` leaves a larger relative residual, the declared partials are placeholders.
+_SOLVE_ERROR = 1e-3
 
 
 class Partials(NamedTuple):
@@ -74,7 +76,7 @@ class Leaf(ABC):
     def linearize(self) -> Partials: ...
 
     def respond(self) -> Vector:
-        """What is differenced where partials are lacking."""
+        """The values to difference where partials are lacking."""
         return self.residuals()
 
     def results(self) -> Iterator[tuple[str, Indices]]:
@@ -172,7 +174,7 @@ class Single(Leaf):
             square = partials.block(outputs, outputs)
             square, found = square if mode == "fwd" else square.T, self._solve_linear(given)
             terms = largest(abs(square) @ np.abs(found)) + 1.0
-            modes[self.path]["states"] = not largest(square @ found - given) > 1e-3 * terms
+            modes[self.path]["states"] = not largest(square @ found - given) > _SOLVE_ERROR * terms
         if modes[self.path]["states"]:
             return partials
         try:

@@ -8,7 +8,12 @@ from openmdao.core.system import System
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Vector
 
-_ACCURACY, _ITERATIONS, _KEPT = 1e-10, 500, 30
+# The relative residual at which the derivatives are as good as a direct solve's.
+_ACCURACY = 1e-10
+# A solve that takes more iterations counts as a failed analysis.
+_ITERATIONS = 500
+# The directions that are kept, since each takes two vectors of memory.
+_KEPT = 30
 
 
 def solve_exactly(system: System, mode: str, total: Callable[[float], float]) -> None:

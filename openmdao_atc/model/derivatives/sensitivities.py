@@ -9,6 +9,7 @@ from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.factors import factorize
 
+# Random steps per estimate of a norm. Each costs a solve, and a scale needs no more accuracy.
 _DIRECTIONS = 8
 
 
@@ -40,18 +41,18 @@ class Sensitivities:
         return correction
 
     def terms(self, values: Vector) -> Vector:
-        """Per entry, the size of the terms that make it up, which may cancel."""
+        """Per entry, the magnitude of the terms that make it up, which may cancel."""
         own, terms = np.abs(self._square.diagonal()), np.zeros(self._size)
         terms[self._computed] = self._residual_terms(values) / np.where(own > 0, own, np.inf)
         return terms
 
     def upstream_terms(self, values: Vector) -> Vector:
-        """Per entry, its typical change when each residual is off by the size of its own terms."""
+        """Per entry, its typical change when each residual is off by its terms' magnitude."""
         terms = self._residual_terms(np.where(np.isfinite(values), values, 0.0))
         return self._typical(self.correction, self._computed, terms)
 
     def linear_change(self, scales: Vector) -> Vector:
-        """Per entry, its typical change when each design entry moves by about its size."""
+        """Per entry, its typical change when each design entry moves by about its scale."""
         return self._typical(self.change, self._design, scales[self._design])
 
     def _typical(self, effect: Callable[[Vector], Vector], moved: Vector, scales: Vector) -> Vector:

@@ -13,12 +13,15 @@ from openmdao_atc.model.execution.view import Model, as_failure
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 
-# Nudges, relative to a value's size. Curvature spoils the long ones, noise the short ones, and a
-# kink those on one side, so a partial stands if any of them bears it out.
-_NUDGES = (1e-6, -1e-6, 1e-8, 1e-4, -1e-4, 1e-2, -1e-2)
+# Difference steps, relative to a value's scale. Curvature spoils the long ones, noise the short
+# ones, and a kink those on one side, so a partial is accepted if any of them confirms it.
+_STEPS = (1e-6, -1e-6, 1e-8, 1e-4, -1e-4, 1e-2, -1e-2)
 # A partial that is off by less than this share moves the objective by about its square.
 _CLOSE = 1e-3
+# The relative rounding error of a component's output.
 _ROUNDING = 100 * np.finfo(float).eps
+# A difference with a larger relative error than this is no evidence either way.
+_RESOLVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,14 +32,14 @@ class Suspect:
 
 
 def find_suspects(whole: Whole, scales: Vector) -> list[Suspect]:
-    """The model must be solved. `sizes` has, per entry, a large but plausible change."""
+    """The model must be solved. `scales` has one per entry."""
     model, solved = whole.model, whole.model.snapshot()
 
     def examine(leaf: Leaf) -> list[tuple[str, str]]:
         pairs: list[tuple[str, str]] = []
         try:
             with suppress(AnalysisFailure), as_failure():
-                pairs += _cross_examine(model, leaf, scales)
+                pairs += _contradicted(model, leaf, scales)
         finally:
             model.restore(solved)
         return pairs
@@ -45,10 +48,10 @@ def find_suspects(whole: Whole, scales: Vector) -> list[Suspect]:
     return [Suspect(leaf, *pair) for leaf, pairs in found for pair in pairs]
 
 
-def _cross_examine(model: Model, leaf: Leaf, scales: Vector) -> Iterator[tuple[str, str]]:
+def _contradicted(model: Model, leaf: Leaf, scales: Vector) -> Iterator[tuple[str, str]]:
     structure, values = model.structure, model.values
     base, partials = leaf.residuals(), leaf.linearize()
-    if (partials.columns == NOISE).any():  # Its slopes are as good as its values.
+    if (partials.columns == NOISE).any():  # Its partials are differences already.
         return
     rows = np.searchsorted(leaf.outputs, partials.rows)
     # A design variable in an output, as a dymos state is, has no residual that counts.
@@ -64,42 +67,42 @@ def _cross_examine(model: Model, leaf: Leaf, scales: Vector) -> Iterator[tuple[s
         inward = np.where(upper[entries] - start >= start - lower[entries], 1.0, -1.0)
         direction[entries] = inward * scales[entries] * random.uniform(0.5, 1.0, entries.size)
         slopes = np.bincount(rows, partials.values * direction[partials.columns], base.size)
-        doubted, differences, responds = dict(places), {}, slopes != 0
-        for nudge in _NUDGES:
-            moved = start + nudge * direction[entries]
-            if doubted and not signed_violation(moved, lower[entries], upper[entries]).any():
+        unconfirmed, differences, responds = dict(places), {}, slopes != 0
+        for step in _STEPS:
+            moved = start + step * direction[entries]
+            if unconfirmed and not signed_violation(moved, lower[entries], upper[entries]).any():
                 values[entries] = moved
                 with suppress(AnalysisFailure), as_failure():
                     if np.isfinite(change := leaf.residuals() - base).all():
-                        differences[nudge] = change / nudge
+                        differences[step] = change / step
                         responds |= change != 0
                 values[entries] = start
-                for of, at in list(doubted.items()):
+                for of, at in list(unconfirmed.items()):
                     if responds[at].any():
                         own = {n: difference[at] for n, difference in differences.items()}
-                        is_cleared = _stands(slopes[at], own, rounding[at])
+                        is_cleared = _is_confirmed(slopes[at], own, rounding[at])
                     else:  # Most pairs of a large component, so they are spared the full test.
-                        is_cleared = max(_NUDGES) in map(abs, differences)
+                        is_cleared = max(_STEPS) in map(abs, differences)
                     if is_cleared:
-                        del doubted[of]
-        for of, at in doubted.items():
+                        del unconfirmed[of]
+        for of, at in unconfirmed.items():
             if _agree([difference[at] for difference in differences.values()]):
                 yield of, wrt
 
 
-def _stands(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
-    """Whether some difference bears each slope out. A slope of zero is judged by the steepest."""
+def _is_confirmed(slopes: Vector, differences: dict[float, Vector], rounding: Vector) -> bool:
+    """Whether some difference confirms each slope, relative to the steepest of them."""
     steepest = max(map(largest, [slopes, *differences.values()]))
-    borne_out = [
+    confirmed = [
         np.abs(difference - slopes) <= _CLOSE * steepest + lost
-        # A change that drowns in rounding bears nothing out, unless even the longest one does.
-        for nudge, difference in differences.items()
-        if (lost := largest(rounding / nudge)) < 0.1 * steepest or abs(nudge) == max(_NUDGES)
+        # A difference that is lost in rounding confirms nothing, unless it is of the longest step.
+        for step, difference in differences.items()
+        if (lost := largest(rounding / step)) < _RESOLVED * steepest or abs(step) == max(_STEPS)
     ]
     # Each entry may lie on a kink of its own, and have the slope of either side.
-    return bool(borne_out and np.any(borne_out, axis=0).all())
+    return bool(confirmed and np.any(confirmed, axis=0).all())
 
 
 def _agree(differences: list[Vector]) -> bool:
     """Differences that contradict each other, or that all vanish, show only noise."""
-    return any(largest(a - b) < 0.1 * largest(a) for a, b in combinations(differences, 2))
+    return any(largest(a - b) < _RESOLVED * largest(a) for a, b in combinations(differences, 2))

@@ -137,19 +137,19 @@ def _by_products(seeds: Sparse, square: Sparse, direct: Sparse, most: float) -> 
     totals = sp.csr_matrix((seeds.shape[0], direct.shape[1]))
     while seeds.nnz:
         if totals.nnz + _most_entries(seeds, direct) + _most_entries(seeds, upstream) > most:
-            return _by_solves(first, square, given, most)  # Those count before they allocate.
+            return _by_solves(first, square, given, most)  # It counts nonzeros before allocating.
         totals, seeds = totals + seeds @ direct, seeds @ upstream
     return totals
 
 
 def _most_entries(left: Sparse, right: Sparse) -> float:
-    """That their product can have."""
+    """An upper bound on the nonzeros of their product."""
     paths = np.bincount(rows_of(left), np.diff(right.indptr)[left.indices])
     return float(np.minimum(paths, right.shape[1]).sum())
 
 
 def _follow_a_loop(square: Sparse) -> Mask:
-    """The entries that depend on a loop, or on a residual that doesn't feel its own state."""
+    """The entries that depend on a loop, or on a residual with a zero diagonal."""
     size, labels = square.shape[0], connected_components(square, connection="strong")[1]
     looped = (np.bincount(labels)[labels] > 1) | (square.diagonal() == 0)
     found = np.zeros(size + 1, bool)

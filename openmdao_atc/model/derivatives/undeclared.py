@@ -12,7 +12,8 @@ from openmdao_atc.model.execution.view import Model, as_failure
 from openmdao_atc.model.structure.description import Node
 from openmdao_atc.numerics.arrays import Vector, largest
 
-_NUDGE = 1e-4
+# The relative step: long enough to stand out from rounding, and short enough to stay in the domain.
+_STEP = 1e-4
 # A relative change below this is rounding, or a dependence too weak to move the optimum.
 _UNMOVED = 1e-10
 
@@ -40,7 +41,7 @@ class Undeclared(SetupError):
 
 
 def audit(model: Model, crew: Ranks, components: Iterable[int]) -> None:
-    """Nudge each input that some output disowns. The components must have just run."""
+    """Perturb each input that lacks a partial. The components must have just run."""
     structure = model.structure
     nodes = {k: structure.nodes[structure.components[k].path] for k in sorted(components)}
 
@@ -73,44 +74,44 @@ def _probe(model: Model, node: Node) -> list[tuple[str, str]]:
         for o in system._var_abs2meta["output"]
         if implicit or used[wiring.output_entries[o]].any()
     ]
-    # Inputs that the same outputs disown are nudged together.
+    # Inputs that lack partials of the same outputs are perturbed together.
     suspects = defaultdict(list)
     for path in system._var_abs2meta["input"]:
-        disowning = tuple(o for o in outputs if (o, path) not in system._subjacs_info)
-        if disowning and moves[wiring.source[wiring.input_entries[path]]].any():
-            suspects[disowning].append(path)
+        undeclared = tuple(o for o in outputs if (o, path) not in system._subjacs_info)
+        if undeclared and moves[wiring.source[wiring.input_entries[path]]].any():
+            suspects[undeclared].append(path)
     if not suspects:
         return []
     random, residuals = np.random.default_rng(0), system._residuals.asarray(copy=True)
 
-    def respond(nudged: list[str]) -> dict[str, Vector]:
+    def respond(perturbed: list[str]) -> dict[str, Vector]:
         try:
             with runner.undone(), as_failure():
-                for at in (wiring.input_entries[path] for path in nudged):
-                    size = _NUDGE * (largest(wiring.inputs[at]) or 1.0) * moves[wiring.source[at]]
-                    wiring.inputs[at] += size * random.uniform(0.5, 1.0, at.size)
+                for at in (wiring.input_entries[path] for path in perturbed):
+                    step = _STEP * (largest(wiring.inputs[at]) or 1.0) * moves[wiring.source[at]]
+                    wiring.inputs[at] += step * random.uniform(0.5, 1.0, at.size)
                 system.run_apply_nonlinear()
                 return {o: wiring.residuals_of(wiring.output_entries[o]) for o in outputs}
         finally:
             system._residuals.asarray()[:] = residuals
 
-    def moved(disowning: tuple[str, ...], nudged: list[str]) -> list[str]:
-        after = respond(nudged)
+    def moved(undeclared: tuple[str, ...], perturbed: list[str]) -> list[str]:
+        after = respond(perturbed)
         return [
             o
-            for o in disowning
+            for o in undeclared
             if largest(after[o] - base[o])
             > _UNMOVED * largest(np.r_[base[o], wiring.outputs[wiring.output_entries[o]]])
         ]
 
-    # The component may keep what it last computed, which is now a nudged point's.
+    # The component may keep what it last computed, which is now a perturbed point's.
     model.last_user.pop(system.pathname, None)
     found, base = [], {o: np.zeros(wiring.output_entries[o].size) for o in outputs}
     try:
-        for disowning, paths in suspects.items():
-            if moved(disowning, paths):
+        for undeclared, paths in suspects.items():
+            if moved(undeclared, paths):
                 base = respond([])  # Its residuals may not have been zero to begin with.
-                found += [(o, path) for path in paths for o in moved(disowning, [path])]
+                found += [(o, path) for path in paths for o in moved(undeclared, [path])]
     except AnalysisFailure:
         pass  # Nothing can be learned at the edge of the component's domain.
     return found

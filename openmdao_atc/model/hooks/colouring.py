@@ -7,7 +7,7 @@ from openmdao.core.component import Component
 
 from openmdao_atc.model.hooks.replacing import replaced
 
-# The share of the largest slope below which a colouring drops one.
+# A colouring drops partials below this share of the largest: OpenMDAO's default, and ours.
 _USUAL_TOL, _ANY_SLOPE = 1e-25, 1e-200
 
 

@@ -13,7 +13,7 @@ EXTERNAL_CODES = (om.ExternalCodeComp, om.ExternalCodeImplicitComp)
 
 @contextmanager
 def own_error_file(problem: om.Problem, rank: int) -> Iterator[None]:
-    """Give each further process its own, or a failing code would be shown another's words."""
+    """Give each further process its own, or a failing code would report another's errors."""
     with ExitStack() as stack:
         for code in problem.model.system_iter(typ=EXTERNAL_CODES) if rank else ():
             if code.stderr == DEFAULT_ERROR_FILE:

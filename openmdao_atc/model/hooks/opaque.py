@@ -27,7 +27,7 @@ class Opaque(om.ExplicitComponent):
         self.session = session
         #: The team's present design. Empty for the one that it starts from.
         self.design = ""
-        #: The inputs, outputs and objective that it gave last.
+        #: The inputs, outputs and objective of its last evaluation.
         self._known: Vector | None = None
         self._is_evaluated = False
 

@@ -13,7 +13,7 @@ from openmdao_atc.numerics.arrays import Vector
 
 #: The `choices` option.
 Lists: TypeAlias = Mapping[str, Sequence[Any]]
-# Integers between bounds that are further apart are no list.
+# An integer variable with a wider range is refused, since its options are listed in memory.
 _MOST_INTEGERS = 10**6
 
 

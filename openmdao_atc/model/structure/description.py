@@ -1,7 +1,7 @@
 """What the model is made of, as plain data.
 
 An *entry* is a position in a flat vector of the model's outputs. Every input takes its value from
-one entry, so entries are the only currency that the rest of the package needs. A sealed `Block`
+one entry, so the rest of the package refers to values by their entries alone. A sealed `Block`
 counts as one component, and the fields inside it have no entries.
 """
 
@@ -80,13 +80,14 @@ class Component:
     has_objective: bool = False
     #: Its runs are the cost: it is an executable, or it is differenced.
     is_code: bool = False
-    #: The components that may pass it data in files, and whether it runs though none reads it.
+    #: The components that may pass it data in files.
     file_sources: frozenset[int] = frozenset()
+    #: It runs even if nothing reads its outputs.
     always_runs: bool = False
 
     @property
     def hidden_sources(self) -> set[int]:
-        """The components that give it what no link can carry."""
+        """The components that pass it files or discrete values, which no link can carry."""
         return {*self.discrete_sources.values(), *self.file_sources}
 
     @property
@@ -135,7 +136,7 @@ class Rows:
     #: The driver sees `(value + adder) * scaler`.
     scaler: Vector
     adder: Vector
-    #: The user chose the scaler, so it tells the typical size.
+    #: The user chose the scaler, so it suggests the scale.
     scaled: Mask
 
     @classmethod
@@ -159,7 +160,7 @@ class Exposure:
 
     inputs: dict[str, str]
     outputs: dict[str, str]
-    #: Per entry of the inputs. Where they meet, it is a constant.
+    #: Per entry of the inputs. With equal bounds, it is a constant.
     lower: Vector
     upper: Vector
 
@@ -307,7 +308,7 @@ class Structure:
 
     @cached_property
     def differenced_together(self) -> list[frozenset[int]]:
-        """Per outermost `approx_totals`, its codes. Only their Group need be a function."""
+        """Per outermost `approx_totals`, its codes. They can't be differenced apart."""
         found: list[frozenset[int]] = []
         seen: set[int] = set()
         for node in (node for node in self.root.walk() if node.approximates):

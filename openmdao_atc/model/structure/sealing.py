@@ -1,6 +1,7 @@
 """Find the parts of a model that are too costly to look into, and the fields to leave in them.
 
-Such a *block* is differentiated as OpenMDAO would: by one linear solve per value on its edge.
+Such a *block* is differentiated as OpenMDAO would: by one linear solve per input or output.
+A *field* is an output that is too wide to differentiate entry by entry.
 """
 
 from collections import defaultdict
@@ -44,7 +45,7 @@ class Sealing:
                 self._homes[k] |= {name}
         for k in structure.private:
             self._homes[k] = frozenset([self._parts[k].path])
-        #: The Groups that must run whole, and that the user's cut lets.
+        #: The Groups that must run whole, unless the user's cut goes through them.
         self._wrappers = {
             node.path
             for node in structure.root.walk()
@@ -54,7 +55,7 @@ class Sealing:
         for k in structure.needed:
             for path in self._parts[k].inputs:
                 self._readers[inventory.source_of[path]].add(k)
-        # A field is wider than the solves that OpenMDAO needs for the whole model's derivatives.
+        # A field has more entries than the whole model's derivatives take linear solves.
         self._narrow = max(NARROW, min(inventory.design_size, inventory.response_size))
         self._small = max(_SMALL, 2 * (inventory.design_size + inventory.response_size))
         self._found: list[tuple[Node, ...]] = []
@@ -190,7 +191,7 @@ class Sealing:
                 yield source
 
     def _enclose(self, components: Set[int]) -> tuple[Node, ...] | None:
-        """The least that holds them and can run alone, unless the user's cut goes through it."""
+        """The smallest systems that hold them and run alone. None if the user's cut splits them."""
         while nodes := self._smallest_around(components):
             inside = _inside(nodes)
             components = inside.union(*(o for o in map(_inside, self._found) if o & inside))

@@ -88,7 +88,7 @@ class Wiring:
             self.outputs[entries] = self.live[self.spot[entries]]
 
     def take_in(self, by_rank: Sequence[tuple[Indices, Vector]]) -> None:
-        """Entries and values. The first rank has the last word, so that all get the same digits."""
+        """Entries and values. The lowest rank's value wins, so that all get the same digits."""
         for entries, values in reversed(by_rank):
             self.outputs[entries] = values
 
