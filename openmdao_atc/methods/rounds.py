@@ -10,6 +10,7 @@ from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.schedules import waves
 from openmdao_atc.methods.state import State
 from openmdao_atc.nlp.program import NOISES
+from openmdao_atc.nlp.reference import objective_reference
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Element, OpenElement, Reply, Task
 from openmdao_atc.protocol.network import COORDINATOR
@@ -28,8 +29,6 @@ _MARGIN = 0.2
 _FEASIBLE = 0.1
 # Infeasible rounds must move this much less to count as stalled, or slow progress ends a run.
 _STRICTER = 1e-2
-# The least share of its scale that the objective counts as, since its optimum may be zero.
-_LEAST_OBJECTIVE = 1e-2
 # A conflict is suspected once the moves are this small, and the infeasibility keeps this share.
 _SLOW, _STAGNANT = 1e-3, 0.9
 # The moves must shrink by this factor before the next test, since each costs a check.
@@ -159,23 +158,19 @@ class LinkRounds(Rounds):
         room = np.where(mean > 0, upper - state.values[slacks], state.values[slacks] - lower)
         unequal = (own - mean[shares.row]) * is_share * scales[shares.col]
         residuals = np.r_[imbalances, unequal, mean * np.minimum(room, scales[slacks])]
-        objective_reference = self.objective_reference()
-        squares = residuals @ residuals / objective_reference**2
-        if network.coupler is not None:  # Its slopes have changed since the elements saw them.
+        reference = self.objective_reference()
+        squares = residuals @ residuals / reference**2
+        if network.coupler is not None:  # Its gradient has changed since the elements saw it.
             squares += sum(reply.moved**2 for reply in self.replies)
-        curvature = _CURVATURE * max(1.0, largest(slot_multipliers) / objective_reference)
-        weighted = abs(state.multipliers @ state.inconsistency) / objective_reference
-        return bool(
-            squares / (2 * curvature) + weighted
-            <= _MARGIN * allowed + self.noise() / objective_reference
-        )
+        curvature = _CURVATURE * max(1.0, largest(slot_multipliers) / reference)
+        weighted = abs(state.multipliers @ state.inconsistency) / reference
+        predicted = squares / (2 * curvature) + weighted
+        return bool(predicted <= _MARGIN * allowed + self.noise() / reference)
 
     def objective_reference(self) -> float:
         """What a decrease of the objective is relative to."""
         meaning = self.state.meaning
-        return max(
-            abs(self.state.objective + meaning.constant), _LEAST_OBJECTIVE * meaning.objective_scale
-        )
+        return objective_reference(self.state.objective + meaning.constant, meaning.objective_scale)
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         """Each test costs a check, so it waits for a stall and for twice as many rounds."""

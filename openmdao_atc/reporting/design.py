@@ -10,9 +10,9 @@ from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.model.structure.description import Rows, Structure
+from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.reporting.course import FinalValues
-from openmdao_atc.verification.check import VIOLATION_ALLOWED
 
 # A margin below this share of the value is rounding, however small the scale.
 _ROUNDING = 1e-9

@@ -1,6 +1,7 @@
 """A component whose design variables, constraints and optimizer lie out of sight."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ class Opaque(om.ExplicitComponent):
 
     def stand_at(self, design: str, values: Vector, objective: float) -> None:
         self.design, self._known, self._is_evaluated = design, np.r_[values, objective], False
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Return to this design afterwards. The next evaluation takes the team back to it too."""
+        design, known = self.design, self._known
+        try:
+            yield
+        finally:
+            self.design, self._known, self._is_evaluated = design, known, False
 
     def is_interim(self) -> bool:
         """Whether a run will go on after this evaluation. `OutsideLoop` replaces it meanwhile."""
