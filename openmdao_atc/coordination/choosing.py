@@ -19,9 +19,16 @@ from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
 
-# A trial is solved no finer than this.
+# A trial is solved no finer than this, since it only ranks choices.
 _ACCURACY = 1e-5
-# It is given up after so many times the rounds of the longest that has converged.
+# Within this violation, an objective is worth comparing with the best design's.
+_NEARLY_FEASIBLE = _ACCURACY**0.5
+# A trial ends early once its loss is so many times its errors, and so many times its possible gain.
+_OVER_ERRORS, _OVER_GAIN = 10, 4
+# Gains are relative to at least this share of the objective's scale, since its value may be zero.
+_LEAST_REFERENCE = 1e-2
+# A trial is given up after so many times the rounds of the longest that has converged, and at least
+# so many. Infeasible choices would otherwise use up `maxiter`.
 _LONGER, _LEAST_ROUNDS = 2, 25
 
 
@@ -40,7 +47,8 @@ class Choosing:
         self.run, self._method, self._last_round = run, method, run.state.round + maxiter
         trials, meaning = Trials(run, method), run.state.meaning
         self._trials, self._start = trials, trials.here(0)
-        self._search = Search(trials.field, trials.ask, meaning.constant, meaning.objective_scale)
+        least_reference = _LEAST_REFERENCE * meaning.objective_scale
+        self._search = Search(trials.space, trials.ask, meaning.constant, least_reference)
         self._offers = Offers(run.executor, run.state.network, run.plan.choosing_teams)
         #: The trial that is being solved, and its rounds so far.
         self._trial: Trial | None = None
@@ -55,7 +63,7 @@ class Choosing:
         return Termination(self.run, self._method, 0).fixed_violation()
 
     def advance(self) -> Standing:
-        run, number, memory = self.run, self.run.state.round, self._search.memory
+        run, number, found = self.run, self.run.state.round, self._search.state
         while True:
             try:
                 if not self._trial:
@@ -67,7 +75,7 @@ class Choosing:
                 is_lost = self._termination or (
                     failure.element in run.plan.private and not is_offer
                 )
-                if is_lost or not self._trial or not (memory.tried or self._trials.has_others):
+                if is_lost or not self._trial or not (found.tried or self._trials.has_others):
                     raise
                 run.state.round = number
                 self._end(self._trial, 0 * run.state.objectives, _Outcome(np.inf, is_settled=False))
@@ -82,7 +90,7 @@ class Choosing:
         if state.round < self._last_round:
             return None
         self.leave_at_best()
-        held = "the best design so far" if self._search.memory.best else "no feasible design"
+        held = "the best design so far" if self._search.state.best else "no feasible design"
         return Verdict(Status.MAX_ITER, f"The model holds {held}. Raise maxiter to go on.")
 
     def leave_at_best(self) -> None:
@@ -90,19 +98,19 @@ class Choosing:
 
     @property
     def _best(self) -> Trial:
-        memory = self._search.memory
-        return memory.best or memory.nearest or self._trials.on_lists(self._start)
+        found = self._search.state
+        return found.best or found.nearest or self._trials.on_lists(self._start)
 
     def _begin(self) -> None:
-        search, memory = self._search, self._search.memory
+        search, found = self._search, self._search.state
         trial, self._again = self._again, None
-        trial = trial or (search.next() if memory.tried else search.first(self._start))
+        trial = trial or (search.next() if found.tried else search.first(self._start))
         trial = trial or self._start_if_better()
-        if not trial and (base := memory.best or memory.nearest):
+        if not trial and (base := found.best or found.nearest):
             trial = self._offers.next(base, search.objective_reference(base))
         self._trial, self._rounds = trial or self._best, 0
         try:
-            self._trials.begin(self._trial, (memory.centre if trial else None) or self._trial)
+            self._trials.begin(self._trial, (found.centre if trial else None) or self._trial)
         except ElementFailure:
             if trial:
                 raise
@@ -114,13 +122,13 @@ class Choosing:
             )
 
     def _is_start_a_design(self) -> bool:
-        places = self._trials.field.catalogue.places(self._start.points)
-        is_feasible = self.run.rounds.standing().offset <= _ACCURACY**0.5
+        places = self._trials.space.catalogue.places(self._start.points)
+        is_feasible = self.run.rounds.standing().offset <= _NEARLY_FEASIBLE
         return is_feasible and np.array_equal(places, self._start.places)
 
     def _start_if_better(self) -> Trial | None:
         """The search begins with a relaxation, which may lead it away from a better start."""
-        objective, self._to_beat, best = self._to_beat, None, self._search.memory.best
+        objective, self._to_beat, best = self._to_beat, None, self._search.state.best
         if objective is None:
             return None
         is_met = (
@@ -131,17 +139,16 @@ class Choosing:
 
     def _outcome(self, worst: float, standing: Standing) -> _Outcome | None:
         """None while the trial goes on."""
-        state, rounds, memory = self.run.state, self.run.rounds, self._search.memory
+        state, rounds = self.run.state, self.run.rounds
         is_feasible, allowed = worst <= state.tol, max(GAIN_ALLOWED * state.tol, _ACCURACY)
         is_stuck = rounds.is_stuck(standing, worst > VIOLATION_ALLOWED * state.tol, 1.0)
         if is_feasible and (is_stuck or rounds.looks_optimal(allowed, 1.0)):
             self._longest = max(self._longest, self._rounds)
             return _Outcome(0.0)
-        if memory.best and worst <= _ACCURACY**0.5:
-            loss = (state.objective - memory.best.objective) / self._search.objective_reference(
-                memory.best
-            )
-            if loss > 10 * (allowed + worst) and rounds.looks_optimal(loss / 4, 1.0):
+        if (best := self._search.state.best) and worst <= _NEARLY_FEASIBLE:
+            loss = (state.objective - best.objective) / self._search.objective_reference(best)
+            is_clear = loss > _OVER_ERRORS * (allowed + worst)
+            if is_clear and rounds.looks_optimal(loss / _OVER_GAIN, 1.0):
                 return _Outcome(0.0)
         is_late = self._longest > 0 and self._rounds > max(_LEAST_ROUNDS, _LONGER * self._longest)
         is_hopeless = not is_feasible and rounds.finds_no_feasible_design()
@@ -152,7 +159,7 @@ class Choosing:
 
     def _end(self, trial: Trial, objectives: Vector, outcome: _Outcome) -> None:
         assert self._trial
-        infeasibility, best = outcome.infeasibility, self._search.memory.best
+        infeasibility, best = outcome.infeasibility, self._search.state.best
         # A start that the master problem has extrapolated to may be all that is wrong.
         if infeasibility and best and not self._offers.is_on_trial:
             self._again = self._trials.other_start(self._trial, best)
@@ -163,15 +170,17 @@ class Choosing:
         multipliers = np.where(infeasibility, 0.0, trial.multipliers)
         fields = vars(replace(trial.trial, places=self._trial.places, multipliers=multipliers))
         design = Design(**fields, objectives=objectives, infeasibility=infeasibility)
-        is_teams = self._offers.note(design, outcome.is_settled)
-        self._search.note(design, is_teams, outcome.is_settled)
+        if self._offers.note(design, outcome.is_settled):
+            self._search.note_offer(design, outcome.is_settled)
+        else:
+            self._search.note(design, outcome.is_settled)
         self._trial = None
 
     def _with_search(self, verdict: Verdict) -> Verdict:
-        search, memory, choices = self._search, self._search.memory, self._trials.choices
-        if verdict.status in (Status.INFEASIBLE, Status.NOT_OPTIMAL) and not memory.best:
+        search, found, choices = self._search, self._search.state, self._trials.choices
+        if verdict.status in (Status.INFEASIBLE, Status.NOT_OPTIMAL) and not found.best:
             status = verdict.status if search.is_exhausted else Status.NOT_OPTIMAL
-            tried = f"None of the {len(memory.tried)} choices that were tried is feasible."
+            tried = f"None of the {len(found.tried)} choices that were tried is feasible."
             return Verdict(status, f"{tried} With the nearest: {verdict.message}")
         if verdict.status != Status.SUCCESS:
             return verdict

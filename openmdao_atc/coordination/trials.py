@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.elements.choices import catalogue_of, part_of
+from openmdao_atc.elements.choices import catalogue_of
 from openmdao_atc.errors import ElementFailure
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.integer.catalogue import RELAXED, Trial
-from openmdao_atc.methods.integer.field import Field
+from openmdao_atc.methods.integer.space import SearchedElement, SearchSpace, TiedLinks
 from openmdao_atc.numerics.arrays import Indices, Vector, join
-from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.choices import Options, Runs
 from openmdao_atc.protocol.element import Element, OpenElement
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
@@ -24,24 +24,29 @@ class Trials:
         functions = [subproblem.functions for subproblem in plan.subproblems]
         self._catalogue, self.choices = catalogue_of(functions)
         self._teams = [e for e, element in enumerate(plan.layout.elements) if element.is_private]
-        scales = run.start.natural.scales
-        parts = [part_of(own, scales, e not in self._teams) for e, own in enumerate(functions)]
+        network, elements = run.state.network, []
+        for e, own in enumerate(functions):
+            scales = run.start.natural.scales.entries[own.analysis.variables] / own.scales
+            domain = None if e in self._teams else own.domain
+            elements.append(
+                SearchedElement(domain, scales, network.slots[e], own.domain.slot_variables)
+            )
         described = run.rounds.descriptions
-        lower, upper = (join(vars(own)[side] for own in described) for side in ("lower", "upper"))
-        self.field = Field(self._catalogue, parts, run.state.network, lower, upper)
+        lower, upper = join(own.lower for own in described), join(own.upper for own in described)
+        self.space = SearchSpace(self._catalogue, elements, TiedLinks(network, lower, upper))
 
     @property
     def has_others(self) -> bool:
         """Whether some other choice might have an answer where the first has none."""
         return bool(self._catalogue.is_discrete.any())
 
-    def ask(self, options: Mapping[int, Options]) -> dict[int, Any]:
+    def ask(self, options: Mapping[int, Options | Runs]) -> dict[int, Any]:
         return self._run.executor.send(
             OpenElement.try_options, {e: (own,) for e, own in options.items()}
         )
 
     def here(self, round_number: int) -> Trial:
-        run, teams = self._run, list[ElementSnapshot | None]([None] * len(self.field.parts))
+        run, teams = self._run, list[ElementSnapshot | None]([None] * len(self.space.elements))
         points = run.points(round_number)
         for e, stored in zip(
             self._teams,
@@ -52,24 +57,24 @@ class Trials:
         return Trial(places, points, run.state.values.copy(), run.state.multipliers.copy(), teams)
 
     def on_lists(self, trial: Trial) -> Trial:
-        return self.field.moved(trial, trial.places)
+        return self.space.moved(trial, trial.places)
 
     def begin(self, trial: Trial, centre: Trial) -> None:
         """Unless the method may move the elements, they begin where they stood at the `centre`."""
         self._hold(trial.places)
-        modest = replace(trial, points=self.field.moved(centre, trial.places).points)
+        unmoved = replace(trial, points=self.space.moved(centre, trial.places).points)
         if self._method._opens_elements:
             try:
                 return self._begin(trial)
             except ElementFailure:
-                modest = replace(modest, values=centre.values)
-        return self._begin(modest)
+                unmoved = replace(unmoved, values=centre.values)
+        return self._begin(unmoved)
 
     def other_start(self, trial: Trial, centre: Trial) -> Trial | None:
         """The same choices from the `centre`, if the trial began where linear models had led it."""
-        modest = self.field.moved(centre, trial.places)
-        is_same = all(map(np.array_equal, trial.points, modest.points))
-        return modest if self._method._opens_elements and not is_same else None
+        unmoved = self.space.moved(centre, trial.places)
+        is_same = all(map(np.array_equal, trial.points, unmoved.points))
+        return unmoved if self._method._opens_elements and not is_same else None
 
     def points_of(self, trial: Trial) -> list[Vector]:
         """With the teams back at their designs."""

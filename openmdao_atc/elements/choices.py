@@ -9,13 +9,11 @@ from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.optimizer import solve_subproblem
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.methods.integer.catalogue import Catalogue
-from openmdao_atc.methods.integer.field import SearchedElement
 from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.choices import Options, Runs
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
-from openmdao_atc.scaling.scales import Scales
 
 
 def catalogue_of(elements: Sequence[ElementFunctions]) -> tuple[Catalogue, list[Choice]]:
@@ -35,41 +33,35 @@ def catalogue_of(elements: Sequence[ElementFunctions]) -> tuple[Catalogue, list[
     return Catalogue(values, is_discrete, is_ordered, held), choices
 
 
-def part_of(functions: ElementFunctions, scales: Scales, is_open: bool) -> SearchedElement:
-    own_scales = scales.entries[functions.analysis.variables] / functions.scales
-    return SearchedElement(
-        functions.domain if is_open else None, own_scales, functions.domain.slot_variables
-    )
-
-
 def try_options(
-    functions: ElementFunctions, options: Options, scales: Vector
+    functions: ElementFunctions, options: Options | Runs, scales: Vector
 ) -> list[Sample | None]:
-    def adapted(x: Vector) -> Sample:
-        is_chosen, domain = np.isin(np.arange(x.size), functions.chosen), functions.domain
-        lower, upper = np.where(is_chosen, x, [domain.lower, domain.upper])
-        request = Request(
-            x,
-            options.penalty,
-            scales=np.maximum(scales, np.abs(x)),
-            objective_scale=options.objective_scale,
-            negligible=options.negligible * options.objective_scale,
-            iterations=options.steps,
-        )
-        held, guess = (
-            replace(domain, lower=lower, upper=upper),
-            np.zeros(domain.constraint_lower.size),
-        )
-        solved = solve_subproblem(request, held, functions.sample, guess)
-        return functions.sample(solved.visited[-1].x, True)
-
-    def attempt(x: Vector, is_start: bool) -> Sample | None:
+    """Per point. None where its analysis fails."""
+    samples: list[Sample | None] = []
+    for x in options.points if isinstance(options, Runs) else options.starts:
         try:
-            return adapted(x) if is_start and options.steps else functions.sample(x, is_start)
+            if isinstance(options, Runs):
+                samples.append(functions.sample(x, options.is_linearized))
+            else:
+                samples.append(_solved(functions, options, x, scales))
         except AnalysisFailure:
-            return None
+            samples.append(None)
+    return samples
 
-    return [
-        *(attempt(x, True) for x in options.starts),
-        *(attempt(x, False) for x in options.others),
-    ]
+
+def _solved(functions: ElementFunctions, options: Options, x: Vector, scales: Vector) -> Sample:
+    """Linearized at the optimum of the relaxed subproblem, with the choices held as in `x`."""
+    domain, is_chosen = functions.domain, np.isin(np.arange(x.size), functions.chosen)
+    lower, upper = np.where(is_chosen, x, [domain.lower, domain.upper])
+    request = Request(
+        x,
+        options.penalty,
+        scales=np.maximum(scales, np.abs(x)),
+        objective_scale=options.objective_scale,
+        negligible=options.negligible * options.objective_scale,
+        iterations=options.steps,
+    )
+    held = replace(domain, lower=lower, upper=upper)
+    multipliers = np.zeros(domain.constraint_lower.size)
+    solved = solve_subproblem(request, held, functions.sample, multipliers)
+    return functions.sample(solved.visited[-1].x, True)

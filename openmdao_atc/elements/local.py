@@ -13,7 +13,7 @@ from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.nlp.scales import function_scales
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.protocol.choices import Options
+from openmdao_atc.protocol.choices import Options, Runs
 from openmdao_atc.protocol.coupling import Coupling
 from openmdao_atc.protocol.element import (
     Assessment,
@@ -231,7 +231,7 @@ class LocalElement:
     def hold(self, values: Vector) -> None:
         self.functions.hold(values)
 
-    def try_options(self, options: Options) -> list[Sample | None]:
+    def try_options(self, options: Options | Runs) -> list[Sample | None]:
         effort = self.analysis.effort
         failures, found = effort.failures, try_options(self.functions, options, self._scales)
         effort.failures = failures  # An option that fails is only one to pass over.

@@ -1,5 +1,6 @@
 """What an element is asked about its choices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from openmdao_atc.numerics.arrays import Vector
@@ -9,17 +10,23 @@ from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 @dataclass(frozen=True)
 class Options:
-    """Points with other choices. Trying them doesn't move the element."""
+    """Solves with other choices. Trying them doesn't move the element."""
 
-    #: From each of these, it takes so many steps on its relaxed subproblem, and is linearized.
-    starts: list[Vector]
-    steps: int
     penalty: Penalty
     objective_scale: float
-    #: At these it only runs.
-    others: list[Vector]
-    #: In levels, a gain that isn't worth another step.
+    #: A solve ends after so many steps, or where one would gain this share of `objective_scale`.
+    steps: int = 10
     negligible: float = 1e-3
+    #: Each has the choices that are held in its solve.
+    starts: Sequence[Vector] = ()
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Points with other choices, at which the element only runs."""
+
+    points: Sequence[Vector]
+    is_linearized: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
-from openmdao_atc.protocol.choices import Offer, Options
+from openmdao_atc.protocol.choices import Offer, Options, Runs
 from openmdao_atc.protocol.coupling import CouplingTerms
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
@@ -204,7 +204,7 @@ class OpenElement(Element, Protocol):
     def free_copies(self, outputs: Vector) -> None:
         """Per slot, the output that it copies, or NaN. A bound that one has reached is dropped."""
 
-    def try_options(self, options: Options) -> list[Sample | None]:
+    def try_options(self, options: Options | Runs) -> list[Sample | None]:
         """A sample per start, and then per other point."""
 
     def inherit(self, snapshot: ElementSnapshot) -> None:

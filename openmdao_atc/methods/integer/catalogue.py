@@ -11,7 +11,7 @@ from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 #: In a trial, the place of a choice that may move between its options.
 RELAXED = -1
-# A list no longer than this is looked at whole.
+# A list no longer than this is looked at whole, since sampling it would save few runs.
 _SHORT = 8
 
 
@@ -62,9 +62,8 @@ class Catalogue:
         count = self.counts[j]
         if not self.is_ordered[j] or count <= _SHORT:
             return list(range(count))
-        offsets = np.unique(
-            np.rint(growth ** np.arange(np.log(max(radius * count, 3)) / np.log(growth)))
-        )
+        exponents = np.arange(np.log(max(radius * count, 3)) / np.log(growth))
+        offsets = np.unique(np.rint(growth**exponents))
         places = np.r_[np.floor(place) - offsets, np.ceil(place) + offsets]
         return sorted({*self.near(j, place), *np.clip(places, 0, count - 1).astype(int).tolist()})
 

@@ -4,7 +4,7 @@ Each element is one of its anchors' linear models, in Balas's (1985) convex hull
 What is positive is measured by its logarithm, in which a product of powers is linear.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, product
@@ -13,27 +13,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from openmdao_atc.methods.integer.catalogue import RELAXED, Design, Trial
-from openmdao_atc.methods.integer.field import Field
 from openmdao_atc.methods.integer.milp import Builder
-from openmdao_atc.methods.integer.tables import Table
-from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, join, locate, peaks
+from openmdao_atc.methods.integer.space import SearchSpace, TiedLinks
+from openmdao_atc.methods.integer.tables import Option, Table
+from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Sparse, Vector, join, locate, peaks
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.network import Network
 from openmdao_atc.protocol.sample import Domain, Sample
 
-# A function whose logarithm changes faster than this is no product of powers.
+# A function whose logarithm has a steeper slope is no product of powers, and is modelled as it is.
 _STEEPEST = 6.0
-# Copies may move this much further than the design variables that drive them.
+# A copy may move so many radii, or it would hold back the design variables that drive it.
 _COPY_RADIUS = 4.0
-# Bounds up to this many sizes apart tell how far a variable may have to go.
+# Bounds up to so many scales apart set a variable's scale. Wider ones stand for no bounds.
 _WIDE = 100.0
-# In worths, what a unit of violation costs where the limits can't all be met.
+# Relative to the objective, what a unit of violation costs where the limits can't all be met.
 _ELASTIC = 30.0
-# Up to so many binaries, HiGHS takes the whole problem. Beyond, the window narrows until the
-# relaxation leaves so few of them undecided.
-_EXACT, _UNDECIDED, _NARROWINGS = 100, 40, 7
-# Where the last window shows no gain, so many others are tried, these shares of the radius away.
+# HiGHS takes a problem of up to so many binaries whole. With more, it would hit its node limit.
+_MOST_BINARIES = 100
+# The shared variables' window then narrows, at most so many times and by this factor, until the
+# relaxation leaves so few binaries fractional.
+_NARROWINGS, _NARROWING, _FRACTIONAL = 7, 3.0, 40
+# Where that window shows no gain, so many others are tried, these shares of the radius away.
 _MOST_WINDOWS, _SIDESTEPS = 8, (0.1, -0.1, 0.3, -0.3)
-# In worths, what such a large problem must promise.
+# Relative to the objective, what such a large problem must promise. A near miss is always on offer.
 _LEAST_GAIN = 5e-4
 
 
@@ -46,16 +49,18 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class _Option:
+class _Anchor:
+    """One option's linear model."""
+
     element: int
     #: The places of its choices, or None where their effects add up.
-    key: tuple[int, ...] | None
+    key: Option | None
     sample: Sample
     #: Its columns: whether it is taken, and the moves of these variables if it is.
     taken: int
     moves: Indices
     free: Indices
-    #: Per such variable: whether it moves by its logarithm, and otherwise in what size.
+    #: Per such variable: whether it moves by its logarithm, and otherwise in what scale.
     is_logged: Mask
     scales: Vector
 
@@ -69,42 +74,31 @@ class _Option:
 class MixedIntegerMaster:
     def __init__(
         self,
-        field: Field,
-        tables: list[Table | None],
+        space: SearchSpace,
+        tables: Mapping[int, Table | None],
         centre: Design,
         radius: float,
         objective_reference: float,
     ) -> None:
-        self._field, self._centre, self._radius, self._objective_reference = (
-            field,
-            centre,
-            radius,
-            objective_reference,
-        )
-        self._catalogue, network = field.catalogue, field.network
-        self._program, self._anchors = Builder(), list[_Option]()
+        self._space = space
+        self._catalogue = space.catalogue
+        self._centre = centre
+        self._radius = radius
+        self._objective_reference = objective_reference
+        self._program, self._anchors = Builder(), list[_Anchor]()
         #: The network's values, as terms in the columns.
         self._values: list[tuple[Indices, Indices, Vector]] = []
-        #: Per anchor and shared variable: its slot, its columns, its value and its size.
+        #: Per anchor and shared variable: its slot, its columns, its value and its scale.
         self._shared: list[tuple[int, int, int, float, float]] = []
-        self._is_logged = self._logged_values()
+        links = space.links if isinstance(space.links, TiedLinks) else None
+        self._is_logged = self._logged_values(links) if links else np.zeros(0, bool)
         self._picks = self._add_picks(tables)
-        for e, (part, table) in enumerate(zip(field.parts, tables)):
-            if part.domain and table:
-                self._add_element(e, part.domain, table)
-            else:
-                self._add_opaque(e)
-        free = network.free
-        own = self._program.columns(np.zeros(free.size), network.lower, network.upper)
-        self._values.append((free, own, np.ones(free.size)))
-        rows, columns, terms = (
-            join(own, t) for own, t in zip(zip(*self._values), (int, int, float))
-        )
-        self._terms = sp.csr_matrix(
-            (terms, (rows, columns)), (centre.values.size, self._program.width)
-        )
-        links = Triplets.of(network.matrix @ self._terms)
-        self._program.rows(links, 0.0, 0.0, is_elastic=True)
+        for e, element in enumerate(space.elements):
+            if element.domain and (table := tables.get(e)):
+                self._add_element(e, element.domain, table)
+            elif links:
+                self._add_opaque(e, links)
+        self._terms = self._add_links(links.network) if links else sp.csr_matrix((0, 0))
 
     def propose(
         self, barred: Sequence[Indices], cutoff: float, is_elastic: bool
@@ -116,7 +110,7 @@ class MixedIntegerMaster:
             if -1 not in columns:
                 cuts.append(columns)
         solve = partial(self._program.solve, cuts, _ELASTIC * is_elastic)
-        if self._program.binary_count <= _EXACT or not self._shared:
+        if self._program.binary_count <= _MOST_BINARIES or not self._shared:
             found = solve(cutoff=cutoff / self._objective_reference)
             return found and self._proposal(*found)
         # Mixtures of anchors hide their conflicts, the less so the narrower the shared variables'
@@ -126,10 +120,10 @@ class MixedIntegerMaster:
             if not (found := solve(window, is_relaxed=True)):
                 return None
             middle = self._terms @ found[0][: self._terms.shape[1]]
-            if window and self._program.undecided(found[0]) <= _UNDECIDED:
+            if window and self._program.fractional_count(found[0]) <= _FRACTIONAL:
                 break
-            window = self._window(middle, width := width / 3)
-        if np.isfinite(cutoff):  # Among so many options, a near miss is always to be had.
+            window = self._window(middle, width := width / _NARROWING)
+        if np.isfinite(cutoff):
             cutoff = min(cutoff, self._centre.objective - _LEAST_GAIN * self._objective_reference)
         for values in self._around(middle):
             if found := solve(self._window(values, width), gap=_LEAST_GAIN):
@@ -142,7 +136,8 @@ class MixedIntegerMaster:
         """Those values, and then some with one shared variable moved to either side."""
         yield values
         slots, _, _, _, scales = map(np.array, zip(*self._shared))
-        subjects = self._field.network.value_subjects[slots]
+        assert isinstance(self._space.links, TiedLinks)
+        subjects = self._space.links.network.value_subjects[slots]
         moves = product(_SIDESTEPS, np.unique(subjects))
         for step, subject in islice(moves, _MOST_WINDOWS):
             moved, own = values.copy(), subjects == subject
@@ -173,7 +168,7 @@ class MixedIntegerMaster:
         places = np.array([max(own, key=lambda k: solution[own[k]]) for own in self._picks], int)
         points, length = list(centre.points), 0.0
         for anchor in (a for a in self._anchors if solution[a.taken] > 0.5):
-            e, domain = anchor.element, self._field.parts[anchor.element].domain
+            e, domain = anchor.element, self._space.elements[anchor.element].domain
             assert domain
             x = np.clip(anchor.point(solution), domain.lower, domain.upper)
             moves = solution[anchor.moves][domain.is_design[anchor.free]]
@@ -186,22 +181,32 @@ class MixedIntegerMaster:
         trial = replace(centre.trial, places=places, points=points, values=values)
         return Proposal(trial, objective * self._objective_reference, length / self._radius)
 
-    def _logged_values(self) -> Mask:
+    def _logged_values(self, links: TiedLinks) -> Mask:
         """The links among positive design variables, other than choices."""
-        field, network = self._field, self._field.network
-        is_plain = np.r_[field.lower <= 0, np.zeros(network.free.size, bool)]
-        for part, slots, (_, at) in zip(field.parts, network.slots, self._catalogue.held):
-            is_plain[slots] |= np.isin(part.slot_variables, at)
+        network = links.network
+        is_plain = np.r_[links.lower <= 0, np.zeros(network.free.size, bool)]
+        for element, (_, at) in zip(self._space.elements, self._catalogue.held):
+            is_plain[element.slots] |= np.isin(element.slot_variables, at)
         is_plain |= self._centre.values <= 0
         subjects = network.value_subjects
         return np.logical_not(peaks(subjects, is_plain, network.rows)[subjects])
 
-    def _add_picks(self, tables: list[Table | None]) -> list[dict[int, int]]:
+    def _add_links(self, network: Network) -> Sparse:
+        """Returns the matrix that gives the network's values from the columns."""
+        free = self._program.columns(np.zeros(network.free.size), network.lower, network.upper)
+        self._values.append((network.free, free, np.ones(free.size)))
+        rows, columns, terms = (np.concatenate(own) for own in zip(*self._values))
+        shape = self._centre.values.size, self._program.width
+        values = sp.csr_matrix((terms, (rows, columns)), shape)
+        self._program.rows(Triplets.of(network.matrix @ values), 0.0, 0.0, is_elastic=True)
+        return values
+
+    def _add_picks(self, tables: Mapping[int, Table | None]) -> list[dict[int, int]]:
         """Per choice and place, a column that says whether it is taken."""
         catalogue, places = self._catalogue, self._catalogue.places(self._centre.points)
         known: list[set[int] | None] = [None] * places.size
-        for (choices, _), table in zip(catalogue.held, tables):
-            if table is None:
+        for e, (choices, _) in enumerate(catalogue.held):
+            if not (table := tables.get(e)):
                 continue
             for k, j in enumerate(choices.tolist()):
                 own = {key[k] for key in table.anchors if key}
@@ -215,18 +220,19 @@ class MixedIntegerMaster:
             picks.append(dict(zip(listed, columns.tolist())))
         return picks
 
-    def _add_opaque(self, e: int) -> None:
-        """It is taken to follow its links at their prices."""
-        field, centre, slots = self._field, self._centre, self._field.network.slots[e]
+    def _add_opaque(self, e: int, links: TiedLinks) -> None:
+        """An element without a table is taken to be linear, with its multipliers as slopes."""
+        element, centre = self._space.elements[e], self._centre
+        slots = element.slots
         values, is_logged = centre.values[slots], self._is_logged[slots]
         scales = np.where(is_logged, 1.0, np.maximum(np.abs(values), 1.0))
-        multipliers = -(centre.multipliers @ field.network.matrix)[slots]
+        multipliers = -(centre.multipliers @ links.network.matrix)[slots]
         with np.errstate(divide="ignore", invalid="ignore"):
             here, lower, upper = (
                 np.where(is_logged, np.log(own), own)
-                for own in (values, field.lower[slots], field.upper[slots])
+                for own in (values, links.lower[slots], links.upper[slots])
             )
-        is_chosen = np.isin(field.parts[e].slot_variables, self._catalogue.held[e][1])
+        is_chosen = np.isin(element.slot_variables, self._catalogue.held[e][1])
         least = np.where(is_chosen, -np.inf, np.clip((lower - here) / scales, -self._radius, 0.0))
         most = np.where(is_chosen, np.inf, np.clip((upper - here) / scales, 0.0, self._radius))
         costs = (
@@ -243,12 +249,9 @@ class MixedIntegerMaster:
 
     def _add_element(self, e: int, domain: Domain, table: Table) -> None:
         choices, at = self._catalogue.held[e]
-        slots, x, scales = (
-            self._field.network.slots[e],
-            self._centre.points[e],
-            self._field.parts[e].scales,
-        )
-        held, is_linked = domain.slot_variables, np.zeros(x.size + 1, bool)
+        element, x = self._space.elements[e], self._centre.points[e]
+        slots, scales = element.slots, element.scales
+        held, is_linked = element.slot_variables, np.zeros(x.size + 1, bool)
         is_logged = np.r_[domain.is_design & (domain.lower > 0), False]
         is_logged[held], is_linked[held] = self._is_logged[slots], True
         free = np.setdiff1d(np.flatnonzero(domain.lower < domain.upper), at)
@@ -260,25 +263,25 @@ class MixedIntegerMaster:
             if key is None or all(k in self._picks[j] for j, k in zip(choices, key)):
                 # A link's trust region is the same for all of its holders.
                 middle = np.where(is_linked[:-1] & domain.is_design, x, sample.x)[free]
-                logged, size, start = is_logged[free], scales[free], sample.x[free]
+                logged, scale, start = is_logged[free], scales[free], sample.x[free]
                 with np.errstate(divide="ignore", invalid="ignore"):
                     lower, middle, upper = (
-                        np.where(logged, np.log(own / start), (own - start) / size)
+                        np.where(logged, np.log(own / start), (own - start) / scale)
                         for own in (domain.lower[free], middle, domain.upper[free])
                     )
                 box = np.clip(
                     [middle - step_length[free], middle + step_length[free]], lower, upper
                 )
                 slopes = sample.jacobian.with_columns(np.isin(np.arange(x.size), free))
-                slopes = slopes.scaled(1.0, np.where(logged, start, size))
+                slopes = slopes.scaled(1.0, np.where(logged, start, scale))
                 [one], moves = self._add_columns(sample, slopes, box, key is None)
-                anchor = _Option(e, key, sample, one, moves, free, logged, size)
+                anchor = _Anchor(e, key, sample, one, moves, free, logged, scale)
                 self._add_functions(anchor, domain, slopes, table)
                 self._anchors.append(anchor)
                 taken[key] = one
                 for slot, k in zip(slots, locate(held, free)) if key else ():
                     if k >= 0 and domain.is_design[free[k]]:
-                        unit = (np.log(start[k]), 1.0) if logged[k] else (start[k], size[k])
+                        unit = (np.log(start[k]), 1.0) if logged[k] else (start[k], scale[k])
                         self._shared.append((slot, moves[k], one, *unit))
         if None not in taken:
             self._program.sum_is(np.array(list(taken.values()), int), 1.0)
@@ -304,7 +307,7 @@ class MixedIntegerMaster:
         return one, moves
 
     def _add_functions(
-        self, anchor: _Option, domain: Domain, slopes: Triplets, table: Table
+        self, anchor: _Anchor, domain: Domain, slopes: Triplets, table: Table
     ) -> None:
         sample, program, count = anchor.sample, self._program, anchor.sample.constraint_count
         effects = {
@@ -347,10 +350,8 @@ class MixedIntegerMaster:
                 terms(rows, here, factors, changes).scaled(sign), -np.inf, 0.0, is_elastic=True
             )
 
-        slots, rows = (
-            self._field.network.slots[anchor.element],
-            np.arange(1 + count, sample.values.size),
-        )
+        slots = self._space.elements[anchor.element].slots
+        rows = np.arange(1 + count, sample.values.size)
         value, is_logged = sample.slots, self._is_logged[slots]
         with np.errstate(divide="ignore", invalid="ignore"):
             here, factors = np.where(is_logged, [np.log(value), 1 / value], [value, 1 + 0 * value])

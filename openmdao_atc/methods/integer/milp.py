@@ -11,8 +11,10 @@ from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, join
 from openmdao_atc.numerics.highs import call_highs
 from openmdao_atc.numerics.triplets import Triplets
 
-# A limit on the time would give each rank another answer. So it is on the nodes times their size.
-_WORK, _GAP = 2e6, 1e-4
+# A limit on the nodes times the nonzeros. One on the time would give each rank another answer.
+_WORK = 2e6
+# The relative gap at which branching stops. The linear models are no more exact.
+_GAP = 1e-4
 
 
 class Builder:
@@ -49,7 +51,7 @@ class Builder:
     def binary_count(self) -> int:
         return int(self._all_columns[3].sum())
 
-    def undecided(self, solution: Vector) -> int:
+    def fractional_count(self, solution: Vector) -> int:
         shares = solution[: self.width][self._all_columns[3]]
         return int(np.count_nonzero(np.abs(shares - 0.5) < 0.499))
 
@@ -64,7 +66,7 @@ class Builder:
     ) -> tuple[Vector, float] | None:
         """Not all columns of any cut are taken, and no row of the `window` is positive.
 
-        Elastic rows give way at the price of `elasticity`, unless that is zero.
+        Elastic rows may be violated at a unit cost of `elasticity`, unless that is zero.
         """
         costs, lower, upper, is_binary = self._all_columns
         matrix, least, most, is_elastic = self._all_rows

@@ -18,6 +18,8 @@ from openmdao_atc.protocol.network import Network
 # In the objective's scale, the penalty's curvature while a team searches. Without it, its links
 # run to their bounds. Where the links conflict it is stiffer, so that an offer closes the gap.
 _STIFFNESS, _PRESSING = 1.0, 100.0
+# The least scale of a scaled link. A link at zero would otherwise be held rigidly.
+_LEAST_LINK_SCALE = 0.5
 # The most offers of one team that are no neighbours and fail. It might list its whole catalogue.
 _FURTHER_OFF = 12
 
@@ -102,7 +104,8 @@ class Offers:
         """Ask each team for its next offer."""
         network, values = self._network, base.values
         stiffness = objective_reference * (_PRESSING if base.infeasibility else _STIFFNESS)
-        weights = np.sqrt(stiffness / 2) / np.maximum(np.abs(values[network.responses]), 0.5)
+        scales = np.maximum(np.abs(values[network.responses]), _LEAST_LINK_SCALE)
+        weights = np.sqrt(stiffness / 2) / scales
         asked = {
             e: (
                 snapshot,

@@ -1,12 +1,11 @@
-"""What a search is over: the choices, the elements and their links."""
+"""What a search is over: the choices, the elements, and the links between them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from openmdao_atc.methods.integer.catalogue import Catalogue, Trial
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
+from openmdao_atc.protocol.choices import Options
 from openmdao_atc.protocol.network import Network
 from openmdao_atc.protocol.sample import Domain
 
@@ -17,31 +16,34 @@ class SearchedElement:
 
     domain: Domain | None
     scales: Vector
+    #: Per slot that a link ties: its position in the network's values, and its variable or -1.
+    slots: Indices
     slot_variables: Indices
 
 
 @dataclass(frozen=True)
-class Field:
-    catalogue: Catalogue
-    parts: list[SearchedElement]
+class TiedLinks:
+    """The links as constraints, which the master problem must meet."""
+
     network: Network
     #: Per slot, the bounds of a shared design variable.
     lower: Vector
     upper: Vector
 
-    @classmethod
-    def alone(cls, catalogue: Catalogue, domain: Domain, scales: Vector) -> "Field":
-        """One element, whose objective has the penalty on its links in it."""
-        slots = np.zeros(0, int)
-        part = SearchedElement(replace(domain, slot_variables=slots), scales, slots)
-        return cls(catalogue, [part], Network.alone(), np.zeros(0), np.zeros(0))
+
+@dataclass(frozen=True)
+class SearchSpace:
+    catalogue: Catalogue
+    elements: list[SearchedElement]
+    #: A team sees no other element. For it, the links are the penalty in these options.
+    links: TiedLinks | Options
 
     @cached_property
-    def is_foreseen(self) -> Mask:
-        """Per choice: whether a neighbour is near, and every holder shows what it would do."""
+    def is_predictable(self) -> Mask:
+        """Per choice: whether it is ordered, and every element that reads it is open."""
         found = self.catalogue.is_ordered.copy()
-        for part, (choices, _) in zip(self.parts, self.catalogue.held):
-            found[choices] &= part.domain is not None
+        for element, (choices, _) in zip(self.elements, self.catalogue.held):
+            found[choices] &= element.domain is not None
         return found
 
     def moved(self, trial: Trial, places: Indices) -> Trial:
