@@ -12,7 +12,7 @@ from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveO
 
 from openmdao_atc.model.hooks.replacing import replaced
 
-# The most entries of a total Jacobian that is coloured for later runs.
+# A total Jacobian with more entries is not coloured for later runs: it would cost as much as a run.
 _MOST_COLOURED = 100_000
 
 
@@ -62,7 +62,7 @@ class InPlaceDriver(Driver):
         return self.result
 
     def _setup_driver(self, problem: om.Problem) -> None:
-        # What is wrong with a discrete design variable is ours to say, when the driver is run.
+        # Our own errors about discrete design variables come later, when the driver is run.
         claim = self.supports._dict["integer_design_vars"]
         claimed, claim["val"] = claim["val"], True
         try:

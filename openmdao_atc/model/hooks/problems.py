@@ -50,7 +50,7 @@ def _own_comm(parent: om.Problem) -> Any:
 
 @contextmanager
 def interruptible(driver: Driver) -> Iterator[None]:
-    """pyOptSparse takes Ctrl-C as a wish to end its own solve, and may keep its handler."""
+    """pyOptSparse's handler makes Ctrl-C end only its own solve, and may stay installed."""
     if not hasattr(driver, "_user_termination_flag"):
         yield
         return
