@@ -77,7 +77,8 @@ def test_vectors_indices_units_and_scaling(driver):
         root.add_constraint("second.h", equals=3.0, scaler=10.0, adder=1.0)
         return prob
 
-    prob, _ = assert_matches_all_in_one(build, ["a", "second"], driver, rel=1e-4)
+    with pytest.warns(om.DriverWarning, match="out of their specified bounds"):
+        prob, _ = assert_matches_all_in_one(build, ["a", "second"], driver, rel=1e-4)
     assert prob.get_val("given.x")[2] == 3.0
     np.testing.assert_allclose(prob.get_val("given.x")[0], 2.8)
 
