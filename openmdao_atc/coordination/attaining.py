@@ -25,13 +25,15 @@ from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Indices, Vector, signed_violation
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.outcome import Round, Verdict
-from openmdao_atc.verification.check import Check, Judgement, listing
+from openmdao_atc.verification.check import Judgement, ModelCheck
+from openmdao_atc.verification.messages import listing
 
-# A team always minimizes its own objective. At this weight, that changes no digit of the goal.
+# The wire has no way to switch a team's objective off, since the team is sent multipliers per unit
+# of it. At this weight, it changes no digit of the goal.
 _WEIGHTLESS = 1e-30
 # A try at a proof may take as many rounds as the run has, or else so many.
 _ROUNDS = 100
-# A shortfall proves a conflict if it is so many times what the check has left in doubt.
+# A shortfall proves a conflict if it is so many times the check's error bound.
 _BEYOND_ERROR = 3.0
 # In scales, how far off a proof starts again, in case it has only found a local dip.
 _FAR = 3.0
@@ -126,9 +128,7 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
     finding, is_short = attempt()
     if not finding:
         return None
-    if not (is_short and (conflict := _conflict(run, row, finding))):
-        return ""
-    if not (run.plan.private or _is_held(run, settings.tol)):
+    if not (is_short and (conflict := _conflict(run, row, finding, settings.tol))):
         return ""
     # A method that moves the elements itself has already looked beyond a shallow dip.
     for entries, values in () if settings.method._opens_elements else _other_starts(run):
@@ -137,12 +137,6 @@ def _try_worst(run: Run, settings: Settings, reserve: int, eases: bool) -> str |
         if other and not is_short:
             return ""
     return conflict
-
-
-def _is_held(run: Run, tol: float) -> bool:
-    """Far from its limit, a constraint with next to no slope looks as if it could gain nothing."""
-    whole = Whole(run.plan.model, run.plan.differenced)
-    return bool(Check(whole, tol, None, Budget(SOLVES)).run(suspects_conflict=True).conflict)
 
 
 def _other_starts(run: Run) -> list[tuple[Indices, Vector]]:
@@ -158,19 +152,16 @@ def _other_starts(run: Run) -> list[tuple[Indices, Vector]]:
     return [(shared, np.clip(x + sign * step, lower, upper)) for sign in (1, -1) if shared.size]
 
 
-def _conflict(run: Run, row: int, finding: Judgement) -> str:
-    """What holds that constraint back. Where nothing does, it may only have next to no slope."""
-    structure, multipliers = run.plan.model.structure, finding.multipliers
-    assert multipliers
-    rows = [k for k in np.flatnonzero(multipliers.constraints).tolist() if k != row]
-    design = np.unique(structure.design.entries, return_index=True)[1]
-    bounds = [structure.design.names[k] for k in design[np.nan_to_num(multipliers.bounds) != 0]]
-    if not (rows or bounds or run.plan.private):
-        return ""
-    parts = [f"the constraints {listing([structure.constraints.names[k] for k in (row, *rows)])}"]
-    parts += [f"the bounds of {listing(bounds)}"] * bool(bounds)
-    parts += [f"the own limits of {listing(run.plan.private)}"] * bool(run.plan.private)
-    return " and ".join(parts)
+def _conflict(run: Run, row: int, optimum: Judgement, tol: float) -> str:
+    """What holds that constraint back. Empty where it may only have next to no slope."""
+    plan = run.plan
+    if not plan.private:
+        check = ModelCheck(Whole(plan.model, plan.differenced), tol, None, Budget(SOLVES))
+        return check.run(suspects_conflict=True).conflict
+    assert optimum.multipliers
+    rows = [row, *np.flatnonzero(optimum.multipliers.constraints)]
+    names = listing([plan.model.structure.constraints.names[k] for k in rows])
+    return f"the constraints {names} and the own limits of {listing(plan.private)}"
 
 
 def _add(efforts: list[Effort], totals: list[Effort]) -> None:

@@ -12,7 +12,7 @@ from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.memory import RECENT
-from openmdao_atc.verification.check import Check, Judgement
+from openmdao_atc.verification.check import Judgement, ModelCheck
 from openmdao_atc.verification.least_violation import Lesser, find_lesser_violation
 
 #: Solves of the whole model for the probes of first order, between two saddles.
@@ -20,7 +20,7 @@ SOLVES = 10
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
-# Designs that are tried where a code fails here and there, and how many sizes apart they are.
+# Designs that are tried where a code fails here and there, and how many scales apart they are.
 _DETOURS, _BESIDE = 8, 1e-10
 
 
@@ -66,7 +66,7 @@ class Checks:
         first, *later = (self._run.design(seen)[order] for seen in way)
         later = [design for design in later if not np.array_equal(design, whole.design)]
         approach = Approach([first, *later], self._first_objective, scales)
-        check = Check(whole, tol or self._run.state.tol, approach, budget)
+        check = ModelCheck(whole, tol or self._run.state.tol, approach, budget)
         finding, self._lengths = check.run(suspects_conflict), check.lengths
         self._run.multipliers = finding.multipliers
         self._left -= is_counted * (granted - budget.left + reserve - budget.reserve)
@@ -86,7 +86,7 @@ class Checks:
         """The model is left at these entries if one is shown there, and else as it is."""
         before, whole = self._model.snapshot(), Whole(self._model, self._run.plan.differenced)
         self._model.values[:] = values
-        conflict = Check(whole, self._run.state.tol, None, Budget(SOLVES)).run(True).conflict
+        conflict = ModelCheck(whole, self._run.state.tol, None, Budget(SOLVES)).run(True).conflict
         if not conflict:
             self._model.restore(before)
         return conflict

@@ -25,7 +25,7 @@ from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Status, Verdict
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
-from openmdao_atc.verification.check import Check, Judgement
+from openmdao_atc.verification.check import Judgement, ModelCheck
 
 # Rounds after which a start that they haven't improved on is checked. Any sooner, and runs that
 # begin with a short step or end at once would pay for a check that they don't need.
@@ -140,7 +140,7 @@ class Given:
         model.restore(self._snapshot)
         whole = Whole(model, self._run.plan.differenced)
         try:
-            self._finding = Check(whole, self._run.state.tol, None, Budget(_SOLVES)).run()
+            self._finding = ModelCheck(whole, self._run.state.tol, None, Budget(_SOLVES)).run()
         finally:
             model.restore(before)
         if not self._finding.verification:

@@ -29,7 +29,7 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.scaling.scales import Scales
-from openmdao_atc.verification.check import Finding
+from openmdao_atc.verification.check import Judgement
 
 #: What a run takes over from an earlier one.
 Earlier: TypeAlias = Resume | Remnant | WarmStart | None
@@ -84,7 +84,7 @@ class Loop:
         self.learned: WarmStart | None = None
 
     @property
-    def finding(self) -> Finding | None:
+    def finding(self) -> Judgement | None:
         """The check that a run without choices has passed."""
         return self._termination.passed if isinstance(self._termination, Termination) else None
 
@@ -114,8 +114,7 @@ class Loop:
         except OutOfRuns as spent:
             cause = (
                 f"Element '{spent.element}' has spent its budget of "
-                f"{self._settings.budgets[spent.element]} runs. The model holds the best design so "
-                "far. Raise max_evaluations, or restart."
+                f"{self._settings.budgets[spent.element]} runs. Raise max_evaluations to go on."
             )
             self._stop(Verdict(Status.MAX_ITER, cause))
         except KeyboardInterrupt:

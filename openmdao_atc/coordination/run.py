@@ -11,11 +11,11 @@ from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.state import Meaning
+from openmdao_atc.nlp.check.evidence import LimitMultipliers
 from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.network import COORDINATOR
 from openmdao_atc.protocol.outcome import Round
-from openmdao_atc.verification.evidence import LimitMultipliers
 
 
 class Run:

@@ -13,6 +13,7 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
 from openmdao_atc.model.structure.description import Rows, Structure
+from openmdao_atc.nlp.check.conflict import FLAT
 from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
@@ -30,8 +31,6 @@ _ROUGHLY = 1e-3
 _ATTAINABLE = 1.5e-8
 # Below this, nothing can be told from rounding.
 _FINEST = 1e-13
-# A constraint that is violated by more times what the design changes it by may only be flat here.
-_FLAT = 1e3
 # In OpenMDAO's words, so that a user's filters for its warnings hold for ours.
 _IDLE = "The following design variables have no impact on the constraints or objective"
 _UNMOVED = (
@@ -177,7 +176,7 @@ class Termination:
         if finding.conflict:
             return self._verdict_on_conflict(finding.conflict)
         violation = finding.verification.violation
-        is_violated = VIOLATION_ALLOWED * self.run.state.tol < violation < _FLAT
+        is_violated = VIOLATION_ALLOWED * self.run.state.tol < violation < FLAT
         may_prove = is_violated and not finding.blames_partials
         if self._prove and may_prove and (conflict := self._prove(self.run)):
             return self._verdict_on_conflict(conflict)
@@ -252,7 +251,7 @@ class Termination:
         return self.run.design(self.run.points(self.run.state.round))
 
     def _growth(self) -> Vector:
-        """Per design variable, how many of its first sizes it has gone where it has no bound."""
+        """Per design variable, how many of its first scales it has gone where it has no bound."""
         design = self.run.plan.model.structure.design
         now = self._design() - self._start
         unbounded = np.isinf(np.where(now > 0, design.upper, design.lower))

@@ -1,6 +1,5 @@
 """`attainable`: from a constraint's name to its best value."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -15,7 +14,7 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
 from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.protocol.outcome import Status
-from openmdao_atc.verification.check import listing
+from openmdao_atc.verification.messages import listing
 
 
 def rows_of(plan: Plan, name: str) -> list[int]:
@@ -66,12 +65,10 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
         return min(values, key=lambda value: abs(value - middle))
     verdict = min((own.verdict for own in failures), key=lambda v: v.status == Status.INFEASIBLE)
     cause = "The others can't be met even without it. " * (verdict.status == Status.INFEASIBLE)
-    # What a run says of the design that it leaves doesn't hold here.
-    message = re.sub(r" ?The model holds [^.]*\.|, or restart", "", verdict.message).strip()
     is_entry = sum(_whole(name) == _whole(rows.names[row]) for name in rows.names) > 1
     raise RuntimeError(
         f"attainable has no verified value for '{rows.names[row]}'. {cause}Its optimization ended "
-        f"{verdict.status}. {message}"
+        f"{verdict.status}. {verdict.message}"
         + " Its other entries must hold too. To find one limit for all, aggregate them."
         * is_entry
     )

@@ -1,63 +1,96 @@
 """An element's check of itself: is it optimal at the multipliers that it is given?"""
 
 from copy import copy
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.nlp.check.approach import Approach
-from openmdao_atc.nlp.check.conflict import find_conflict
-from openmdao_atc.nlp.check.downhill import Downhill
-from openmdao_atc.nlp.check.evidence import Evidence, Extent
-from openmdao_atc.nlp.check.flat import probe_flat_variables
-from openmdao_atc.nlp.check.inquiry import Budget, Inquiry
-from openmdao_atc.nlp.check.noisy import is_noisy, judge_noisy
-from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR_OF_LIMIT, VIOLATION_ALLOWED
+from openmdao_atc.nlp.check.check import Check
+from openmdao_atc.nlp.check.evidence import Evidence
+from openmdao_atc.nlp.check.finding import Finding
+from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.nlp.program import Limits, Point
-from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Assessment, Question
 from openmdao_atc.protocol.network import Penalty
 
 # The penalty's curvature would excuse a slope, so slopes are judged with this share of its weights.
 _SLACKENED = 0.03
+# The probes of first order. The whole model is granted as many.
 _PROBES = 10
-# In sizes, the step of the differences that replace derivatives which the values contradict.
+# In scales, the step of the differences that replace derivatives which the values contradict.
 _STEP = 1e-6
 
 
-class _Relaxed:
-    """The relaxed objective, and the element's constraints."""
+@dataclass(frozen=True, kw_only=True)
+class OpenAssessment(Assessment):
+    #: Of the element's own constraints. They never cross the wire.
+    multipliers: Vector
 
-    def __init__(self, functions: ElementFunctions, penalty: Penalty, scales: Vector) -> None:
-        self._functions, self.penalty, self._scales = functions, penalty, scales
-        self.is_differenced = False
-        self.noise: Any = 0.0
-        self.slot_noise: Any = 0.0
+
+class _ElementProgram:
+    """A `CheckedProgram`: the objective plus a penalty on the links, under the constraints."""
+
+    def __init__(
+        self, functions: ElementFunctions, point: Vector, penalty: Penalty, scales: Vector
+    ) -> None:
+        self._functions = functions
+        self._point = self._latest = point
+        self._full_penalty = penalty
+        self._share = _SLACKENED
+        self._scales = scales
+        self._is_differenced = False
+        self.slot_noise = 0 * penalty.weights
 
     def evaluate(self, x: Vector) -> Vector:
-        self._x, sample = x, self._functions.sample(x)
-        return np.r_[sample.objective + self.penalty.value(sample.slots), sample.constraints]
+        self._latest, sample = x, self._functions.sample(x)
+        return np.r_[sample.objective + self._penalty.value(sample.slots), sample.constraints]
 
     def linearize(self) -> Triplets:
-        if self.is_differenced:
-            return self._differences(self._x)
-        sample = self._functions.sample(self._x, True)
-        slope = sample.relaxed_gradient(multipliers := self.penalty.gradient(sample.slots))
-        if sample.noise.any():
-            self.noise, self.slot_noise = np.split(
-                sample.noise.copy(), [1 + sample.constraint_count]
-            )
-            self.noise[0] = np.linalg.norm(np.r_[self.noise[0], multipliers * self.slot_noise])
+        if self._is_differenced:
+            return self._differences(self._latest)
+        sample = self._functions.sample(self._latest, True)
+        slope = sample.relaxed_gradient(self._penalty.gradient(sample.slots))
         rows, count = np.arange(sample.values.size), sample.constraint_count
         constraints = sample.jacobian.with_rows((rows > 0) & (rows <= count))
         parts = [(0, 0, Triplets.of(slope[None])), (1, 0, constraints)]
         return Triplets.placed(parts, (1 + count, slope.size))
 
+    def measure(self) -> Point:
+        values = self.evaluate(self._point)
+        if self._is_differenced:  # Only a program without noise is.
+            return Point(self._point, values, self.linearize())
+        sample = self._functions.sample(self._point, True)
+        noise, self.slot_noise = np.split(sample.noise.copy(), [values.size])
+        of_links = self._penalty.gradient(sample.slots) * self.slot_noise
+        noise[0] = np.linalg.norm(np.r_[noise[0], of_links])
+        return Point(self._point, values, self.linearize(), noise)
+
+    def suspect_noise(self) -> bool:
+        analysis = self._functions.analysis
+        if is_suspected := bool(analysis.model.codes.suspect()):
+            analysis.forget_slopes()
+        return is_suspected
+
+    def difference_suspects(self, evidence: Evidence) -> bool:
+        """All of them. That can't make a point feasible, and noise would swamp so short a step."""
+        self._is_differenced = evidence.is_feasible and not evidence.base.noise.any()
+        return self._is_differenced
+
     def keep(self) -> None:
         """Only the element's own optimizer moves it."""
+
+    def with_penalty(self, share: float) -> "_ElementProgram":
+        other = copy(self)
+        other._share = share
+        return other
+
+    @property
+    def _penalty(self) -> Penalty:
+        return replace(self._full_penalty, weights=self._share * self._full_penalty.weights)
 
     def _differences(self, x: Vector) -> Triplets:
         domain, columns = self._functions.domain, []
@@ -70,69 +103,45 @@ class _Relaxed:
 
 
 def assess(functions: ElementFunctions, question: Question, approach: Approach) -> Assessment:
-    domain, x, scales = functions.domain, question.point, approach.scales
+    domain, x = functions.domain, question.point
     responses = functions.sample(x).slots
     penalty = Penalty(responses, question.multipliers, question.weights)
-    relaxed = _Relaxed(functions, replace(penalty, weights=_SLACKENED * penalty.weights), scales)
+    program = _ElementProgram(functions, x, penalty, approach.scales)
     rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
-    limits = Limits(domain.lower, domain.upper, *rows, scales, np.full(x.size, np.inf))
-    # A copy of an output that is held at zero has no scale of its own.
+    limits = Limits(domain.lower, domain.upper, *rows, approach.scales, np.full(x.size, np.inf))
+    evidence = Evidence.gathered(program, limits, program.measure(), approach, question.tol)
+    # A copy of an output that is held at zero has no length of its own.
     is_variable, of_copies = domain.slot_variables >= 0, np.zeros(x.size)
     of_copies[domain.slot_variables[is_variable]] = question.scales[is_variable]
-    is_suspected = False
-    while True:
-        base = Point(x, relaxed.evaluate(x), relaxed.linearize(), relaxed.noise)
-        extent = Extent.measured(relaxed, limits, base, approach, VIOLATION_ALLOWED * question.tol)
-        extent = replace(extent, lengths=np.maximum(extent.lengths, of_copies))
-        evidence = Evidence(
-            limits, base, extent, GAIN_ALLOWED * question.tol, [], question.objective_reference
-        )
-        outside = largest((x - np.clip(x, domain.lower, domain.upper)) / scales)
-        violation = max(largest(evidence.violations), outside)
-        inquiry = Inquiry(relaxed, evidence, scales)
-        if violation > VIOLATION_ALLOWED * question.tol or not x.size:
-            # A slight violation is only what its last solve left, and is not worth the probes.
-            is_far = x.size and violation > question.tol**0.5
-            conflict = find_conflict(relaxed, evidence, scales, Budget(_PROBES)) if is_far else None
-            return Assessment(
-                responses,
-                violation,
-                inquiry.optimality,
-                noise=relaxed.slot_noise,
-                has_conflict=conflict is not None,
-            )
-        if is_noisy(inquiry):
-            relaxed.penalty = penalty
-            found = judge_noisy(relaxed, evidence, scales)
-            is_sure = largest(found.error_bounds) <= MOST_ERROR_OF_LIMIT
-            error_bound = found.optimality if is_sure else np.inf
-            gain = 0.0 if found.is_at_floor else max(found.optimality, 1.0)
-            untested = 0 * responses
-            return Assessment(
-                responses, violation, gain, True, error_bound, relaxed.slot_noise, untested
-            )
-        inquiry.run(Budget(_PROBES))
-        if relaxed.is_differenced or not inquiry.suspects_slopes:
-            break
-        # Noise is suspected first, and then the partials.
-        if functions.analysis.model.codes.suspect() and not is_suspected:
-            functions.analysis.forget_slopes()
-            is_suspected = True
-        else:
-            relaxed.is_differenced = True
-    if inquiry.better is not None:  # What was seen is only the least that it could gain.
-        return Assessment(responses, violation, max(inquiry.optimality, inquiry.bound.optimality))
-    relaxed.penalty, descent = penalty, None
-    if probe_flat_variables(inquiry).hidden.any():
-        return Assessment(responses, violation, np.inf)
-    if inquiry.better is None:
-        relaxed.penalty, alone = replace(penalty, weights=0 * penalty.weights), copy(inquiry)
-        Downhill(alone, approach).search()
-        if alone.better is not None:
-            # It may well be concave in its links. The coordinator tests those with the others.
-            descent = functions.sample(alone.better).slots - responses
-            relaxed.penalty = penalty
-            Downhill(inquiry, approach).search()
-    # Nothing bounds the gain beyond a saddle, so the others' small gains must not excuse it.
-    optimality = inquiry.optimality if inquiry.better is None else max(inquiry.optimality, 1.0)
-    return Assessment(responses, violation, optimality, descent=descent)
+    extent = replace(evidence.extent, lengths=np.maximum(evidence.lengths, of_copies))
+    evidence = replace(evidence, extent=extent, given_reference=question.objective_reference)
+    if not x.size:
+        return Assessment(responses, evidence.violation, 0.0, noise=program.slot_noise)
+
+    # A slight violation is only what its last solve left, and is not worth the probes.
+    is_far = evidence.violation > question.tol**0.5
+    finding = Check(program, approach, Budget(_PROBES), program.with_penalty).run(evidence, is_far)
+    found = OpenAssessment(
+        responses,
+        finding.evidence.violation,
+        _gain(finding),
+        has_conflict=finding.conflict is not None,
+        multipliers=finding.multipliers.constraints,
+    )
+    if finding.floor:
+        error_bound = np.inf if finding.floor.obscures_limits else finding.optimality
+        untested = 0 * responses
+        return replace(found, error_bound=error_bound, noise=program.slot_noise, descent=untested)
+    if finding.descent is not None:
+        # It may well be concave in its links. The coordinator tests those with the others.
+        return replace(found, descent=functions.sample(finding.descent).slots - responses)
+    return found if finding.evidence.is_feasible else replace(found, noise=program.slot_noise)
+
+
+def _gain(finding: Finding) -> float:
+    """The most that it could gain. That is summed with the others', which must not excuse it."""
+    if finding.floor and finding.floor.is_reached:
+        return 0.0
+    if finding.floor or finding.is_saddle:  # Nothing bounds the gain.
+        return max(finding.optimality, 1.0)
+    return max(finding.optimality, finding.inquiry.bound.optimality)

@@ -5,7 +5,7 @@ import numpy as np
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
 
-# A variable that makes up less than this share of a row tells nothing of its size by its value.
+# A variable that makes up less than this share of a row tells nothing of its scale by its value.
 _MINOR = 0.1
 
 
@@ -18,7 +18,7 @@ def contexts(jacobian: Triplets, x: Vector, magnitudes: Vector) -> Vector:
     """Per variable, the shortest move that changes some row by that row's magnitude.
 
     Only rows in which the variable is now a minor part count, so this is infinite for a variable
-    whose own value is the best guide to its size.
+    whose own value is the best guide to its scale.
     """
     slopes, columns = np.abs(jacobian.values), jacobian.columns
     of_rows = magnitudes[jacobian.rows]

@@ -8,7 +8,8 @@ from scipy.optimize import least_squares
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.nlp.check.evidence import unmoved
-from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector, signed_violation
+from openmdao_atc.numerics.arrays import Matrix, Sparse, Vector
+from openmdao_atc.verification.program import WholeProgram
 
 # The share of the violation that counts as far less. Splitting one between two rows leaves 0.71.
 _FAR_LESS = 0.7
@@ -27,7 +28,7 @@ class Lesser:
 
 
 def find_lesser_violation(whole: Whole, scales: Vector) -> Lesser | None:
-    """From the model's design, at which it is left. `sizes` has a large change per variable."""
+    """From the model's design, at which it is left. `scales` has a large change per variable."""
     before = whole.model.snapshot()
     try:
         whole.model.run()
@@ -39,12 +40,11 @@ def find_lesser_violation(whole: Whole, scales: Vector) -> Lesser | None:
 
 
 class _Descent:
-    """Least squares of the excesses, each in units of its constraint's slope."""
+    """Least squares of the violations, each in units of its constraint's slope."""
 
     def __init__(self, whole: Whole, scales: Vector) -> None:
         self._whole, self._start, self._values = whole, whole.design, whole.values()
-        self._jacobian, rows = whole.anchor(), whole.structure.constraints
-        self._limits = np.r_[-np.inf, rows.lower], np.r_[np.inf, rows.upper]
+        self._jacobian, self._limits = whole.anchor(), WholeProgram(whole).limits
         self._bounds = np.minimum(whole.lower, self._start), np.maximum(whole.upper, self._start)
         self._moves = (scales > 0) & (whole.upper - whole.lower > 1e-9 * scales)
         self._scales = scales * self._moves
@@ -69,7 +69,7 @@ class _Descent:
         return Lesser(whole.kept, self._least < max(_FAR_LESS * linear, _GONE))
 
     def _norm(self, values: Vector) -> float:
-        return float(np.linalg.norm(self._weights * signed_violation(values, *self._limits)))
+        return float(np.linalg.norm(self._weights * self._limits.signed_violations(values)))
 
     def _signed_violations(self, z: Vector) -> Vector:
         x = self._start.copy()
@@ -83,10 +83,10 @@ class _Descent:
         if (norm := self._norm(self._latest)) < self._least:
             self._least, self._best = norm, x
             self._whole.keep()
-        return self._weights * signed_violation(self._latest, *self._limits)
+        return self._weights * self._limits.signed_violations(self._latest)
 
     def _slopes(self, _: Vector) -> Matrix | Sparse:
-        lower, upper = self._limits
+        lower, upper = self._limits.row_lower, self._limits.row_upper
         counts = (self._latest <= lower) | (self._latest >= upper)
         found = self._whole.linearize().scaled(self._weights * counts, self._scales)
         if not np.isfinite(found.values).all():

@@ -11,7 +11,7 @@ from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.model.hooks.problems import unobserved
 from openmdao_atc.nlp.check.inquiry import Budget
-from openmdao_atc.verification.check import Check, Verification
+from openmdao_atc.verification.check import ModelCheck, Verification
 
 # Conjugate gradients need a probe per variable at worst. An optimum takes only a few.
 _MOST_SOLVES = 200
@@ -48,7 +48,7 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
                 )
             with model.borrowed(), model.ranks.together(), np.errstate(all="ignore"):
                 given = model.snapshot()
-                check = Check(Whole(model), float(tol), None, Budget(_MOST_SOLVES))
+                check = ModelCheck(Whole(model), float(tol), None, Budget(_MOST_SOLVES))
                 found = check.run().verification
                 # Components may keep what they last computed, which was for a probe.
                 model.restore(given)

@@ -11,7 +11,7 @@ from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.check.inquiry import Budget
-from openmdao_atc.verification.check import Check
+from openmdao_atc.verification.check import ModelCheck
 from planted import Planted
 
 FREE = (None, None)
@@ -220,7 +220,9 @@ def test_a_flat_constraint_is_a_conflict_only_where_it_bends_up(formula, is_conf
     prob.setup().final_setup()
     view = Model(prob)
     with view.borrowed():
-        finding = Check(Whole(view), 1e-6, from_here(view), Budget(10)).run(suspects_conflict=True)
+        finding = ModelCheck(Whole(view), 1e-6, from_here(view), Budget(10)).run(
+            suspects_conflict=True
+        )
     assert bool(finding.conflict) == is_conflict
 
 
@@ -231,7 +233,7 @@ def checked_in_a_bowl(off, budget):
     prob.setup().final_setup()
     view = Model(prob)
     with view.borrowed():
-        return Check(Whole(view), 1e-6, from_here(view), budget).run().verification
+        return ModelCheck(Whole(view), 1e-6, from_here(view), budget).run().verification
 
 
 def test_a_check_that_is_about_to_pass_draws_on_its_reserve():

@@ -1,6 +1,6 @@
 """A bound, by weak duality, on what the objective can still gain near a design.
 
-Any prices of the constraints, and any blend of the measured gradients, give a valid bound. The QP
+Any multipliers, and any convex combination of the measured gradients, give a valid bound. The QP
 only looks for good ones, so its failure can fail a design but never pass one.
 """
 
@@ -13,9 +13,9 @@ from openmdao_atc.nlp.qp import QP
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
 
-# No price of a scaled row is sought above this.
+# No multiplier of a scaled row is sought above this.
 _CEILING = 1e6
-# In the QP, no reach counts as more than this many sizes, or one variable would swamp its rows.
+# In the QP, no radius counts as more than this many scales, or one variable would swamp the rows.
 _WIDEST = 1e4
 
 
@@ -24,7 +24,7 @@ class Bound:
     gain: float
     #: What that gain is relative to.
     objective_reference: float
-    #: Of the functions in the Lagrangian: 1, then the constraints' prices.
+    #: Of the functions in the Lagrangian: 1, then the constraints' multipliers.
     weights: Vector
     #: Per variable, its part of the gain, and how far it was taken to be able to move.
     shares: Vector
@@ -36,7 +36,7 @@ class Bound:
 
 
 def least_bound(evidence: Evidence, weights: Vector, guessed_scales: Vector) -> Bound:
-    """`weights` and `sizes` are first guesses."""
+    """`weights` and `guessed_scales` are first guesses."""
     best = _bound(evidence, weights, np.zeros(len(evidence.probes)))
     for _ in range(3):
         if best.optimality <= 0.1 * evidence.allowed:
@@ -49,7 +49,7 @@ def least_bound(evidence: Evidence, weights: Vector, guessed_scales: Vector) -> 
         if not (found := local_step(evidence, cuts, objective_reference, scales)):
             break
         _, weights, blend = found
-        # A price that is only the solver's noise would be all the slope that some variable has.
+        # A multiplier that is only the QP's rounding would be all the slope of some variable.
         effects = np.abs(weights) * (abs(evidence.base.jacobian) @ scales) / objective_reference
         tries = [
             _bound(evidence, np.r_[1.0, (weights * (effects > noise))[1:]], blend)

@@ -1,6 +1,6 @@
 """Look for a better design where the slopes show none: at a saddle, a maximum or an inflection.
 
-Probes go both ways along the constraints that have a price. A descent method stops at a saddle only
+Probes go both ways along the strongly active constraints. A descent method stops at a saddle only
 if it never tried the direction that leads down, and it creeps up to an inflection along the flat
 one. So the probes go across the run's steps, and along its last. Where there was no run, or it kept
 to a subspace, Lanczos's (1950) iteration finds the direction of least curvature from gradients.
@@ -39,7 +39,7 @@ class Downhill:
         # A variable that stands at zero has no length of its own.
         limits = evidence.limits
         wide = np.minimum(np.maximum(evidence.extent.travel, limits.nominal), limits.width)
-        scales = np.maximum(evidence.magnitudes, np.minimum(wide, inquiry.bound.radii))
+        scales = np.maximum(evidence.lengths, np.minimum(wide, inquiry.bound.radii))
         self._tangents = Tangents(inquiry, _HOLDS * self._allowance / STEP, scales)
         self._scales, self._along = self._tangents.scales, self._tangents.along
 
@@ -103,7 +103,7 @@ class Downhill:
         basis, products, direction = [first / np.linalg.norm(first)], [], first
         with suppress(AnalysisFailure):
             for _ in range(_LANCZOS):
-                products.append(self._tangents.bent(basis[-1], 0.02 * STEP))
+                products.append(self._tangents.hessian_product(basis[-1], 0.02 * STEP))
                 known = np.array(basis)
                 inner = known @ np.array(products).T
                 curvatures, blends = np.linalg.eigh(inner + inner.T)

@@ -4,6 +4,7 @@ A quadratic is fitted to the Lagrangian along the limits that hold. A direction 
 drowns in the noise is probed further out. The fit's own errors count as gain.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -13,19 +14,26 @@ import numpy as np
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.nlp.check.bound import local_step
 from openmdao_atc.nlp.check.evidence import Evidence
+from openmdao_atc.nlp.check.finding import Finding, NoiseFloor
 from openmdao_atc.nlp.check.inquiry import Inquiry
 from openmdao_atc.nlp.check.tangents import Tangents
 from openmdao_atc.nlp.check.tolerances import MOST_ERROR
+from openmdao_atc.nlp.lengths import Functions
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.nlp.qp import QP
+from openmdao_atc.nlp.reference import objective_reference
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
 from openmdao_atc.numerics.triplets import Triplets
 
+# Noise below this share of what may be gained leaves slopes good enough for the usual probes.
+_SLIGHT = 1e-3
+# The gain that the multipliers are sought for. It keeps their QP's step near the design.
+_COARSE = 2e-2
 # A smaller gain than this many times the noise is not worth going on for.
 _RESOLVED = 5.0
-# An objective near zero counts as these shares of its slope's swing, and of its fall.
-_OF_LINEAR_CHANGE, _OF_FALL = 1e-3, 1e-6
-# One that the noise can't tell from zero counts as this share.
+# An objective near zero counts as this share of its scale, which is at least as much of its fall.
+_FLOOR = 1e-3
+# One that the noise can't tell from zero counts as this share of its fall.
 _OF_FALL_AT_ZERO = 1e-4
 # The most directions that are probed. Among more, Lanczos's iteration picks.
 _DIRECTIONS = 6
@@ -33,6 +41,33 @@ _DIRECTIONS = 6
 _WIDER, _WIDEST = 3.0, 0.8
 # Probes that rise by so many times the noise are taken again, shorter.
 _STEEP = 500.0
+
+
+def is_noisy(inquiry: Inquiry) -> bool:
+    evidence, weights = inquiry.evidence, np.abs(inquiry.bound.weights)
+    noise, allowed = evidence.base.noise, _SLIGHT * evidence.allowed
+    reference = max(abs(evidence.base.objective), evidence.given_reference)
+    relative = noise / np.maximum(evidence.row_scales, 1e-300)
+    return not (weights @ noise <= allowed * reference and largest(relative) <= allowed)
+
+
+def judge_by_values(
+    functions: Functions, evidence: Evidence, scales: Vector | None, on_better: Callable[[], None]
+) -> Finding:
+    """Of a feasible point."""
+    base, limits = evidence.base, evidence.limits
+    inquiry = Inquiry(functions, replace(evidence, allowed=_COARSE, probes=[]), scales, on_better)
+    bound = _ErrorBound(inquiry, evidence.allowed)
+    try:
+        bound.measure()
+    except AnalysisFailure as failure:
+        inquiry.failure, bound.gain = str(failure), np.inf
+    beyond = np.maximum(limits.row_lower - base.values, base.values - limits.row_upper)
+    beyond = np.maximum(beyond + base.noise, 0.0) * (base.noise > 0)
+    row_scales = np.maximum(abs(base.jacobian) @ bound.scales, np.abs(base.values))
+    is_reached = inquiry.better is None and bool(bound.slack <= 2 * bound.resolution)
+    floor = NoiseFloor(is_reached, beyond / np.maximum(row_scales, 1e-300))
+    return Finding(inquiry, bound.optimality, inquiry.suspects_slopes, floor)
 
 
 @dataclass(frozen=True)
@@ -44,7 +79,7 @@ class _Parabola:
     length: float
 
 
-class ErrorBound:
+class _ErrorBound:
     """A better design is left with the `inquiry`."""
 
     def __init__(self, inquiry: Inquiry, allowed: float) -> None:
@@ -59,7 +94,7 @@ class ErrorBound:
         own = np.maximum(np.abs(base.x), at_zero)
         travel = np.maximum(evidence.extent.travel, limits.nominal)
         far = np.minimum(np.clip(inquiry.bound.radii, travel, 100 * travel), limits.width)
-        self.scales = np.maximum(evidence.magnitudes, np.minimum(far, own))
+        self.scales = np.maximum(evidence.lengths, np.minimum(far, own))
         row_scales = abs(base.jacobian) @ self.scales
         if found := local_step(evidence, [], row_scales[0] or 1.0, self.scales):
             inquiry.bound = replace(inquiry.bound, weights=found[1])
@@ -67,10 +102,10 @@ class ErrorBound:
         self._weights = inquiry.bound.weights
         self.noise = float(np.linalg.norm(self._weights * evidence.base.noise))
         linear_change, fall = float(row_scales[0]), evidence.extent.fall
-        least = max(_OF_LINEAR_CHANGE * min(linear_change, fall), _OF_FALL * fall)
+        scale = float(np.clip(linear_change, _FLOOR * fall, fall))
         #: What gains are relative to, and the gain that is worth going on for.
-        self.objective_reference: float = evidence.given_reference or max(
-            float(abs(base.values[0])), least
+        self.objective_reference: float = evidence.given_reference or objective_reference(
+            base.objective, scale, floor=_FLOOR
         )
         vanished = (
             0.3
@@ -110,7 +145,7 @@ class ErrorBound:
         if self.slack + NOISES * self.noise > 0.1 * MOST_ERROR * self.objective_reference:
             self._leverage = self._measured_leverage()
         if len(basis := self._basis()):
-            self._widen_until_heard(basis)
+            self._widen_until_changed(basis)
             axes, parabolas = self._fit(basis)
             self.gain = self._newton(axes, [self._resolved(*pair) for pair in zip(axes, parabolas)])
 
@@ -149,7 +184,7 @@ class ErrorBound:
         return False
 
     def _measured_leverage(self) -> float:
-        """How much more than their multipliers say the limits' noise is worth, as near a cusp."""
+        """The factor by which the multipliers understate the limits' noise, as near a cusp."""
         tangents, base, weights = self._tangents, self._inquiry.evidence.base, self._weights
         program, noise = tangents.program, np.abs(weights) * base.noise
         shift = 3 * (self.slack + NOISES * self.noise) * np.sign(weights) * base.noise / noise.sum()
@@ -178,10 +213,14 @@ class ErrorBound:
             new = new / (np.linalg.norm(new) or 1.0) + 1e-3 * spare
             new = new - sum((own @ new) * own for own in found)
             found.append(new / np.linalg.norm(new))
-            new = tangents.bent(found[-1], self._length) if len(found) < _DIRECTIONS else new
+            new = (
+                tangents.hessian_product(found[-1], self._length)
+                if len(found) < _DIRECTIONS
+                else new
+            )
         return np.array(found)
 
-    def _widen_until_heard(self, basis: Matrix) -> None:
+    def _widen_until_changed(self, basis: Matrix) -> None:
         """An objective that has never changed has not shown its last digit, so it may hide one."""
         evidence, program = self._inquiry.evidence, self._tangents.program
         if evidence.gradient.any():
@@ -223,18 +262,18 @@ class ErrorBound:
     def _resolved(self, axis: Vector, parabola: _Parabola) -> _Parabola:
         enough = min(2 * self.resolution, 0.05 * MOST_ERROR * self.objective_reference)
         tried = [parabola]
-        while tried[-1].length < _WIDEST and self._doubted(tried[-1]) > enough:
+        while tried[-1].length < _WIDEST and self._hidden_gain(tried[-1]) > enough:
             wider, side = self._line(axis, min(_WIDER * tried[-1].length, _WIDEST))
             if not side:
                 break
             tried.append(wider)
         # Too wide a parabola has a slope that only the higher terms gave it.
-        return min(tried, key=lambda own: self._doubted(own, abs(own.slope)))
+        return min(tried, key=lambda own: self._hidden_gain(own, abs(own.slope)))
 
     def _sure_curvature(self, parabola: _Parabola) -> float:
         return max(parabola.curvature - 2.5 * self.noise / parabola.length**2, 0.0)
 
-    def _doubted(self, parabola: _Parabola, slope: float = 0.0) -> float:
+    def _hidden_gain(self, parabola: _Parabola, slope: float = 0.0) -> float:
         """What this slope, and one that the noise hides, could gain, within one scale."""
         error, curvature = slope + self.noise / parabola.length, self._sure_curvature(parabola)
         return error - curvature / 2 if curvature < error else error**2 / (2 * curvature)
@@ -309,4 +348,4 @@ class ErrorBound:
             with suppress(AnalysisFailure):
                 if (low := self._tangents.nearest(self._lowest[1])) is not None:
                     self._tangents.is_better(low, self._tangents.evaluate(low), self.resolution)
-        return max(gain, 0.0) + sum(map(self._doubted, parabolas))
+        return max(gain, 0.0) + sum(map(self._hidden_gain, parabolas))

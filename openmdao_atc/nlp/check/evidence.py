@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from openmdao_atc.nlp.check.approach import Approach
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.nlp.influence import contexts, distances, least_curvatures
 from openmdao_atc.nlp.lengths import Functions, measure_lengths
 from openmdao_atc.nlp.program import NOISES, Limits, Point
@@ -15,7 +16,7 @@ from openmdao_atc.nlp.reference import (
     objective_reference,
     total_change_of,
 )
-from openmdao_atc.numerics.arrays import Vector, signed_violation
+from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 
 # A variable near zero counts as this share of the move that would make it matter.
 _NEAR_ZERO = 1e-3
@@ -23,12 +24,12 @@ _NEAR_ZERO = 1e-3
 _OF_MOVED, _OF_NOMINAL = 1e-3, 1e-12
 # The most by which a constraint's scale exceeds its terms and its `ref`.
 _OVER_TERMS = 10.0
-# Curvature ends a reach where it has changed the objective by one part in this many.
+# A radius ends where curvature has changed the objective by one part in this many.
 _TAKEN_BACK = 100.0
 # The bound grants at most this share of a measured curvature, since the cuts count it too.
 _GRANTED = 0.25
 # A slope that nothing explains counts in proportion to its square, and uses up the allowance once
-# it comes to this many allowances over a variable's reach.
+# it comes to this many allowances over a variable's radius.
 _SLOPE_ALLOWED = 30.0
 #: The relative length of the first probe. Curvature is never extrapolated from a shorter one.
 STRIDE = 1e-3
@@ -103,10 +104,26 @@ class Evidence:
     probes: list[Point] = field(default_factory=list)
     #: For a part of a problem: what its gains are relative to.
     given_reference: float = 0.0
+    #: The relative violation that may remain.
+    violation_allowed: float = np.inf
+
+    @classmethod
+    def gathered(
+        cls,
+        functions: Functions,
+        limits: Limits,
+        base: Point,
+        approach: Approach | None,
+        tol: float,
+    ) -> "Evidence":
+        """With the variables' lengths measured, and no probe yet."""
+        violation = VIOLATION_ALLOWED * tol
+        extent = Extent.measured(functions, limits, base, approach, violation)
+        return cls(limits, base, extent, GAIN_ALLOWED * tol, violation_allowed=violation)
 
     @property
     def stiffness(self) -> float:
-        """The curvature that the bound grants a variable, in worths per reach squared."""
+        """The curvature that the bound assumes, in references per radius squared."""
         return _SLOPE_ALLOWED**2 * self.allowed / 2
 
     @cached_property
@@ -115,16 +132,16 @@ class Evidence:
 
     @cached_property
     def signed_violations(self) -> Vector:
-        return signed_violation(self.base.values, self.limits.row_lower, self.limits.row_upper)
+        return self.limits.signed_violations(self.base.values)
 
     @property
-    def magnitudes(self) -> Vector:
+    def lengths(self) -> Vector:
         return self.extent.lengths
 
     @cached_property
     def row_scales(self) -> Vector:
         """Per function, what it changes by when every variable moves by its length."""
-        return abs(self.base.jacobian) @ self.magnitudes
+        return abs(self.base.jacobian) @ self.lengths
 
     @cached_property
     def terms(self) -> Vector:
@@ -145,6 +162,21 @@ class Evidence:
         scales = np.minimum(self.row_scales, _OVER_TERMS * np.maximum(self.terms, 1.0))
         return beyond / np.where(scales > 0, scales, unmoved(self.base.values))
 
+    @cached_property
+    def bound_violations(self) -> Vector:
+        """Per variable, relative to its length."""
+        x = self.base.x
+        outside = np.abs(signed_violation(x, self.limits.lower, self.limits.upper))
+        return np.maximum(outside - np.spacing(np.abs(x)), 0.0) / np.maximum(self.lengths, 1e-150)
+
+    @property
+    def violation(self) -> float:
+        return max(largest(self.violations), largest(self.bound_violations))
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.violation <= self.violation_allowed)
+
     def cuts(self, weights: Vector) -> list[CuttingPlane]:
         """Of the Lagrangian `weights @ functions`."""
         base, found = self.base, []
@@ -164,9 +196,7 @@ class Evidence:
         variables = base.x, limits.lower, limits.upper
         return LimitMultipliers(
             where_active(weights, *rows, self.row_scales, objective_reference)[1:],
-            where_active(
-                -(weights @ base.jacobian), *variables, self.magnitudes, objective_reference
-            ),
+            where_active(-(weights @ base.jacobian), *variables, self.lengths, objective_reference),
         )
 
     def linear_change(self) -> float:
@@ -178,26 +208,26 @@ class Evidence:
         slopes, lasts = np.abs(self.gradient), np.ones(self.gradient.size, bool)
         for probe in self.probes:
             lasts &= np.abs(probe.jacobian.row(0) - self.gradient) <= 0.5 * slopes
-        nearer = np.minimum(self.magnitudes, np.abs(self.base.x))
-        return float(slopes @ np.where(lasts, self.magnitudes, nearer))
+        nearer = np.minimum(self.lengths, np.abs(self.base.x))
+        return float(slopes @ np.where(lasts, self.lengths, nearer))
 
     def variation(self, cuts: list[CuttingPlane]) -> float:
         """What the objective changes by over those lengths: by slope and by curvature."""
         curvatures = [0.0]
         for cut in cuts:
-            whole = least_curvatures(cut.step, cut.change) @ self.magnitudes**2
+            whole = least_curvatures(cut.step, cut.change) @ self.lengths**2
             curvatures.append(min(whole, np.abs(cut.step) @ np.abs(cut.change) / STRIDE**2))
         return self.linear_change() + float(max(*curvatures, self.given_reference))
 
     def objective_reference(self, weights: Vector, cuts: list[CuttingPlane]) -> float:
-        far = np.maximum(self.extent.travel, self.magnitudes)
+        far = np.maximum(self.extent.travel, self.lengths)
         slopes, curvatures = (np.abs(weights) @ abs(self.base.jacobian)) * far, 0 * far
         for cut in cuts[:1]:  # The first probe moves every variable.
             curvatures = np.abs(cut.change) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
         felt = self.gradient != 0
         whole = min(total_change_of(slopes * felt, curvatures * felt), self.extent.fall)
         value, linear_change = self.base.values[0], self.linear_change()
-        size = objective_reference(
+        reference = self.given_reference or objective_reference(
             value,
             linear_change,
             floor=FLOOR_OF_MEASURED,
@@ -205,14 +235,13 @@ class Evidence:
             total_change=whole,
             tol=self.allowed,
         )
-        size = self.given_reference or size
         # A gain that takes a move within the variables' last digits is none.
-        return max(size, float(np.abs(weights) @ self.rounding) / self.allowed)
+        return max(reference, float(np.abs(weights) @ self.rounding) / self.allowed)
 
     def radii(
         self, weights: Vector, cuts: list[CuttingPlane], objective_reference: float
     ) -> Vector:
-        """Per variable, how far it might have to move to show what it is worth.
+        """Per variable, how far it might have to move to show what it can gain.
 
         That is its length, or for one that has hardly any effect yet, the distance over which
         its slopes would change the objective wholly, or its curvature take back what they gain.
@@ -227,7 +256,7 @@ class Evidence:
             curvatures *= min(_TAKEN_BACK, _GRANTED / self.stiffness)
             slopes = np.maximum(slopes, np.sqrt(objective_reference * curvatures))
         with np.errstate(divide="ignore", over="ignore"):
-            return np.maximum(self.magnitudes, objective_reference / slopes)
+            return np.maximum(self.lengths, objective_reference / slopes)
 
 
 def where_active(

@@ -7,7 +7,7 @@ import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.nlp.check.inquiry import Inquiry
-from openmdao_atc.numerics.arrays import Mask, signed_violation
+from openmdao_atc.numerics.arrays import Mask
 
 # The share of a variable's range that the step takes.
 _WIDE = 0.3
@@ -29,7 +29,7 @@ def probe_flat_variables(inquiry: Inquiry) -> Flat:
         evidence.allowed * inquiry.bound.objective_reference,
     )
     flat = (base.jacobian.transposed().row_peaks() == 0) & (limits.width > 0)
-    ranges = np.maximum(evidence.magnitudes, limits.nominal)
+    ranges = np.maximum(evidence.lengths, limits.nominal)
     # A range of many decades is no more than a way to say that there is no bound.
     ranges = np.where(limits.width < 1e6 * ranges, limits.width, ranges)
     wide = _WIDE * ranges * np.random.default_rng(0).uniform(0.5, 1.0, flat.size)
@@ -50,7 +50,7 @@ def probe_flat_variables(inquiry: Inquiry) -> Flat:
                 continue
             # A variable at its own stationary point has a slope further out.
             sloped = flat & (functions.linearize().transposed().row_peaks() > 0)
-            off = np.abs(signed_violation(values, limits.row_lower, limits.row_upper))
+            off = np.abs(limits.signed_violations(values))
             is_feasible = (off <= np.abs(evidence.signed_violations) + evidence.rounding).all()
             if is_feasible and (gain := base.values[0] - values[0]) > allowance and sloped.any():
                 inquiry.refute(x, float(gain))

@@ -4,16 +4,16 @@ The probes follow Wolfe's (1975) conjugate subgradients. On a smooth model those
 gradients with measured curvature, and on a kink they gather the slopes of both sides.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.nlp import lengths
 from openmdao_atc.nlp.check.bound import Bound, least_bound, local_step
 from openmdao_atc.nlp.check.evidence import STRIDE, Evidence
+from openmdao_atc.nlp.lengths import Functions
 from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Mask, Vector, largest, signed_violation
 
@@ -27,11 +27,6 @@ _MISMATCH = 1e-4
 MOST_SUSPECT_PROBES = 20
 # The most that a walk lengthens its step at once, and how often it does.
 _LONGER, _WALKS = 30.0, 8
-
-
-class Functions(lengths.Functions, Protocol):
-    def keep(self) -> None:
-        """The point that was evaluated last is better than the design."""
 
 
 @dataclass
@@ -54,11 +49,18 @@ class Budget:
 
 
 class Inquiry:
-    def __init__(self, functions: Functions, evidence: Evidence, scales: Vector | None) -> None:
-        """`sizes` only aims the probes."""
+    def __init__(
+        self,
+        functions: Functions,
+        evidence: Evidence,
+        scales: Vector | None,
+        on_better: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`scales` only aims the probes. `on_better` is called right after a probe that gains."""
+        self._on_better = on_better
         self.functions, self.evidence, self._allowed = functions, evidence, evidence.allowed
-        self._scales = evidence.magnitudes if scales is None else scales
-        self._scales = np.maximum(np.maximum(self._scales, evidence.magnitudes), 1e-150)
+        self._scales = evidence.lengths if scales is None else scales
+        self._scales = np.maximum(np.maximum(self._scales, evidence.lengths), 1e-150)
         weights = np.eye(1, evidence.base.values.size)[0]
         self.bound: Bound = least_bound(evidence, weights, self._scales)
         #: The best design that was seen, and what it gains.
@@ -98,12 +100,12 @@ class Inquiry:
     def refute(self, x: Vector, gain: float) -> None:
         """The design that was evaluated last is better."""
         self.better, self.seen_gain = x, gain
-        self.functions.keep()
+        self._on_better()
 
     def is_convex_in(self, among: Mask, budget: Budget) -> bool:
         """In these variables. Where slopes vanish, only that tells a minimum from a saddle."""
         strides, known = STRIDE * self._scales, len(self.evidence.probes)
-        # A product of two variables bends down under one of these patterns of signs.
+        # A product of two variables is concave along one of these patterns of signs.
         patterns = [
             np.ones(among.size),
             np.where(among, (-1.0) ** np.cumsum(among), 1.0),
@@ -157,7 +159,7 @@ class Inquiry:
             return None
         allowance = self._allowed * bound.objective_reference
         if length < STRIDE * _SHORT and promised < 0.01 * allowance:
-            # Within these sizes there is nothing to learn.
+            # Within these scales there is nothing to learn.
             if (self._scales >= bound.radii)[bound.shares > 0].all():
                 return None
             self._scales = np.where(bound.shares > 0, _FURTHER * self._scales, self._scales)
@@ -169,14 +171,11 @@ class Inquiry:
         evidence, limits, weights = self.evidence, self.evidence.limits, self.bound.weights
         base = evidence.base
         values = self.functions.evaluate(base.x + step)
-        # Priced, a constraint's curvature counts as it would once the design was moved back on it.
+        # The Lagrangian charges a constraint's curvature as a second-order correction would.
         missed = values - base.values - base.jacobian @ step
         gain = -float(evidence.gradient @ step + weights @ missed)
         gain -= float(np.abs(weights) @ evidence.rounding)
-        beyond = np.abs(
-            signed_violation(values, limits.row_lower, limits.row_upper)
-            - evidence.signed_violations
-        )
+        beyond = np.abs(limits.signed_violations(values) - evidence.signed_violations)
         near = self._allowed * evidence.row_scales + 0.01 * (abs(base.jacobian) @ np.abs(step))
         if (
             gain > max(self._allowed * self.bound.objective_reference, self.seen_gain)

@@ -53,7 +53,7 @@ class Tangents:
     def evaluate(self, step: Vector) -> Vector:
         return self._inquiry.functions.evaluate(self._base.x + step * self.scales)
 
-    def bent(self, direction: Vector, length: float) -> Vector:
+    def hessian_product(self, direction: Vector, length: float) -> Vector:
         """The Lagrangian's Hessian times this direction, from whichever side the bounds allow."""
         program = self.program
 
@@ -68,13 +68,13 @@ class Tangents:
         return self.along((slope_at(inside) - other) * self.scales / length)
 
     def is_better(self, step: Vector, values: Vector, allowance: float) -> bool:
-        """Once it is moved back onto the constraints, which bend away from the step.
+        """Once it is moved back onto the constraints, which curve away from the step.
 
         A better design is left with the inquiry.
         """
         base, evidence, program = self._base, self._inquiry.evidence, self.program
         for _ in range(4):
-            off = signed_violation(values, evidence.limits.row_lower, evidence.limits.row_upper)
+            off = evidence.limits.signed_violations(values)
             gain = base.values[0] - values[0]
             gain -= np.abs(self._weights) @ np.maximum(
                 np.abs(off) - np.abs(evidence.signed_violations), 0.0

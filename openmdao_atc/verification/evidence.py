@@ -1,1 +1,0 @@
-from openmdao_atc.nlp.check.evidence import LimitMultipliers as LimitMultipliers
