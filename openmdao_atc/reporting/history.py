@@ -11,7 +11,7 @@ from openmdao_atc.reporting.course import ChoiceHistory, Course, ElementHistory,
 from openmdao_atc.reporting.design import read_design
 from openmdao_atc.reporting.figures import figures
 from openmdao_atc.reporting.sheets import TargetRow, target_sheets
-from openmdao_atc.verification.check import listing
+from openmdao_atc.verification.messages import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
