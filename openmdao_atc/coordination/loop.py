@@ -7,18 +7,11 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import (
-    Remnant,
-    Resume,
-    go_on_from,
-    return_to,
-    snapshots_of,
-    stand_teams_at,
-    take_checkpoint,
-)
+from openmdao_atc.coordination.checkpoint import take_checkpoint
 from openmdao_atc.coordination.choosing import Choosing
 from openmdao_atc.coordination.given import Given
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.resume import Remnant, Resume, go_on_from, return_to
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.termination import Prover, Termination
@@ -27,6 +20,7 @@ from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns, Setu
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
+from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.scaling.scales import Scales
 from openmdao_atc.verification.check import Judgement
@@ -150,23 +144,21 @@ class Loop:
         if not warm.fits(run):
             self._model.restore(run.start.snapshot)
             return self._fresh()
-        self._warm, run.state.multipliers = warm, warm.checkpoint["multipliers"].copy()
+        self._warm, run.state.multipliers = warm, warm.checkpoint.multipliers.copy()
         return run
 
     def _resumed(self, resume: Resume) -> Run:
         """As if the run had never stopped, or a warm start if the problem has changed."""
-        self._model.values[self._model.structure.design.entries] = resume.design
-        recorded = snapshots_of(resume.checkpoints[-1])
-        stand_teams_at(self._plan, dict(zip(self._plan.names, recorded)))
+        resume.remnant.place(self._plan)
         run = self._fresh(resume.scales)
         last = resume.last(self._plan)
-        if return_to(last, run):
+        if last and return_to(last, run):
             go_on_from(last, run, self._settings.method)
             self._is_resumed = True
-        else:
+        elif last:
             run.place(run.points(0))
             run = self._warmed(WarmStart.of(last))
-        run.state.round = last["round"]
+        run.state.round = resume.checkpoints[-1]["round"]
         if self._given and resume.final_design is not None:
             self._given.consider(resume.final_design)
         return run
@@ -192,8 +184,8 @@ class Loop:
                     summary = run.summarize(standing)
                 summary = replace(summary, runs=run.runs())  # With those of the check.
                 watcher.round_ended(run, summary, verdict)
-        for subproblem, x in zip(run.plan.subproblems, run.points(run.state.round)):
-            subproblem.rest_at(x)
+        points = run.points(run.state.round)
+        self._executor.tell(Element.rest_at, {e: (x,) for e, x in enumerate(points)})
         if self._settings.learns and verdict.status == Status.SUCCESS:
             checkpoint = take_checkpoint(run, self._settings.method, is_first=True)
             self.learned = WarmStart.of(checkpoint, self._warm)

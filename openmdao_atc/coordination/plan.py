@@ -29,7 +29,7 @@ from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.graphs import strongly_connected
 from openmdao_atc.protocol.effort import Effort
-from openmdao_atc.protocol.element import Element, OpenElement
+from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.network import Network
 from openmdao_atc.scaling.scales import Scales
 
@@ -278,7 +278,7 @@ class Plan:
                 self.teams[e] = RemoteElement(subproblem, element)
             else:
                 opened[e] = LocalElement(subproblem)
-        self.opened: Mapping[int, OpenElement] = opened
+        self.opened: Mapping[int, LocalElement] = opened
         self.elements: list[Element] = [
             self.teams[e] if e in self.teams else opened[e] for e in range(len(self.subproblems))
         ]

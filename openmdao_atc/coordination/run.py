@@ -5,6 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
+from openmdao_atc.coordination.names import constraint_names
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.coordination.start import Start
 from openmdao_atc.executors.executor import RankExecutor
@@ -32,10 +33,10 @@ class Run:
         self.plan, self.executor, self.start, self.normalize = plan, executor, start, normalize
         self.units = natural if normalize else Units(natural.terms, plan.raw_scales())
         network = plan.rescale(self.units)
-        self._functions = [subproblem.functions for subproblem in plan.subproblems]
-        self._variables = join((analysis.variables for analysis in plan.analyses), int)
+        self._frames = executor.tell(Element.frame, executor.to_all())
+        self._variables = join((frame.variables for frame in self._frames), int)
         self._unread = plan.model.values[plan.model.structure.design.entries]
-        self._scales = [natural.scales.entries[analysis.variables] for analysis in plan.analyses]
+        self._scales = [natural.scales.entries[frame.variables] for frame in self._frames]
         executor.tell(Element.begin, dict(enumerate(zip(start.points, self._scales))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
@@ -58,7 +59,7 @@ class Run:
         self, method: Method, points: list[Vector], values: Vector, multipliers: Vector
     ) -> None:
         """Start the method anew, from these scaled numbers. The count of rounds goes on."""
-        unscaled = (own.unscaled(x) for own, x in zip(self._functions, points))
+        unscaled = (own.unscaled(x) for own, x in zip(self._frames, points))
         self.executor.tell(Element.begin, dict(enumerate(zip(unscaled, self._scales))))
         rounds = method._coordinate(
             replace(self.rounds.setting, free=values[self.state.network.free])
@@ -85,7 +86,7 @@ class Run:
         """The agreed design: each variable's mean over the elements that hold it."""
         design = self.plan.model.structure.design
         size = self.plan.model.values.size
-        x = join(own.unscaled(x) for x, own in zip(points, self._functions))
+        x = join(own.unscaled(x) for x, own in zip(points, self._frames))
         totals = np.bincount(self._variables, x, size)[design.entries]
         counts = np.bincount(self._variables, minlength=size)[design.entries]
         means = np.where(counts > 0, totals / np.maximum(counts, 1), self._unread)
@@ -102,7 +103,7 @@ class Run:
     def design_scales(self) -> Vector:
         """Per entry of the model that an element moves, a large but plausible change."""
         scales = np.zeros(self.plan.model.values.size)
-        scales[self._variables] = self.rounds.scales() * join(own.scales for own in self._functions)
+        scales[self._variables] = self.rounds.scales() * join(own.scales for own in self._frames)
         return scales
 
     def go_on_from(self, better: Vector) -> None:
@@ -110,7 +111,7 @@ class Run:
         if self.plan.private:
             return self.rounds.go_on_from([], better)
         network = self.state.network
-        points = [own.scaled(better[own.analysis.variables]) for own in self._functions]
+        points = [own.scaled(better[own.variables]) for own in self._frames]
         # The entries don't tell how a constraint is shared among the elements.
         is_share = self.plan.linkage.constraints >= 0
         is_share[network.free] = False
@@ -122,12 +123,7 @@ class Run:
         model = self.plan.model
         outputs = self.executor.send(Element.outputs, {e: (x,) for e, x in enumerate(points)})
         # Backwards, since the first element to hold an entry has the last word on it.
-        for e, found in reversed(outputs.items()):
-            analysis, x = self.plan.analyses[e], self._functions[e].unscaled(points[e])
-            model.values[analysis.states] = x[np.isin(analysis.variables, analysis.states)]
-            if found is not None:
-                analysis.set_fields(found[1])
-                model.values[analysis.computed] = found[0]
+        self.executor.tell(Element.place, {e: (points[e], outputs[e]) for e in reversed(outputs)})
         model.values[model.structure.design.entries] = self.design(points)
         self.plan.sums.update()
 
@@ -175,15 +171,13 @@ class Run:
 
     def describe(self, e: int, row: int) -> str:
         """A row of the network, or a constraint of an element, in the user's words."""
-        network, plan, structure = self.state.network, self.plan, self.plan.model.structure
+        network, plan = self.state.network, self.plan
         if e == COORDINATOR:
             return f"the {'constraint' if network.spans[row] else 'link'} '{network.names[row]}'"
         element = plan.layout.elements[e]
         if element.is_private:
             return f"the own constraints of element '{element.name}'"
-        names = [f"the constraint '{structure.constraints.names[k]}'" for k in element.constraints]
-        names += [f"the residual of '{structure.label(k)}'" for k in plan.analyses[e].states]
-        return f"{names[row]} in element '{element.name}'"
+        return f"{constraint_names(plan, e)[row]} in element '{element.name}'"
 
     def _meaning(self, responses: Vector) -> Meaning:
         linkage = self.plan.linkage

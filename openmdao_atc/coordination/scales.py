@@ -1,4 +1,4 @@
-"""A run's fixed scales: the sizes of things at its start."""
+"""A run's fixed scales, measured at its start."""
 
 import numpy as np
 
@@ -15,20 +15,21 @@ from openmdao_atc.scaling.origins import find_origins
 from openmdao_atc.scaling.scales import Scales
 from openmdao_atc.scaling.variables import ScaleRules, first_objective_scale, in_doubt, power_of_two
 
-# Step, in sizes, over which curvature is measured.
+# The scaled step over which curvature is measured, since a stationary start has no slopes.
 _PROBE = 0.05
 
 
 def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vector]) -> Scales:
     structure, raw = plan.model.structure, Units(terms, plan.raw_scales())
     network = plan.rescale(raw)
-    domains = [inside.functions.domain for inside in plan.subproblems]
+    frames = executor.tell(Element.frame, executor.to_all())
+    domains = [frame.domain for frame in frames]
     joint = Joint(network, domains)
     samples = executor.require(Element.sample, {e: (x, True) for e, x in enumerate(points)})
     free = plan.link_values(network, raw, plan.model.values)[network.free]
     values, jacobian = joint.values(samples, free), joint.jacobian(samples)
 
-    design, variables = structure.design, join((a.variables for a in plan.analyses), int)
+    design, variables = structure.design, join((frame.variables for frame in frames), int)
     teams = {
         e: told for e, told in enumerate(executor.tell(Element.hints, executor.to_all())) if told
     }
@@ -110,8 +111,8 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     entries[unknowns[is_entry]] = power_of_two(scales[is_entry])
     entries[structure.is_discrete], of_entries[structure.is_discrete] = 1.0, 0.0
     of_rows = joint_scales(joint, jacobian, scales, joint.signed_violation(values))
-    for element, analysis, span in zip(plan.layout.elements, plan.analyses, joint.constraints):
-        local, residuals[analysis.states] = np.split(of_rows[span], [element.constraints.size])
+    for element, frame, span in zip(plan.layout.elements, frames, joint.constraints):
+        local, residuals[frame.states] = np.split(of_rows[span], [element.constraints.size])
         constraints[element.constraints] *= local
     spanned = plan.linkage.constraints[network.responses[network.spans]]
     slacks = joint.unknowns[network.responses[network.spans]]
@@ -121,7 +122,7 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
 
 def _from_teams(teams: list[Hints], is_design: Mask) -> tuple[Vector, Vector]:
-    """Per entry: the largest size that a team gives it, and that team's origin, or else NaN."""
+    """Per entry: the largest scale that a team gives it, and that team's origin, or else NaN."""
     scales, origins = np.zeros(is_design.size), np.full(is_design.size, np.nan)
     for told in teams:
         # The slopes that could tell an output's origin are the team's secret.

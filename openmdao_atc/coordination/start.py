@@ -52,11 +52,9 @@ def find_start(
     while True:
         terms = plan.sums.terms()
         model.restore(started)
-        messages = {
-            e: (analysis.adopt(consistent and executor.is_mine(e)),)
-            for e, analysis in enumerate(plan.analyses)
-        }
-        answers = executor.require(Element.first_answer, messages)
+        is_solved = {e: (consistent and executor.is_mine(e),) for e in executor.everyone}
+        adopted = executor.tell(Element.adopt, is_solved)
+        answers = executor.require(Element.first_answer, {e: (x,) for e, x in enumerate(adopted)})
         if not (revisions := [found for found in answers if isinstance(found, Revision)]):
             points = [found for found in answers if not isinstance(found, Revision)]
             break
@@ -112,7 +110,7 @@ def _run_in_turn(plan: Plan, executor: RankExecutor) -> None:
             f"a part of the model that no design variable moves fails: {failure}"
         ) from failure
     model.feed_fields()
-    for e in [*executor.everyone, *executor.everyone]:
-        analysis = plan.analyses[e]
+    frames = executor.tell(Element.frame, executor.to_all())
+    for e in [*executor.everyone, *executor.everyone]:  # Twice, for those that feed earlier ones.
         [found] = executor.require(Element.run_as_it_stands, {e: ()})
-        model.values[analysis.states], model.values[analysis.computed] = found
+        model.values[frames[e].states], model.values[frames[e].computed] = found

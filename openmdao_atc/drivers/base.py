@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from openmdao_atc.coordination.attaining import prove_conflict
-from openmdao_atc.coordination.checkpoint import Resume
 from openmdao_atc.coordination.loop import Earlier, Loop, Settings
 from openmdao_atc.coordination.plan import Plan
+from openmdao_atc.coordination.resume import Resume
 from openmdao_atc.coordination.warm import WarmStart
 from openmdao_atc.drivers.attainable import best_value, rows_of
 from openmdao_atc.drivers.method_fit import require_fit
@@ -28,10 +28,9 @@ from openmdao_atc.model.hooks.opaque import describe_teams_anew
 from openmdao_atc.model.hooks.problems import silence, unobserved
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Status
-from openmdao_atc.reporting.fit import final_design, remnant_of, what_changed
+from openmdao_atc.reporting.fit import remnant_of, resume_of, rounds_of, what_changed
 from openmdao_atc.reporting.history import History
-from openmdao_atc.reporting.migrations import migrate_checkpoint
-from openmdao_atc.reporting.outline import identity
+from openmdao_atc.reporting.outline import identity, outline
 from openmdao_atc.reporting.plugin import tolerated
 from openmdao_atc.reporting.reporter import Reporter
 
@@ -67,7 +66,7 @@ class CoordinationDriver(PlanningDriver):
         with self._named_errors():
             settings = self._settings(plan)
             self._check_start()
-            with self._restarting(plan) as (earlier, rounds):
+            with self._restarting(plan, settings) as (earlier, rounds):
                 reporter = self._on_all_processes(
                     plan, lambda ranks: self._coordinate(plan, settings, ranks, earlier, rounds)
                 )
@@ -141,7 +140,9 @@ class CoordinationDriver(PlanningDriver):
         return identity(plan, self._kind, self.options["normalize"]), objectives.scaler.tolist()
 
     @contextmanager
-    def _restarting(self, plan: Plan) -> Iterator[tuple[Earlier, list[dict[str, Any]]]]:
+    def _restarting(
+        self, plan: Plan, settings: Settings
+    ) -> Iterator[tuple[Earlier, list[dict[str, Any]]]]:
         """What the run takes from the recording, and the rounds that its history begins with."""
         restart, self._restart = self._restart, None
         last, self._restarted = self._restarted, None
@@ -165,8 +166,8 @@ class CoordinationDriver(PlanningDriver):
             elif change:
                 yield remnant_of(recording, ours), []
             else:
-                resume = Resume(recording.checkpoints, migrate_checkpoint, final_design(recording))
-                yield resume, recording.rounds
+                rounds = rounds_of(recording, outline(plan, self._kind, settings))
+                yield resume_of(recording, ours), rounds
         finally:
             before = last.before if last and last.given == restart.given else design
             after = plan.model.values[entries]

@@ -6,7 +6,7 @@ import numpy as np
 
 from openmdao_atc.elements.assessment import assess
 from openmdao_atc.elements.choices import try_options
-from openmdao_atc.elements.functions import ElementFunctions
+from openmdao_atc.elements.part import ModelPart
 from openmdao_atc.elements.sensitivity import concave_direction, sensitivity
 from openmdao_atc.elements.start import first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
@@ -19,6 +19,7 @@ from openmdao_atc.protocol.element import (
     Assessment,
     Description,
     Inside,
+    Outputs,
     Question,
     Reply,
     Revision,
@@ -33,26 +34,21 @@ from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
 _SHORTEST_STEP = 1e-4
-# In one solve, no variable moves by more than this many times its size. A nonconvex subproblem
+# In one solve, no variable moves by more than this many times its scale. A nonconvex subproblem
 # with a small weight would otherwise run away.
 _MOVE_LIMIT = 10.0
 
 
-class LocalElement:
+class LocalElement(ModelPart):
     """An `OpenElement`. It owns its design, its history and its scales."""
 
     def __init__(self, subproblem: Subproblem) -> None:
-        self.subproblem, self.analysis = subproblem, subproblem.functions.analysis
+        super().__init__(subproblem)
         #: The element of the coupling functions, if there is one.
         self.coupler: LocalElement | None = None
         self.takes_gradients = subproblem.abilities.gradients
 
-    @property
-    def functions(self) -> ElementFunctions:
-        return self.subproblem.functions
-
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
-        """From the model's values. Returns its states, and its outputs as far as it has any."""
         analysis, values = self.analysis, self.analysis.model.values
         before = values[analysis.computed]
         try:
@@ -219,6 +215,13 @@ class LocalElement:
             self.analysis.runs_code,
         )
 
+    def confine(self, lower: Vector, upper: Vector) -> None:
+        domain = self.functions.domain
+        domain.lower[:], domain.upper[:] = lower, upper
+
+    def computed_at(self, x: Vector) -> Vector:
+        return self.analysis.state_at(self.functions.unscaled(x))
+
     def sample(self, x: Vector, linearized: bool) -> Sample:
         return self.functions.sample(x, linearized)
 
@@ -239,7 +242,7 @@ class LocalElement:
 
     def insist(self, x: Vector) -> None:
         analysis = self.analysis
-        # In a loop, its own missing outputs leave the others' responses in doubt.
+        # In a loop, its own missing outputs may be what the others fail on.
         if analysis.effort.may_be_bug and not analysis.is_in_loop:
             analysis.is_strict = True
             try:
@@ -247,8 +250,7 @@ class LocalElement:
             finally:
                 analysis.is_strict = False
 
-    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
-        """All that it computes at `x`, for the model to hold."""
+    def outputs(self, x: Vector) -> Outputs:
         analysis, point = self.analysis, self.functions.unscaled(x)
         fields = analysis.fields(point)
         # Fields travel only between ranks that each hold the whole model.
@@ -265,10 +267,8 @@ class LocalElement:
         signed_violations = np.r_[
             0.0, self.functions.domain.violation(sample.constraints), 0 * sample.slots
         ]
-        offsets, noise = (
-            np.abs(signed_violations),
-            self._history[-1].noise if self._history and self._history[-1].noise.any() else None,
-        )
+        offsets = np.abs(signed_violations)
+        noise = self._history[-1].noise if self._history and self._history[-1].noise.any() else None
         if noise is not None:
             offsets = np.maximum(offsets - noise / 2, 0.0)
             own, of_slots = np.split(noise, [1 + sample.constraint_count])

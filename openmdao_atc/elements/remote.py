@@ -1,16 +1,17 @@
 """A private element, as the coordinator holds it: scaled numbers in, messages out."""
 
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from openmdao_atc.decomposition.layout import ElementLayout
-from openmdao_atc.elements.functions import ElementFunctions
+from openmdao_atc.elements.part import ModelPart
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, ElementFailure, ElementLost, SetupError
-from openmdao_atc.executors.session import Lost
+from openmdao_atc.executors.session import Lost, Result
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation, without
 from openmdao_atc.protocol.choices import Offer
@@ -18,6 +19,7 @@ from openmdao_atc.protocol.element import (
     Assessment,
     Description,
     Hints,
+    Outputs,
     Question,
     Reply,
     Sensitivity,
@@ -29,21 +31,24 @@ from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, TeamAnswer
 from openmdao_atc.protocol.wire import Interface, Message
 
-# Rounds running in which its analysis may fail, while the targets back off.
+# Its analysis may fail in so many consecutive rounds while the targets back off. Without a limit, a
+# team that always fails would use up `maxiter`.
 _FAILURES = 4
-# The share of the penalty's curvature that is granted to an element which makes no check.
+# A team that makes no check is taken to have at least this share of the penalty's curvature, which
+# turns its last gradient into a bound on the gain that is left.
 _FLATNESS = 1e-3
-# A team that repeats a stored answer to this share has only solved its loops anew.
+# An answer within this relative error of the stored one has only had its loops solved anew.
 _SAME = 1e-5
 # No round has so high a number, so tokens from here on name other designs.
 _SPARE = 10**9
 
 
-class RemoteElement:
+class RemoteElement(ModelPart):
     """An `Element`. Its variables, as the coordinator knows them, are its inputs that move."""
 
     def __init__(self, subproblem: Subproblem, element: ElementLayout) -> None:
-        self._subproblem, analysis = subproblem, subproblem.functions.analysis
+        super().__init__(subproblem)
+        analysis = self.analysis
         self._model, self._effort, self._name = analysis.model, analysis.effort, element.name
         structure, wiring = self._model.structure, self._model.wiring
         [path] = structure.paths_of(element.sequence.members)
@@ -70,16 +75,24 @@ class RemoteElement:
         self._scaler = float(structure.objectives.scaler[is_own].sum()) or 1.0
 
     @property
-    def functions(self) -> ElementFunctions:
-        return self._subproblem.functions
-
-    @property
     def _interface(self) -> Interface:
         return self._team.interface
 
     @property
     def has_choices(self) -> bool:
         return "choose" in self._interface.offers
+
+    @property
+    def ports(self) -> list[str]:
+        """A name for each entry of its inputs and outputs."""
+        ports = self._interface.inputs + self._interface.outputs
+        return [f"{port.name}[{k}]" for port in ports for k in range(port.value.size)]
+
+    def stand_at(self, answer: TeamAnswer) -> None:
+        """Let the model's next run ask the team at that design. Its links may have changed."""
+        defaults = self._interface.flat("value")
+        values = answer.values if answer.values.size == defaults.size else defaults
+        self._team.stand_at(answer.design, values, answer.objective)
 
     def hold(self, values: Vector) -> None:
         at = self._variables[self.functions.chosen]
@@ -113,12 +126,10 @@ class RemoteElement:
             "refused": refused,
         }
         fields |= self._spread(penalty) | self._limits
-        return self._ask(
-            "choose", read, **fields, objective_reference=objective_reference * objective
-        )
+        return self._ask("choose", read, **fields, worth=objective_reference * objective)
 
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
-        return np.zeros(0), self._model.values[self.functions.analysis.computed]
+        return np.zeros(0), self._model.values[self.analysis.computed]
 
     def first_answer(self, given: Vector) -> Vector:
         size, count, self._held[:] = self._entries.size, self._interface.input_size, np.nan
@@ -129,7 +140,7 @@ class RemoteElement:
         #: What every request for a solve repeats.
         self._limits = {"lower": lower, "upper": upper}
         self._told = np.zeros(size), np.zeros(size), 0.0
-        objective = self._model.values[self.functions.analysis.computed[self._computed < 0]].sum()
+        objective = self._model.values[self.analysis.computed[self._computed < 0]].sum()
         self._answer = TeamAnswer(self._team.design, values, float(np.nan_to_num(objective)))
         #: The scales of its inputs and outputs at its last answer.
         self._link_scales = np.zeros(size)
@@ -180,13 +191,13 @@ class RemoteElement:
             if is_same.all() and not reply.flag("has_changed"):
                 return True
             values = np.r_[stored.values[:count], outputs]
-            self._stand_at(replace(stored, values=values, objective=objective))
+            self._begin_at(replace(stored, values=values, objective=objective))
             return False
 
         if "evaluate" not in self._interface.offers:
             return True
         fields = {"design": stored.design or None, "inputs": stored.values[:count]}
-        return bool(self._ask("evaluate", read, **fields, is_interim=True))
+        return self._ask("evaluate", read, **fields, is_interim=True)
 
     def hints(self) -> Hints:
         scales, origins, objective_scale = self._told
@@ -200,9 +211,9 @@ class RemoteElement:
 
     def begin(self, point: Vector, scales: Vector) -> None:
         self._scales, self._slot_multipliers = scales / self.functions.scales, 0 * self._slots
-        self._stand_at(self._answer)
+        self._begin_at(self._answer)
 
-    def _stand_at(self, answer: TeamAnswer) -> None:
+    def _begin_at(self, answer: TeamAnswer) -> None:
         self._answer = self._anchor = answer
         self._trail = Trail((self._point(answer), answer))
 
@@ -252,10 +263,8 @@ class RemoteElement:
         self._answer, told = self._ask("solve", read, **fields)
         reply = self.report()
         moved = max(self._answer.moved, largest(reply.responses - before))
-        self._answer, self._slot_multipliers = (
-            replace(self._answer, moved=moved),
-            task.penalty.gradient(reply.responses),
-        )
+        self._answer = replace(self._answer, moved=moved)
+        self._slot_multipliers = task.penalty.gradient(reply.responses)
         self._trail.note(task.round, (self._point(self._answer), self._answer), task.keep)
         return replace(reply, moved=moved, sensitivity=told)
 
@@ -266,15 +275,14 @@ class RemoteElement:
         self._effort.solves += 1
         failures = self._failures
         try:
-            found: Reply = self._ask("solve", read, **self._to_probe(task))
+            return self._ask("solve", read, **self._to_probe(task))
         finally:
             self._failures = failures  # A probe that fails is only one to pass over.
-        return found
 
     def check(self, question: Question) -> Assessment:
         untested = np.zeros(self._slots.size)
         if "check" not in self._interface.offers:
-            # Its answer is optimal at the prices that it had, which must then be the multipliers.
+            # Its answer is optimal at the penalty's slopes, so those must match the multipliers.
             slopes = (self._slot_multipliers + question.multipliers) / question.weights
             gain = slopes @ slopes / (4 * _FLATNESS) / question.objective_reference
             responses, violation = self.report().responses, self._answer.violation
@@ -283,10 +291,8 @@ class RemoteElement:
         def read(reply: Message) -> Assessment:
             factor, shift, _ = self._units
             answer = self._read("", reply)
-            responses, noise = (
-                (answer.values[self._slots] - shift) / factor,
-                self._scaled_noise(answer),
-            )
+            responses = (answer.values[self._slots] - shift) / factor
+            noise = self._scaled_noise(answer)
             figures = (abs(reply.number(key, np.inf)) for key in ("violation", "optimality"))
             error_bound = abs(reply.number("doubt", 0.0))
             of_slots = 0.0 if noise is None else noise[1:]
@@ -307,10 +313,10 @@ class RemoteElement:
     def scales(self) -> Vector:
         return np.maximum(self._scales, np.abs(self._point(self._answer)))
 
-    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
+    def outputs(self, x: Vector) -> Outputs:
         """At one of its `designs`, which becomes the team's present one."""
         answer = next(answer for point, answer in self._trail if point is x)
-        self._team.stand_at(answer.design, answer.values, answer.objective)
+        self.stand_at(answer)
         return self._raw(answer)[self._computed], []
 
     def snapshot(self, detail: Detail) -> ElementSnapshot:
@@ -321,7 +327,7 @@ class RemoteElement:
 
     def restore(self, snapshot: ElementSnapshot) -> Reply:
         assert snapshot.answer
-        self._stand_at(snapshot.answer)
+        self._begin_at(snapshot.answer)
         self._anchor = snapshot.earlier_answer or snapshot.answer
         return self.report()
 
@@ -362,11 +368,9 @@ class RemoteElement:
 
     def _spread(self, penalty: Penalty) -> dict[str, Vector]:
         """In the team's units, over all its inputs and outputs."""
-        fields = {}
-        for key, values in vars(penalty.restated(*self._units)).items():
-            fields[key] = np.zeros(self._entries.size)
-            fields[key][self._slots] = values
-        return fields
+        own, spread = penalty.restated(*self._units), np.zeros((3, self._entries.size))
+        spread[:, self._slots] = own.targets, own.multipliers, own.weights
+        return dict(zip(("targets", "multipliers", "weights"), spread))
 
     def _to_solve(self, task: Task) -> dict[str, Any]:
         return {
@@ -402,7 +406,7 @@ class RemoteElement:
             **self._limits,
         }
 
-    def _ask(self, verb: str, read: Any, **fields: Any) -> Any:
+    def _ask(self, verb: str, read: Callable[[Message], Result], **fields: Any) -> Result:
         try:
             found = self._session.ask(verb, read, **fields)
         except AnalysisFailure as failure:

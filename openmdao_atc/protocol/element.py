@@ -4,15 +4,19 @@ Every number is scaled. A *slot* is one value that an element contributes to the
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector
 from openmdao_atc.protocol.choices import Offer, Options, Runs
 from openmdao_atc.protocol.coupling import CouplingTerms
+from openmdao_atc.protocol.frame import Frame
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
+
+#: The entries that an element computes, and the fields of its blocks.
+Outputs: TypeAlias = tuple[Vector, list[list[Vector]]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Task:
     coupling: CouplingTerms | None = None
     #: Earlier rounds whose designs may still be asked for.
     keep: frozenset[int] = frozenset()
-    #: What the whole objective changes by over one size of a link.
+    #: What the whole objective changes by over one scale of a link.
     objective_scale: float = 1.0
     wants_sensitivity: bool = False
     #: Its last answer was given up, so it starts from where it stood before that.
@@ -95,8 +99,8 @@ class Assessment:
     optimality: float
     #: False where an element makes no check, so that only its last answer speaks for it.
     is_checked: bool = True
-    #: Where noise hides the rest: what it leaves in doubt, relative as `optimality` is, and per
-    #: slot, how far its value may be off.
+    #: Where noise hides the rest: a bound on what is left to gain, relative as `optimality` is,
+    #: and per slot, how far its value may be off.
     error_bound: float = 0.0
     noise: Vector | float = 0.0
     #: A change of its slots along which it would gain without the penalty. Zeros where that wasn't
@@ -139,7 +143,13 @@ class Inside:
 class Element(Protocol):
     """A part that optimizes itself. Where its analysis fails, a verb raises `AnalysisFailure`."""
 
+    def frame(self) -> Frame:
+        """As of the present scales and bounds."""
+
     # The start of a run. These numbers are unscaled.
+
+    def adopt(self, is_solved: bool) -> Vector:
+        """Take its point from the model, and its outputs too if the model `is_solved` there."""
 
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
         """From the model's values. Returns its states, and its outputs as far as it has any."""
@@ -178,8 +188,14 @@ class Element(Protocol):
 
     def scales(self) -> Vector: ...
 
-    def outputs(self, x: Vector) -> tuple[Vector, list[list[Vector]]]:
-        """All that it computes at one of its designs, for the model to hold: entries and fields."""
+    def outputs(self, x: Vector) -> Outputs:
+        """All that it computes at one of its designs."""
+
+    def place(self, x: Vector, outputs: Outputs | None) -> None:
+        """Put its states, and those outputs, into this process's model."""
+
+    def rest_at(self, x: Vector) -> None:
+        """The run has ended. Leave its subproblem there, for the user to inspect."""
 
     def snapshot(self, detail: Detail) -> ElementSnapshot: ...
 
@@ -191,6 +207,12 @@ class OpenElement(Element, Protocol):
     """An element whose components are part of the coordinator's own model."""
 
     def open(self) -> Inside: ...
+
+    def confine(self, lower: Vector, upper: Vector) -> None:
+        """Give its variables other bounds."""
+
+    def computed_at(self, x: Vector) -> Vector:
+        """The entries among its `outputs`, which may spare a run for the fields."""
 
     def refine(self, request: Request, round_number: int) -> list[Sample]:
         """Solve from the coordinator's point. Returns those linearized, and last the solution."""

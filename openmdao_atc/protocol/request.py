@@ -28,7 +28,7 @@ class Request:
     multipliers: Vector | None = None
     #: 0 while a method seeks only feasibility.
     objective_weight: float = 1.0
-    #: How far the solution is likely to lie from `start`, in sizes, and how far it may.
+    #: How far the solution is likely to lie from `start`, in scales, and how far it may.
     step_length: float = 1.0
     move_limit: Vector | float = np.inf
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.

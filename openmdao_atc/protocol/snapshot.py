@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from openmdao_atc.nlp.program import Point
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Indices, Vector
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.sample import Sample
 
@@ -37,6 +37,10 @@ class TeamAnswer:
     moved: float = 0.0
     #: Of the objective, and then of the values.
     noise: Vector | None = None
+
+    def reordered(self, ports: Indices) -> "TeamAnswer":
+        noise = None if self.noise is None else self.noise[np.r_[0, 1 + ports]]
+        return replace(self, values=self.values[ports], noise=noise)
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,31 @@ class ElementSnapshot:
         """This increment, with the linearizations that the earlier ones hold for it."""
         stored = [own for snapshot in (*earlier, self) for own in snapshot.linearizations]
         return replace(self, linearizations=stored[-self.history_length :])
+
+    def reordered(
+        self, variables: Indices, functions: Indices, ports: Indices
+    ) -> "ElementSnapshot":
+        """Each argument has, per new position, the old one."""
+
+        def linearization(own: Point) -> Point:
+            old = own.jacobian
+            rows, columns = np.argsort(functions)[old.rows], np.argsort(variables)[old.columns]
+            jacobian = Triplets(rows, columns, old.values, old.shape).merged()
+            return Point(own.x[variables], own.values[functions], jacobian)
+
+        def of_constraints(multipliers: Vector) -> Vector:
+            return multipliers[functions[1 : 1 + multipliers.size] - 1]
+
+        return replace(
+            self,
+            point=self.point[variables],
+            values=None if self.values is None else self.values[functions],
+            linearizations=list(map(linearization, self.linearizations)),
+            multipliers=None if self.multipliers is None else of_constraints(self.multipliers),
+            anchor=self.anchor and (self.anchor[0][variables], of_constraints(self.anchor[1])),
+            answer=self.answer and self.answer.reordered(ports),
+            earlier_answer=self.earlier_answer and self.earlier_answer.reordered(ports),
+        )
 
     def recall(self, sample: Sample, history: list[Sample]) -> Sample:
         """Put its linearizations, if it has any, into `history`. `sample` is at its point."""

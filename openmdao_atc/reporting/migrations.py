@@ -3,14 +3,17 @@
 A restarted run carries older notes over, so each part is known by its keys, not by a version.
 """
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import scaled_entries
+from openmdao_atc.coordination.checkpoint import Checkpoint, limits_digest, scaled_entries
+from openmdao_atc.coordination.names import names_of
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.numerics.arrays import locate, ranges, split
 from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 
 def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
@@ -19,24 +22,67 @@ def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
     return {"products": none, "linear_solves": none, "runs": none, "choices": []} | summary
 
 
-def migrate_checkpoint(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    found = stored if "elements" in stored else _by_element(stored, plan)
-    return found | {"progress": found["progress"] and _in_the_fields_words(found["progress"])}
+def has_names(checkpoints: list[dict[str, Any]]) -> bool:
+    """Before format 4, checkpoints name nothing, so they fit only a model in the same order."""
+    return all("legend" in checkpoint for checkpoint in checkpoints)
 
 
-def _in_the_fields_words(progress: dict[str, Any]) -> dict[str, Any]:
+def last_by_name(
+    checkpoints: list[dict[str, Any]], identity: dict[str, list[str]]
+) -> tuple[dict[str, float], dict[str, ElementSnapshot]]:
+    """The last round's design, and the elements' snapshots. It takes no plan that fits."""
+    design, elements = identity["design variables"], identity["elements"]
+    if has_names(checkpoints):
+        names = checkpoints[0]["legend"]["names"]
+        design, elements = names["design"], [own["name"] for own in names["elements"]]
+    # Formats 1 and 2 have no snapshots, and no teams that would need them.
+    snapshots = map(ElementSnapshot.of, checkpoints[-1].get("elements", []))
+    return dict(zip(design, checkpoints[-1]["design"])), dict(zip(elements, snapshots))
+
+
+def read_checkpoint(stored: dict[str, Any], plan: Plan) -> Checkpoint:
+    if "legend" not in stored:
+        stored = _to_format_4(stored if "elements" in stored else _to_format_3(stored, plan), plan)
+    return Checkpoint.of(stored)
+
+
+def _to_format_4(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    kept = "round", "method", "design", "objective", "values", "multipliers", "weights", "elements"
+    return {key: stored[key] for key in kept} | {
+        "method_state": _method_state(stored),
+        "legend": _legend(stored, plan) if "variable_scales" in stored else None,
+    }
+
+
+def _legend(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """Format 3 digests the limits in the model's order, and earlier ones not at all."""
+    has_same_limits = stored.get("limits") in (None, limits_digest(plan, in_model_order=True))
+    return {
+        "names": asdict(names_of(plan)),
+        "scales": stored["variable_scales"],
+        "limits": limits_digest(plan) if has_same_limits else "",
+    }
+
+
+def _method_state(stored: dict[str, Any]) -> dict[str, Any] | None:
+    """Of format 3. For a method that has no use for its old state, return None."""
+    progress = stored["progress"] and _renamed(stored["progress"])
+    return {"memory": stored["memory"], "progress": progress}
+
+
+def _renamed(progress: dict[str, Any]) -> dict[str, Any]:
     """Format 3 has other names for the state of `second_order` and `autonomous`."""
     names = {"sizes": "scales", "row_sizes": "row_scales", "prices": "slot_multipliers"}
     names |= {"level": "objective_scale", "least_level": "least_objective_scale"}
     names |= {"excesses": "signed_violations"}
     return {
-        names.get(key, key): _in_the_fields_words(value) if key == "filter" else value
+        names.get(key, key): _renamed(value) if key == "filter" else value
         for key, value in progress.items()
         if key != "forecast"
     }
 
 
-def _by_element(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
+def _to_format_3(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
     """Formats 1 and 2 keep the parts of all elements together."""
     points = split(stored["point"], (element.variables.size for element in plan.layout.elements))
     parts = zip(points, stored["moved"], stored["history_lengths"], stored["linearizations"])

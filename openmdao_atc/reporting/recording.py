@@ -20,7 +20,7 @@ from openmdao_atc.reporting.history import History, assemble
 from openmdao_atc.reporting.migrations import migrate_round
 
 KEY = "openmdao_atc"
-VERSION = 3
+VERSION = 4
 UNFINISHED = {
     "status": "UNFINISHED",
     "message": "The run is still going, or ended without a verdict.",

@@ -13,6 +13,7 @@ from openmdao_atc.executors.session import Session
 from openmdao_atc.model.hooks.opaque import Opaque
 from openmdao_atc.protocol.wire import encode
 from openmdao_atc.teams.links import require_names
+from openmdao_atc.teams.problem import ServedProblem
 from openmdao_atc.teams.team import Team
 
 
@@ -49,7 +50,7 @@ class PrivateElement(Opaque):
             require_names(problem, inputs, outputs)
             if timeout is not None:
                 raise ValueError("PrivateElement: only a command can have a timeout.")
-            channel = _InProcess(lambda: Team(problem, inputs, outputs))
+            channel = _InProcess(lambda: ServedProblem(problem, inputs, outputs))
             super().__init__(Session(channel, "its problem"))
             return
         if inputs or outputs:
@@ -86,9 +87,11 @@ class _InProcess:
 
     unanswered_runs = 0
 
-    def __init__(self, make: Callable[[], Team]) -> None:
+    def __init__(self, make: Callable[[], ServedProblem]) -> None:
         self._make, self._line = make, b""
         self._team: Team | None = None
+        #: Once it is set up, for a side study to put its values back.
+        self.problem: om.Problem | None = None
 
     def open(self) -> None:
         """The problem is set up at the first request."""
@@ -98,7 +101,9 @@ class _InProcess:
 
     def receive(self) -> bytes:
         try:
-            self._team = self._team or self._make()
+            if not self._team:
+                served = self._make()
+                self._team, self.problem = Team(served), served.problem
         except LinkError as error:
             return encode(error=str(error))
         return self._team.answer(self._line)

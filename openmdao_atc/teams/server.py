@@ -9,6 +9,7 @@ import openmdao.api as om
 
 from openmdao_atc.errors import LinkError
 from openmdao_atc.teams.links import require_names
+from openmdao_atc.teams.problem import ServedProblem
 from openmdao_atc.teams.streams import LOG, standard_streams
 from openmdao_atc.teams.team import Team
 
@@ -32,7 +33,7 @@ def serve(problem: om.Problem, inputs: Sequence[str] = (), outputs: Sequence[str
     if not streams.is_open:  # An earlier call has served until the input closed.
         return
     try:
-        team = Team(problem, inputs, outputs, streams.send)
+        team = Team(ServedProblem(problem, inputs, outputs, is_own_process=True), streams.send)
         streams.log_to(team.log)
     except Exception as error:
         traceback.print_exc()

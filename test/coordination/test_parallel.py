@@ -39,20 +39,21 @@ def launch(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("openmdao_uses_mpi", [False, True])
-def test_two_ranks_share_the_work_and_get_one_ranks_answer(launch, openmdao_uses_mpi, monkeypatch):
+def test_two_ranks_share_the_work_and_get_one_ranks_answer(launch, monkeypatch):
     [alone], _ = launch("plain", ranks=1)
-    if openmdao_uses_mpi:
-        monkeypatch.delenv("OPENMDAO_USE_MPI")
-    ranks, printed = launch("plain")
-    for seen in ranks:
-        assert seen["outcome"] == "SUCCESS"
-        assert seen["objective"] == pytest.approx(GEOMETRIC.optimum, rel=1e-5)
-        np.testing.assert_allclose(seen["design"], alone["design"], rtol=1e-9)
-        assert 0 < len(seen["solved"]) < len(alone["solved"])
-    assert sorted(ranks[0]["solved"] + ranks[1]["solved"]) == sorted(alone["solved"])
-    assert printed.count("SUCCESS") == 1
-    assert read_history("cases.sql").status == "SUCCESS"
+    for openmdao_uses_mpi in (False, True):
+        if openmdao_uses_mpi:
+            monkeypatch.delenv("OPENMDAO_USE_MPI")
+        Path("cases.sql").unlink()
+        ranks, printed = launch("plain")
+        for seen in ranks:
+            assert seen["outcome"] == "SUCCESS"
+            assert seen["objective"] == pytest.approx(GEOMETRIC.optimum, rel=1e-5)
+            np.testing.assert_allclose(seen["design"], alone["design"], rtol=1e-9)
+            assert 0 < len(seen["solved"]) < len(alone["solved"])
+        assert sorted(ranks[0]["solved"] + ranks[1]["solved"]) == sorted(alone["solved"])
+        assert printed.count("SUCCESS") == 1
+        assert read_history("cases.sql").status == "SUCCESS"
 
 
 @pytest.mark.parametrize(

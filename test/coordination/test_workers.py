@@ -24,11 +24,13 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="The platform ca
 
 @pytest.mark.parametrize("method", ["second_order", "autonomous", "alternating_directions"])
 def test_the_answer_is_that_of_a_serial_run(method, tmp_path):
-    case, options = problems.geometric(2), {"method": method, "maxiter": 12}
+    """Elements may move to another worker before rounds 1, 2 and 4."""
+    case, options = problems.geometric(2), {"method": method, "maxiter": 6}
     one, _ = solve(case, **options)
     three, _ = recorded(case, tmp_path / "run.sql", ATCDriver, workers=3, **options)
     assert three.driver.history.objective == pytest.approx(one.driver.history.objective, rel=1e-9)
     assert read_history(tmp_path / "run.sql") == three.driver.history
+    three.driver.options["maxiter"] = 1
     assert three.run_driver().iter_count
 
 

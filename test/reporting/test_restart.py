@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 import pytest
+from scipy.optimize import minimize
 
 import problems
 from helpers import assert_optimal, recorded, run, solve, tug_of_war
-from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, read_history
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, PrivateElement, read_history
+from openmdao_atc.methods import AlternatingDirections
 from openmdao_atc.reporting.page import write_report
 
 GEOMETRIC = problems.geometric(4)
@@ -286,6 +288,109 @@ def test_a_restart_tries_the_choices_anew(later):
         prob.model.add_objective("cost")
         prob.driver = ATCDriver(choices={"grade": list(prices)}, restart=restart, disp=False)
         prob.driver.add_recorder(om.SqliteRecorder("./run.sql"))
-        assert prob.setup().run_driver().success
+        with pytest.warns(om.DriverWarning, match="nothing to split|choices differ"):
+            assert prob.setup().run_driver().success
         prob.cleanup()
         assert prob.get_val("grade") == min(prices, key=prices.get)
+
+
+def two_shops(is_reversed, record=None, **options):
+    """Reversed, its components, outputs, design variables and constraints are in another order."""
+
+    def listed(*items):
+        return list(items[::-1] if is_reversed else items)
+
+    prob = om.Problem()
+    first = listed("fa = (x - 3)**2 + 2 * (z - 1)**2 + u**2", "p = x + u + z", "q = 30 * z + u")
+    second = listed("fb = (p - 6)**2 + (q / 30 - v)**2 + z**2", "g = v + p", "h = 100 * v * z")
+    for name, formulas in listed(("a", first), ("b", second)):
+        shop = prob.model.add_subsystem(name, om.Group(), promotes=["*"])
+        for k, formula in enumerate(formulas):
+            shop.add_subsystem(f"c{k}", om.ExecComp(formula), promotes=["*"])
+        prob.model.add_objective(f"f{name}")
+    prob.model.options["auto_order"] = True
+    for name, upper in listed(("x", 5.0), ("z", 6.0), ("u", 7.0), ("v", 8.0)):
+        prob.model.add_design_var(name, lower=0.1, upper=upper)
+    for name, upper in listed(("g", 5.0), ("h", 900.0)):
+        prob.model.add_constraint(name, upper=upper)
+    prob.driver = ALCDriver(subsystems=listed("a", "b"), disp=False, **options)
+    if record:
+        prob.driver.add_recorder(om.SqliteRecorder(record))
+    return prob.setup()
+
+
+def two_shops_optimum():
+    def objective(design):
+        x, z, u, v = design
+        fa = (x - 3) ** 2 + 2 * (z - 1) ** 2 + u**2
+        return fa + (x + u + z - 6) ** 2 + (z + u / 30 - v) ** 2 + z**2
+
+    limit = {"type": "ineq", "fun": lambda design: 5 - design.sum()}  # `h` is far from its own.
+    return minimize(objective, np.ones(4), bounds=[(0.1, 5)] * 4, constraints=limit, tol=1e-12).fun
+
+
+@pytest.mark.parametrize("method", ["second_order", "autonomous", "alternating_directions"])
+def test_a_model_in_another_order_goes_on_from_the_recording(method, recwarn):
+    first = two_shops(False, "./run.sql", method=method, maxiter=2)
+    assert first.run_driver().exit_status == "MAX_ITER"
+    first.cleanup()
+    recwarn.clear()
+    prob = two_shops(True, "./run.sql", method=method, restart="run.sql")
+    result = prob.run_driver()
+    prob.cleanup()
+    assert not [own for own in recwarn if own.category is om.DriverWarning]
+    before, after = first.driver.history, prob.driver.history
+    assert result.success
+    assert after.objective[-1] == pytest.approx(two_shops_optimum(), rel=1e-4)
+    assert after.rounds.size == 2 + result.iter_count
+    assert list(after.links) != list(before.links)
+    for name in "pq":
+        for key in ("responses", "multipliers"):
+            then, now = (np.sort(getattr(own.links[name], key)[:2]) for own in (before, after))
+            np.testing.assert_array_equal(now, then)
+    assert after.elements["a"].evaluations[1] == before.elements["a"].evaluations[1]
+    assert read_history("run.sql") == after
+
+
+def test_multipliers_and_weights_keep_to_their_links_in_another_order():
+    """This method has no other state, so its next round is that of a run that never stopped."""
+    options = {"method": AlternatingDirections(weight=1.0), "maxiter": 4}
+    unbroken = two_shops(False, **options)
+    unbroken.run_driver()
+    first = two_shops(False, "./run.sql", **options | {"maxiter": 3})
+    first.run_driver()
+    first.cleanup()
+    prob = two_shops(True, restart="run.sql", **options | {"maxiter": 1})
+    prob.run_driver()
+    for name in "pqz":
+        now, then = (own.driver.history.links[name] for own in (prob, unbroken))
+        np.testing.assert_allclose(np.sort(now.multipliers), np.sort(then.multipliers), rtol=1e-3)
+
+
+def test_a_team_that_lists_its_links_in_another_order_goes_on(recwarn):
+    def programme(inputs, outputs, **options):
+        own = om.Problem(name="shop", reports=False)
+        formulas = ["cost = (u - x)**2 + (z - 1)**2", "p = u + z", "q = 30 * u"]
+        own.model.add_subsystem("part", om.ExecComp(formulas), promotes=["*"])
+        own.model.add_design_var("u", lower=-9.0, upper=9.0)
+        own.model.add_objective("cost")
+        prob = om.Problem()
+        prob.model.add_subsystem("shop", PrivateElement(own, inputs, outputs), promotes=["*"])
+        buyer = om.ExecComp("f = 1 + (p - 4)**2 + (q / 30 - 3)**2 + (x - 3)**2")
+        prob.model.add_subsystem("buyer", buyer, promotes=["*"])
+        for name in "xz":
+            prob.model.add_design_var(name, lower=-9.0, upper=9.0)
+        prob.model.add_objective("f")
+        prob.driver = ATCDriver(disp=False, **options)
+        prob.driver.add_recorder(om.SqliteRecorder("./run.sql"))
+        result = prob.setup().run_driver()
+        prob.cleanup()
+        return prob.driver.history, result
+
+    assert programme(["x", "z"], ["p", "q"], maxiter=2)[1].exit_status == "MAX_ITER"
+    recwarn.clear()
+    history, result = programme(["z", "x"], ["q", "p"], restart="run.sql")
+    assert not [own for own in recwarn if own.category is om.DriverWarning]
+    assert result.success
+    assert history.rounds.size == 2 + result.iter_count
+    assert history.objective[-1] == pytest.approx(1.0, abs=1e-4)  # Every square can be zero.

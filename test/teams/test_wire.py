@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from openmdao_atc.protocol import wire
+from openmdao_atc.teams.problem import ServedProblem
 from openmdao_atc.teams.team import Team
 from problems import teams
 
@@ -33,7 +34,7 @@ def lines_near(line, count):
 
 
 def test_the_coordinator_reads_a_description_or_says_what_is_wrong():
-    good, refused = Team(*teams.first()).answer(wire.encode(ask="describe")), 0
+    good, refused = Team(ServedProblem(*teams.first())).answer(wire.encode(ask="describe")), 0
     for line in lines_near(good, 1000):
         try:
             found = wire.Interface.read(wire.decode(line))
@@ -45,7 +46,7 @@ def test_the_coordinator_reads_a_description_or_says_what_is_wrong():
 
 
 def test_a_team_answers_every_line_and_goes_on():
-    team = Team(*teams.first())
+    team = Team(ServedProblem(*teams.first()))
     assert "must follow a 'start'" in wire.decode(team.answer(wire.encode(ask="solve"))).text(
         "error"
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Protocol, runtime_checkable
 
 import openmdao.api as om
 from openmdao.core.component import Component
@@ -9,6 +10,13 @@ from openmdao.recorders.recording_manager import _get_all_requesters
 
 from openmdao_atc.model.hooks.opaque import Opaque
 from openmdao_atc.model.hooks.replacing import replaced
+
+
+@runtime_checkable
+class _HoldsProblem(Protocol):
+    """The channel to a team in this process."""
+
+    problem: om.Problem | None
 
 
 @contextmanager
@@ -23,9 +31,7 @@ def kept(problem: om.Problem) -> Iterator[None]:
                     for meta in side.values():
                         stack.callback(meta.update, val=meta["val"])
                 if isinstance(system, Opaque):
-                    # Its next run asks the team again, which takes that back to this design.
-                    stood = {"design": system.design, "_known": system._known}
-                    stack.callback(system.__dict__.update, stood, _is_evaluated=False)
+                    stack.enter_context(system.kept())
         yield
 
 
@@ -47,5 +53,5 @@ def unrecorded(problem: om.Problem) -> Iterator[None]:
 
 def _problems_of_teams(problem: om.Problem) -> Iterator[om.Problem]:
     for element in problem.model.system_iter(typ=Opaque):
-        if team := getattr(element.session.channel, "_team", None):
-            yield team._problem
+        if isinstance(channel := element.session.channel, _HoldsProblem) and channel.problem:
+            yield channel.problem
