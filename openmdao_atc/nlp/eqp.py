@@ -19,12 +19,14 @@ from openmdao_atc.numerics.triplets import Triplets
 
 # Up to this size, a dense factorization is quicker.
 _DENSE = 200
-# Keeps the equations solvable where constraints repeat each other: with pivots, and without.
-_GIVE = 1e-11, 1e-9
+# Regularization, for constraints that repeat each other: with pivoting, and without.
+_REGULARIZATION = 1e-11, 1e-9
 # Conjugate gradients stop when they have cut their residual by this much, or after so many steps.
 _ACCURACY, _ITERATIONS = 1e-3, 30
 # How often a limit that blocks them is added to those held.
 _BLOCKERS = 4
+# Limits within this factor of the nearest block together, as symmetric ones do.
+_TIED = 1.001
 
 
 class WorkingSet:
@@ -37,10 +39,8 @@ class WorkingSet:
         hessian = program.hessian.with_rows(self._free).with_columns(self._free)
         parts = [(0, 0, hessian), (size, 0, rows), (0, size, rows.transposed())]
         self._matrix = Triplets.placed(parts, (size + count, size + count))
-        give = Triplets.diagonal(
-            np.repeat([1.0, -1.0], [size, count]) * _GIVE[size + count > _DENSE]
-        )
-        self._solve = _factorize(self._matrix + give)
+        shift = np.repeat([1.0, -1.0], [size, count]) * _REGULARIZATION[size + count > _DENSE]
+        self._solve = _factorize(self._matrix + Triplets.diagonal(shift))
 
     def step(self, gradient: Vector, shift: Vector | None = None) -> tuple[Vector, Vector]:
         """The convex model's best step that moves the rows by `shift`, and their multipliers."""
@@ -130,7 +130,7 @@ class Quadratic:
             residual = residual + multipliers @ self.program.matrix
             slope = -residual @ downhill
             enough = _ACCURACY**2 * slope if enough is None else enough
-            if slope <= enough or largest(downhill) <= 1e-6 * largest(step):
+            if slope <= enough or largest(downhill) <= _ACCURACY**2 * largest(step):
                 break
             direction, last = downhill + slope / last * direction, slope
             hessian_product = self.curvature @ direction
@@ -153,7 +153,7 @@ class Quadratic:
         at = np.r_[program.matrix @ step, step]
         rate = np.r_[(program.matrix @ direction) * ~working_set.active, direction]
         lower, upper = np.r_[program.lower, program.least], np.r_[program.upper, program.most]
-        # An unmet row is priced as unmet, which holds until it meets its limit.
+        # An unmet row's penalty is linear until the row meets its limit.
         above, below = np.r_[unmet, 0 * working_set.pinned] * np.array([at > upper, at < lower]) > 0
         lower, upper = (
             np.where(above, upper, np.where(below, -np.inf, lower)),
@@ -162,7 +162,7 @@ class Quadratic:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             rooms = np.where(rate != 0, (np.where(rate > 0, upper, lower) - at) / rate, np.inf)
         room = max(float(rooms.min(initial=np.inf)), 0.0)
-        blocks = rooms <= 1.001 * room
+        blocks = rooms <= _TIED * room
         return room, (blocks[: unmet.size], blocks[unmet.size :])
 
 

@@ -1,4 +1,4 @@
-"""A convex quadratic program whose rows give way at a price, solved by piqp."""
+"""A convex QP with elastic rows (Gill, Murray and Saunders, 2005), solved by piqp."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,8 +19,14 @@ _DENSE = 100
 _FULL = 0.1
 # The second guess at a step: so many times the first, and at least so long.
 _LONGER, _LONG = 100.0, 0.1
-# Iterations of the solver.
+# Iterations of the solver: for an attempt that has a fallback, and for the last.
 _HASTY, _PATIENT = 30, 80
+# A multiplier beyond this share of its ceiling belongs to a row that is left unmet.
+_AT_CEILING = 0.99
+# piqp's tolerances: absolute, relative, on the duality gap, and where it runs out of iterations.
+_ABSOLUTE, _RELATIVE, _GAP, _NEARLY = 1e-9, 1e-11, 1e-10, 1e-6
+# An unknown that a bound holds, and that ends this near to it, is put on it.
+_ON_BOUND = 1e-7
 
 
 @dataclass(frozen=True)
@@ -53,11 +59,11 @@ class QP:
     ceiling: Vector
 
     def solve(self, length: float = 1.0) -> Solution | None:
-        """`length` is the expected size of the step. None if the solver fails."""
+        """`length` is the expected length of the step. None if the solver fails."""
         if self._is_full and self.gradient.size > _DENSE:
             # Dense factors pay for every elastic variable, and usually none is needed.
             firm = replace(self, ceiling=np.full(self.ceiling.size, np.inf))._solve(length, _HASTY)
-            if firm and (np.abs(firm.multipliers) <= 0.99 * self.ceiling).all():
+            if firm and (np.abs(firm.multipliers) <= _AT_CEILING * self.ceiling).all():
                 return firm
         return self._solve(length, _PATIENT)
 
@@ -114,8 +120,9 @@ class QP:
         pinned |= least == most
         # It also stops just short of a bound, where an element at rest would seem to move.
         bound = np.where(on_bounds[:size] > 0, self.most, self.least)
-        step = np.where(pinned & (np.abs(step - bound) < 1e-7 * length), bound, step)
-        unmet = signed_violation(rows, lower, upper) * (np.abs(multipliers) > 0.99 * self.ceiling)
+        step = np.where(pinned & (np.abs(step - bound) < _ON_BOUND * length), bound, step)
+        is_unmet = np.abs(multipliers) > _AT_CEILING * self.ceiling
+        unmet = signed_violation(rows, lower, upper) * is_unmet
         return Solution(step, multipliers * active, unmet, active, pinned)
 
 
@@ -123,16 +130,17 @@ def _run(
     is_dense: bool, iterations: int, *parts: Any
 ) -> tuple[Vector, Vector, Vector, Vector] | None:
     """piqp's arguments in. Out: the solution, and the multipliers of each kind of limit."""
-    for solver in [piqp.DenseSolver(), piqp.SparseSolver()][
-        not is_dense : 1 + (iterations > _HASTY)
-    ]:
+    solvers: list[Any] = [piqp.DenseSolver] if is_dense else []
+    if iterations > _HASTY:
+        solvers.append(piqp.SparseSolver)
+    for solver in (make() for make in solvers):
         settings = solver.settings
-        settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-9, 1e-11, iterations
-        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = 1e-10
+        settings.eps_abs, settings.eps_rel, settings.max_iter = _ABSOLUTE, _RELATIVE, iterations
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _GAP
         form = _fortran if isinstance(solver, piqp.DenseSolver) else Triplets.tocsc
         solver.setup(*(form(part) if isinstance(part, Triplets) else part for part in parts))
         status, result = solver.solve(), solver.result
-        nearly = max(result.info.primal_res, result.info.dual_res) < 1e-6
+        nearly = max(result.info.primal_res, result.info.dual_res) < _NEARLY
         if status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and nearly):
             return (
                 result.x.copy(),

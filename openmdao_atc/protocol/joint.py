@@ -69,7 +69,7 @@ class Joint:
         quantities[self.unknowns[is_held]] = subjects[is_held]
         #: Per unknown, a number that it shares with all that stand for the same quantity.
         names, self.quantities = np.unique(quantities, return_inverse=True)
-        #: Per function, the kin whose link it is, or -1.
+        #: Per function, the quantity whose link it is, or -1.
         self.row_quantities = np.full(self.row_lower.size, -1)
         self.row_quantities[self.links] = np.searchsorted(names, network.subjects)
         sources = np.full(network.rows, -1)

@@ -8,7 +8,7 @@ from openmdao_atc.nlp.program import Point
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
-# The share of its size by which noise may take a function beyond its limit.
+# The share of its scale by which noise may take a function beyond its limit.
 _HARMLESS = 7e-4
 
 
@@ -55,5 +55,5 @@ class Sample(Point):
         return self.jacobian.with_rows(np.arange(self.values.size) > self.constraint_count)
 
     def relaxed_gradient(self, multipliers: Vector) -> Vector:
-        """Of the objective, plus the slots at these prices."""
+        """Of the objective, plus the slots at these multipliers."""
         return np.r_[1.0, 0 * self.constraints, multipliers] @ self.jacobian

@@ -1,1 +1,1 @@
-"""Every decision about how large a variable, a function or the objective is."""
+"""The scales and origins of the joint program's variables and functions."""

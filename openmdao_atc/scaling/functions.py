@@ -1,8 +1,8 @@
-"""A function's size is what it changes by when the design moves by its own size.
+"""The scales of the joint program's functions: the 2-norms of their scaled total derivatives.
 
-Copies count as the design would move them. Taken one by one they can overstate that a thousandfold,
-as where a stress is the small difference of two displacements. A link is then as small as the error
-that its readers would notice.
+Partial derivatives in the copies can overstate those a thousandfold, as where a stress is the small
+difference of two displacements. So the copies move as the linearized links dictate, and a link's
+scale is the least gap that would change one of its readers by that reader's scale.
 """
 
 import numpy as np
@@ -13,11 +13,11 @@ from openmdao_atc.numerics.arrays import Matrix, Vector, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.joint import Joint
 
-# Random moves of the design, from which a change through the links is estimated.
+# Random directions from which the norm is estimated (Hutchinson, 1989). Each costs a linear solve.
 _MOVES = 6
-# The longest chain of links along which an error is followed.
+# The longest chain of links along which a gap's effect is followed.
 _RELAYS = 2
-# Terms never count as cancelling to less than this share of themselves.
+# A total derivative counts as at least this share of the partial one, or a scale could be zero.
 _CANCELLED = 1e-6
 
 
@@ -47,7 +47,7 @@ def joint_scales(
 def _as_noticed(
     joint: Joint, on_copies: Triplets, plain: Vector, signed_violations: Vector, is_link: Vector
 ) -> Vector:
-    """Shrink each link to the error that a function would notice, also by way of other links."""
+    """Shrink each link's scale to the gap that changes some function by its own scale."""
     rows, quantities = on_copies.rows, joint.quantities[on_copies.columns]
     is_read, scales = (rows > 0) & (joint.row_quantities[rows] != quantities), plain.copy()
     for _ in range(_RELAYS):
@@ -60,7 +60,7 @@ def _as_noticed(
 
 
 def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -> Matrix | None:
-    """Random steps of the unknowns, in sizes, that keep the links. None if those are singular."""
+    """Random steps of the unknowns, scaled, that keep the links. None if those are singular."""
     count = joint.quantities.max() + 1
     copied = np.bincount(joint.quantities, is_copy) > 0
     by_quantity = Triplets(
@@ -69,7 +69,7 @@ def _moves(joint: Joint, jacobian: Triplets, is_copy: Vector, is_link: Vector) -
         jacobian.values * is_link[jacobian.rows],
         (is_link.size, count),
     )
-    # Of a kin's links, only the one that has the response is left once the copies are one.
+    # Of a quantity's links, only the one that has the response is left once the copies are one.
     signs = np.sign(
         by_quantity.holding(
             by_quantity.values * (joint.row_quantities[by_quantity.rows] == by_quantity.columns)

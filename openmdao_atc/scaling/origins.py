@@ -1,4 +1,4 @@
-"""Where a run measures each variable from: zero, unless that says nothing of its size."""
+"""Each variable's origin: zero, unless its magnitude far exceeds its plausible changes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -60,11 +60,11 @@ def find_origins(
         joint.lower[at], joint.upper[at], joint.row_lower, joint.row_upper, nominal[at], stated[at]
     )
     guesses = np.minimum(np.abs(x), limits.width)
-    # Some copies, like a stiffness matrix, are fit to be read only as a design gave them.
+    # Copies aren't probed: a stiffness matrix with one entry changed may be singular.
     lengths = measure_lengths(
         merged, limits, merged.base, guesses, 0 * x, objective, ~joint.follows[at], _ON_LIMIT
     )
-    # An output ranges as far as its inputs move it, however soon its readers would notice.
+    # An output's range is the change that its inputs can cause.
     linear_changes = abs(merged.base.jacobian) @ lengths
     links = np.flatnonzero(joint.row_quantities >= 0)
     linear_changes = peaks(joint.row_quantities[links], linear_changes[links], x.size)
@@ -87,6 +87,6 @@ def _spreads(base: Point, lengths: Vector) -> Vector:
     is_near = ~is_overstated(np.abs(x[left] - x[right]), np.minimum(lengths[left], lengths[right]))
     is_near &= rows[:-1] == rows[1:]
     pairs = sp.coo_matrix((np.ones(is_near.sum()), (left[is_near], right[is_near])), 2 * x.shape)
-    count, scales = connected_components(pairs, directed=False)
-    offsets = x - x[np.unique(scales, return_index=True)[1]][scales]
-    return (peaks(scales, offsets, count) + peaks(scales, -offsets, count))[scales]
+    count, groups = connected_components(pairs, directed=False)
+    offsets = x - x[np.unique(groups, return_index=True)[1]][groups]
+    return (peaks(groups, offsets, count) + peaks(groups, -offsets, count))[groups]

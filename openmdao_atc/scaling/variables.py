@@ -1,9 +1,9 @@
-"""A variable's size is a large but plausible change of it. Three rules set it, none with a unit.
+"""A variable's scale is a large but plausible change of it. Three rules set it, free of units.
 
-1. A variable is at least as large as its value, and no larger than its bounds allow.
-2. Its *context* is the move that would make it the largest term of some function, or of the
-   Lagrangian. A size far below its context is raised toward it, and one far above is lowered.
-3. A copy of an output is as large as that output, or as what the design moves it by.
+1. A scale is at least the variable's magnitude, and at most the width of its bounds.
+2. Its *context* is the move that would make it the largest term of some function's linear model, or
+   of the Lagrangian's. A scale far below its context is raised, and one far above is lowered.
+3. A copy of an output has that output's magnitude, or the change that the design can cause in it.
 """
 
 from collections.abc import Callable
@@ -16,28 +16,32 @@ from openmdao_atc.numerics.arrays import Vector, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.joint import Joint
 
-# A variable that ends near its origin is still this share of the way that it has come.
+# A variable that converges to its origin keeps this share of the way that it has come as its scale.
 _OF_MOVED = 1e-4
-# No variable stays below this share of its context.
+# The least share of its context, or a variable that starts near zero would creep.
 _OF_CONTEXT = 0.03
-# A copy counts as this share of its output's swing, and as zero far below its readers' notice.
+# A copy's least scale: this share of its output's linear change, and this share of its context.
 _OF_LINEAR_CHANGE, _UNNOTICED = 0.3, 1e-6
-# Its context raises no variable beyond this many times what an equality's other terms can balance.
+# A context counts up to this many times the move that an equality's other terms can balance.
 _UNBALANCED = 3.0
-# In one round a size follows its variable down, or its context up, by no more than these factors.
+# The most that a scale changes by in one round, or one odd linearization would ruin it.
 _SHRINK, _GROW = 0.1, 10.0
-# Sizes spread from the variables that have one to those that start at zero, in so many sweeps.
+# Scales spread from the variables that have one to those that start at zero, in so many sweeps.
 _SWEEPS = 6
-# A variable that must move this many sizes to matter is one that the violation doesn't feel.
+# In restoration, a context beyond this many scales means that the violation ignores the variable.
 _UNFELT = 1e8
 # A start below this share of its context is a zero, and so is such a constant beside the terms.
 _NOISE, _HOMOGENEOUS = 1e-10, 1e-6
-# The rounds soon mend a first size that is less than this many times too large.
-_DOUBTED = 1e4
+# A term of at least this share of its function's largest is a main term.
+_MAIN_TERM = 0.1
+# The rounds soon mend a first scale that is less than this many times too large.
+_SUSPECT = 1e4
+# An objective whose slopes are below this share of its value may be near a stationary point.
+_NEARLY_STATIONARY = 0.01
 
 
 class ScaleRules:
-    """The joint problem at one point, with all the unknowns of a kin taken as one."""
+    """The joint program at one point, with all the copies of a quantity taken as one."""
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class ScaleRules:
                 jacobian.rows, joint.quantities[jacobian.columns], jacobian.values, shape
             ).merged()
         )
-        # A link says how large its copy is, but nothing of how much that matters.
+        # A link's slope in its own copy is always 1, and gives no context.
         self._slopes = slopes.holding(
             slopes.values * (joint.row_quantities[slopes.rows] != slopes.columns)
         )
@@ -70,7 +74,7 @@ class ScaleRules:
         self._constants = distances(values - jacobian @ point, joint.row_lower, joint.row_upper)
 
     def first(self, hints: Vector, fallbacks: Vector, objective: float) -> Vector:
-        """At the start. `hints` are the user's sizes, or 0. `fallbacks` serve where all is zero."""
+        """At the start. `hints` are the user's scales, or 0. `fallbacks` serve where all is 0."""
         self._constants[0] = abs(objective)
         context = np.nan_to_num(self._context(self._own), posinf=0.0)
         scales = np.maximum(self._own * (self._own > _NOISE * context), self._most(hints))
@@ -94,7 +98,7 @@ class ScaleRules:
         ]
 
     def next(self, scales: Vector, weights: Vector, curvatures: Vector) -> Vector:
-        """From the last round's `sizes`, and the Lagrangian's weights and diagonal curvature."""
+        """From the last round's scales, and the Lagrangian's weights and diagonal curvature."""
         own, scales = self._own, self._most(scales)
         slopes, totals = np.abs(weights) @ self._slopes, np.bincount(self._quantities, curvatures)
         largest_term = np.max((slopes + totals * own) * own, initial=0.0)
@@ -102,20 +106,20 @@ class ScaleRules:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             weighted = np.where(effects * largest_term > 0, largest_term / effects, np.inf)
         context = np.minimum(weighted, self._context(own, without_objective=True))
-        # Prices can run away, so they raise no size far beyond what the objective bears out.
+        # Multipliers may diverge, so a context from them is capped by one from the objective.
         borne = _GROW**2 * np.max(self._slopes.row(0) * own, initial=0.0)
         if weights[0] and borne < largest_term:
             weighted_low = np.where(np.isfinite(weighted), weighted, 0.0) * borne / largest_term
             least = np.where(np.isfinite(weighted), np.minimum(context, weighted_low), context)
         else:
             least = context
-        if not weights[0]:  # The violation alone says nothing of a variable that it doesn't feel.
+        if not weights[0]:  # Restoration.
             least = least * (weighted < _UNFELT * scales)
         least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
         least = np.minimum(least, _UNBALANCED * self._balanced(scales))
         least = self._follow(least, np.where(self._follows, own, scales))
         most = np.minimum(weighted, context / _OF_CONTEXT)
-        # What its bounds keep positive, like a thickness, acts through its ratio to itself.
+        # A variable with a positive lower bound, like a thickness, acts through its logarithm.
         most = np.where(self._is_positive, np.minimum(most, np.maximum(2.0 * own, least)), most)
         settled = np.minimum(np.maximum(scales, least), most)
         # One that rests at its own stationary point has no slope, and would grow without end.
@@ -128,13 +132,13 @@ class ScaleRules:
         terms = slopes.scaled(1.0, scales)
         magnitudes = np.maximum(terms.row_peaks(), self._constants)
         magnitudes[0] *= not without_objective
-        # In a function with no constant, like x - y, the main terms could all be any size.
+        # In a function with no constant, like x - y, the main terms could have any scale.
         is_free = (self._constants < _HOMOGENEOUS * magnitudes)[slopes.rows]
-        is_free &= terms.values >= 0.1 * magnitudes[slopes.rows]
+        is_free &= terms.values >= _MAIN_TERM * magnitudes[slopes.rows]
         return contexts(slopes.holding(slopes.values * ~is_free), 0 * scales, magnitudes)
 
     def _balanced(self, scales: Vector) -> Vector:
-        """Per kin, the longest move that the other terms of each equality could make up for."""
+        """Per quantity, the longest move that the other terms of each equality could balance."""
         slopes, found = self._slopes, np.full(scales.size, np.inf)
         at = self._is_equality[slopes.rows] & (slopes.values > 0)
         columns, totals = slopes.columns[at], (slopes @ scales + self._constants)[slopes.rows[at]]
@@ -148,27 +152,27 @@ class ScaleRules:
         return np.where(self._follows, np.maximum(least, _OF_LINEAR_CHANGE * linear_changes), least)
 
     def _most(self, values: Vector) -> Vector:
-        """Per kin, the largest of these values of the unknowns."""
+        """Per quantity, the largest of these values of the unknowns."""
         return peaks(self._quantities, values, self._count)
 
 
 def in_doubt(scales: Vector, point: Vector, hints: Vector, fallbacks: Vector) -> Vector:
-    """Per unknown whose first size may rest on a slope that vanishes just here, its apparent size.
+    """Per unknown whose first scale far exceeds its magnitude, that magnitude, and otherwise 0.
 
-    That is so where it starts at its own best value. The slopes nearby tell.
+    A variable that starts at its own stationary point has no slope there, and so a vast context.
     """
     apparent = np.where(np.abs(point) > _NOISE * fallbacks, np.abs(point), fallbacks)
-    return np.where(scales > _DOUBTED * np.maximum(apparent, hints), apparent, 0.0)
+    return np.where(scales > _SUSPECT * np.maximum(apparent, hints), apparent, 0.0)
 
 
 def first_objective_scale(
     slopes: list[Vector], value: float, curvatures: Callable[[], list[float]]
 ) -> float:
-    """What a typical element's objective changes by over one size, given each one's `slopes`."""
-    size = _rms([np.linalg.norm(own) for own in slopes])
-    if size <= 0.01 * abs(value):  # The start may be near a stationary point.
-        size = max(size, _rms(curvatures()))
-    return size or abs(value) or 1.0
+    """What a typical element's objective changes by over one scale, given each one's `slopes`."""
+    scale = _rms([np.linalg.norm(own) for own in slopes])
+    if scale <= _NEARLY_STATIONARY * abs(value):
+        scale = max(scale, _rms(curvatures()))
+    return scale or abs(value) or 1.0
 
 
 def power_of_two(scales: Vector) -> Vector:

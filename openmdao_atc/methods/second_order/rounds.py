@@ -102,7 +102,7 @@ class JointRounds(Rounds):
             infeasibility=float(offsets.sum()),
             culprit=(culprit, worst - rows.start),
             magnitude=largest(join(self._points()) / self._first_scales),
-            gap=largest(offsets) / 3,  # Its sizes are current, so it is held to those as well.
+            gap=largest(offsets) / 3,  # In the current scales, which may be finer than the first.
             noise=NOISES * noise[joint.links],
         )
 
@@ -125,7 +125,7 @@ class JointRounds(Rounds):
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         before, now = self._forecasts
-        # On a fine mesh, rounding may keep the forecast above what caution asks for.
+        # On a fine mesh, rounding may keep the forecast above a tightened tolerance.
         return now <= allowed or 0.5 * before < now <= allowed / tolerance_factor**0.5
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:

@@ -2,7 +2,7 @@
 
 A function of a sparse model is nonlinear in a few variables, so a few secants give its curvature,
 however large the element is (Griewank and Toint, 1982). Functions with the same nonlinear variables
-are fitted together. Whole Jacobians are kept, so old steps count at today's prices.
+are fitted together. Whole Jacobians are kept, so old steps count at today's multipliers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,6 +20,10 @@ from openmdao_atc.numerics.triplets import Triplets
 _WIDTHS = (4, NARROW, WIDE)
 # The most groups in a batch. A fit needs many times the memory of its secants.
 _GROUPS = 500
+# A variable that has moved less than this share of a function's others isn't known to be linear.
+_HARDLY_MOVED = 0.03
+# A power law stands in for a change of up to this many times a variable, and a slope.
+_MOST_OF_VARIABLE, _MOST_OF_SLOPE = 3.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,12 @@ class Curvature:
     @classmethod
     def joined(cls, parts: Sequence["Curvature"]) -> "Curvature":
         """Of the parts' variables, one after the other."""
-        return cls(*(Triplets.blocks([vars(p)[name] for p in parts]) for name in vars(parts[0])))
+        return cls(
+            Triplets.blocks([part.sparse for part in parts]),
+            Triplets.blocks([part.left for part in parts]),
+            Triplets.blocks([part.right for part in parts]),
+            Triplets.blocks([part.convex for part in parts]),
+        )
 
     def __matmul__(self, step: Vector) -> Vector:
         product = self.sparse @ step
@@ -48,7 +57,7 @@ class Curvature:
         return product
 
     def scaled(self, factor: float, scales: Vector | float = 1.0) -> "Curvature":
-        """Of `factor` times the function, in variables divided by `sizes`."""
+        """Of `factor` times the function, in variables divided by `scales`."""
         return Curvature(
             self.sparse.scaled(factor * scales, scales),
             self.left.scaled(factor * scales),
@@ -61,7 +70,7 @@ class Curvature:
 
 
 def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) -> list[Curvature]:
-    """Per element, of `weights @ functions`, in variables divided by their sizes.
+    """Per element, of `weights @ functions`, in scaled variables.
 
     `crossing` marks, per entry, the secants that cross a kink, and so say nothing of curvature.
     """
@@ -69,21 +78,20 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
     scales, size, width = secants.scales, secants.scales.size, secants.width
     if crossing is not None:
         slopes = np.where(np.c_[crossing, 0 * rows], slopes[:, -1:], slopes)
-    curvatures = (np.abs(slopes - slopes[:, -1:]) > NOISE * np.abs(slopes[:, -1:])).any(axis=1)
-    curvatures &= weights[rows] != 0
-    if not curvatures.any():
+    varies = (np.abs(slopes - slopes[:, -1:]) > NOISE * np.abs(slopes[:, -1:])).any(axis=1)
+    varies &= weights[rows] != 0
+    if not varies.any():
         return [Curvature.of(Triplets.placed([], (width, width)))] * secants.count
     # A constant slope shows that a variable is linear only once the others have moved.
     moves = np.abs(secants.steps).max(axis=1)[columns]
     furthest = peaks(rows, moves, weights.size)
-    curvatures |= (
-        np.bincount(rows, curvatures & (moves < 0.03 * furthest[rows]), weights.size)[rows] > 0
-    )
-    rows, columns = rows[curvatures], columns[curvatures]
+    is_untried = varies & (moves < _HARDLY_MOVED * furthest[rows])
+    varies |= np.bincount(rows, is_untried, weights.size)[rows] > 0
+    rows, columns = rows[varies], columns[varies]
     # One more variable, which never moves, pads the batches.
-    steps = both_ways(secants.points, 3.0) / scales[:, None]
+    steps = both_ways(secants.points, _MOST_OF_VARIABLE) / scales[:, None]
     steps = np.vstack([steps, 0 * steps[0]])
-    changes = both_ways(slopes[curvatures], 10.0) * (weights[rows] * scales[columns])[:, None]
+    changes = both_ways(slopes[varies], _MOST_OF_SLOPE) * (weights[rows] * scales[columns])[:, None]
 
     sparse, convex, left, right = [], [], [], []
     for places, own in _batches(rows, columns, changes, size):

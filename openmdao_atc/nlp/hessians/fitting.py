@@ -1,7 +1,7 @@
 """Fit symmetric matrices to secants, many at once.
 
 Arrays run over groups, then variables, then secants. The fit is Powell's (1970) symmetric update,
-taken over all secants at once, each weighed by how far it is believed. It starts from a diagonal.
+by weighted least squares over all secants (Schnabel, 1983). It starts from a diagonal.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ NOISE = 1e-10
 WIDE = 48
 #: One of no more variables soon has a secant for each.
 NARROW = 12
-# How far a secant one size long is believed, against the matrix that the fit starts from.
+# The weight of a secant of scaled length 1, against the matrix that the fit starts from.
 _TRUST = 10.0
 # A variable that has moved less than this share of the others takes on their curvature.
 _EXPLORED = 0.02
@@ -40,13 +40,13 @@ def both_ways(values: Matrix, most: float) -> Matrix:
 
 
 def _more_consistent(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[Matrix, Matrix]:
-    """Per group, the one of `both_ways` that better fits a symmetric matrix, weighed by belief."""
+    """Per group, the one of `both_ways` that better fits a symmetric matrix, weighted."""
     count, width, kept = *steps.shape[:2], 2 * steps.shape[1] + 4
     steps, changes = (
         both.reshape(count, width, 2, -1)[..., -kept:].transpose(2, 0, 1, 3)
         for both in (steps, changes)
     )
-    # A secant errs by its length, since curvature varies, and by the noise over its length.
+    # A weight is the inverse of an error: truncation grows with the step, and noise is constant.
     belief = 1 / (np.abs(steps[0]).max(axis=1, keepdims=True) ** 2 / _TRUST + NOISE)
     # A change over next to no step has another cause: a variable whose own slope is still zero.
     belief *= np.abs(steps[0]).max(axis=1, keepdims=True) > 1e-4 * lengths[:, None, -kept:]
@@ -64,7 +64,7 @@ def _more_consistent(steps: Matrix, changes: Matrix, lengths: Matrix) -> tuple[M
     skew = np.linalg.norm(products - flip(products), axis=(2, 3))
     relative = skew / (np.linalg.norm(flip(np.abs(steps)) @ np.abs(changes), axis=(2, 3)) + 1e-300)
     way = 1 * (relative[1] < 0.7 * relative[0]), np.arange(count)
-    # Secants that agree better than was assumed, as a quadratic's do, are believed that much more.
+    # Secants that agree better than was assumed, as a quadratic's do, weigh that much more.
     pairs = np.count_nonzero(belief, axis=(1, 2))
     assumed = 0.3 * np.linalg.norm(changes[way], axis=(1, 2)) * np.sqrt(2 * pairs)
     agreement = assumed / (np.maximum(skew[way], 1e-5 * assumed) + 1e-300)
@@ -121,7 +121,7 @@ def _aggregates(
     # With more secants than these, some diagonal would explain two of them by chance.
     kept = np.arange(steps.shape[2]) < count // 2
     unit = np.where(np.abs(typical) > 1e-100, typical, np.inf)
-    # All secants that are believed count alike, or the diagonal would just repeat the nearest.
+    # All well-weighted secants count alike, or the diagonal would just repeat the nearest.
     norms = np.sqrt((steps**2).sum(axis=1, keepdims=True) + _CLEARLY**2)
     steps, changes = steps * kept / norms, changes * kept / (norms * unit[:, :, None])
     error_bounds = np.eye(steps.shape[2]) * np.where(kept, norms**-2, 1.0)
@@ -147,7 +147,7 @@ def _aggregates(
 def _bfgs(
     steps: Matrix, changes: Matrix, diagonal: Matrix, typical: Matrix
 ) -> tuple[Matrix, Matrix, Matrix]:
-    """The BFGS update of the diagonal, in the form of `fit`, for the groups that bend one way.
+    """The BFGS update of the diagonal, in the form of `fit`, for the groups that are definite.
 
     Powell's update alone would make a convex function look like a saddle where it is unexplored.
     """

@@ -12,9 +12,9 @@ from openmdao_atc.nlp.hessians.secants import Secants
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, join
 from openmdao_atc.numerics.triplets import Triplets
 
-# Over a longer step, in sizes, a smooth function can pass for a kink.
+# Over a longer scaled step, a smooth function can pass for a kink.
 _NEAR = 0.05
-# A kink changes the slope this many times faster than a function that bends over its own size.
+# A kink changes the slope this many times faster than a smooth function of unit scaled curvature.
 _ABRUPT = 3.0
 # A parabola's tangents meet halfway. A kink's meet at least this far from there, but by chance.
 _OFF_CENTRE = 0.1

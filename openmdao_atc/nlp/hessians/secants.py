@@ -45,7 +45,7 @@ class Secants:
         self.rows = join((part[0] + at.start for part, at in zip(parts, spans(heights))), int)
         self.columns = join((part[1] + k * self.width for k, part in enumerate(parts)), int)
         self.slopes = np.vstack([part[2] for part in parts]) if self.count > 1 else parts[0][2]
-        #: From the present point to each earlier one, in sizes, and each element's longest move.
+        #: From the present point to each earlier one, scaled, and each element's longest move.
         self.steps = (self.points[:, :-1] - self.points[:, -1:]) / self.scales[:, None]
         by_element = self.steps.reshape(self.count, self.width, self.steps.shape[1])
         self.lengths = np.abs(by_element).max(axis=1, initial=0.0)
