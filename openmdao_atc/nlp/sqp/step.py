@@ -140,11 +140,15 @@ class QPStep:
         return self._working_set.step(0 * self._solution.step, shift)[0][: self.direction.size]
 
 
+def _violations_at_rest(qp: QP) -> Vector:
+    return signed_violation(np.zeros(qp.lower.size), qp.lower, qp.upper)
+
+
 def _steered(qp: QP, count: int, expected_length: float) -> tuple[QP, Solution] | None:
     """Raise the penalty while the step adds to the violation (Byrd, Nocedal and Waltz, 2008)."""
     if (solution := qp.solve_near(expected_length)) is None:
         return None
-    now = np.abs(signed_violation(0 * qp.lower, qp.lower, qp.upper)).sum()
+    now = np.abs(_violations_at_rest(qp)).sum()
     while np.abs(solution.unmet).sum() > now:
         raised = replace(qp, ceiling=_STEERING * qp.ceiling)
         is_too_high = largest(raised.ceiling[:count]) >= _HIGHEST_PENALTY
@@ -156,7 +160,7 @@ def _steered(qp: QP, count: int, expected_length: float) -> tuple[QP, Solution] 
 
 def _with_room(qp: QP, solution: Solution, expected_length: float) -> tuple[QP, Solution]:
     """Relax the rows that can't be met, to a little less than the step could mend."""
-    now = signed_violation(0 * qp.lower, qp.lower, qp.upper)
+    now = _violations_at_rest(qp)
     left, is_equality = _MENDED * solution.unmet + (1 - _MENDED) * now, qp.lower == qp.upper
     relaxed = replace(
         qp,
