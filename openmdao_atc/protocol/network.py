@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Sparse, Vector, ranges, rows_of
 
@@ -66,24 +65,6 @@ class Network:
     #: The element that only evaluates nonlinear coupling functions, if any. It solves no
     #: subproblem: its first slots are the functions' arguments, tied to the elements' values.
     coupler: int | None = None
-
-    @classmethod
-    def alone(cls) -> "Network":
-        """One element, with no links."""
-        no_values, no_indices = np.zeros(0), np.zeros(0, int)
-        return cls(
-            matrix=sp.csr_matrix((0, 0)),
-            slots=[no_indices],
-            hosts=no_indices,
-            lower=no_values,
-            upper=no_values,
-            subjects=no_indices,
-            levels=np.zeros(1, int),
-            has_objective=np.ones(1, bool),
-            names=[],
-            setters=no_indices,
-            responders=no_indices,
-        )
 
     @property
     def rows(self) -> int:

@@ -23,7 +23,6 @@ class Autonomous(Method):
     schedule: str = "jacobi"
 
     _schedules: ClassVar[tuple[str, ...]] = ("jacobi",)
-    _keeps_names: ClassVar[bool] = True
 
     def update(self, state: State) -> None:
         """Its rounds have already set the multipliers and the weights, with the next targets."""
