@@ -5,36 +5,53 @@ gives optimizers a smooth function over their last short steps.
 """
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.codes.examination import Diagnosis, examine
+from openmdao_atc.codes.examination import CLEAN, Diagnosis, examine
 from openmdao_atc.codes.noise import quantum
 from openmdao_atc.codes.site import Run, Site
-from openmdao_atc.codes.stairs import Stairs, worth_a_run
+from openmdao_atc.codes.stairs import Stairs, zeros_to_test
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
+from openmdao_atc.numerics.retry import retry
 
-# Less noise than this share of an output is that of double precision.
-_CLEAN = 1e-12
-# The share of its curvature that still bends a forward difference once that is corrected.
-_LEFT_BENT = 0.2
-# In sizes: the longest step, and how far from where it was measured a curvature holds.
+# The share of a curvature that is assumed to be left in a forward difference after its correction.
+_CURVATURE_ERROR = 0.2
+# In scales: the longest step, and how far from where it was measured a curvature is trusted.
 _LONGEST, _NEARBY = 0.1, 0.2
-# A user's step is kept while its slopes err by less than this, or by little more than the best.
+# A user's step is kept while its slopes err by less than this, or by so many times the least error.
 _WORKS, _NEARLY_BEST = 1e-3, 3.0
 # A code is examined again once an output has grown so much, since its last digit has too.
 _GROWN = 100.0
-# Runs beside a failed one: how far off, in steps, and how many may be in vain per one that helps.
-_NUDGES, _IN_VAIN = (0.011, 0.023), 4
+# In steps: how far beside a failed run another may stand in for it.
+_NUDGE = 0.02
+# Such runs that may fail per one that succeeds. Outside the code's domain, all are wasted.
+_IN_VAIN = 4
+# Past runs that the local model may answer from.
 _REMEMBERED = 30
 # Tries at a step that the noise doesn't drown. The first follows a value that may be almost zero.
 _ATTEMPTS = 10
-# A change must be so many times the noise to tell a slope.
-_HEARD = 30.0
-# A relative change that rounding leaves five digits of.
+# A step grows by the first factor if its change drowns, and by the second if there is none at all.
+_GROWTH, _BLIND_GROWTH = 10.0, 1e3
+# A step is tried again only if it could grow so many times, or is so many times too long.
+_USEFUL_GROWTH, _TOO_LONG = 3.0, 10.0
+# The attempts in which a step may shrink. Later it only grows, so that they end.
+_SHRINKING_ATTEMPTS = 2
+# The signal-to-noise ratio from which a change gives a slope.
+_LEAST_SIGNAL = 30.0
+# A smaller relative change keeps fewer than five digits in double precision.
 _LOST = 1e-11
+# The shortest step in units of the input's last place, so that it is not rounded away.
+_LEAST_PLACES = 100
+# A scale is at most so many steps, plus a share of the value: a large value may be an offset.
+_MOST_STEPS = 1e3
+# The local model answers while its estimated error is below this share of the noise.
+_MODEL_ERROR = 0.4
+# A chosen step is multiplied by this. A round one would make a straight line look rounded.
+_IRRATIONAL = np.e / 3
 
 
 @dataclass(frozen=True)
@@ -56,6 +73,8 @@ class Inputs:
 
 @dataclass(frozen=True)
 class _Anchor:
+    """A separable quadratic model around `x`. Rows are outputs, and columns inputs."""
+
     x: Vector
     slopes: Matrix
     curvatures: Matrix
@@ -72,7 +91,7 @@ class Code:
         self._diagnosis: Diagnosis | None = None
         self._anchor: _Anchor | None = None
         #: Where the curvatures were last measured, and the steps that they were measured with.
-        self._bent: tuple[_Anchor, Vector] | None = None
+        self._curved: tuple[_Anchor, Vector] | None = None
         self._runs: deque[tuple[Vector, Vector]] = deque(maxlen=_REMEMBERED)
         self._context = b""
         self._spare_nudges = _IN_VAIN
@@ -94,10 +113,10 @@ class Code:
 
     @property
     def _fine_noise(self) -> Vector:
-        """What the usual differences feel."""
+        """The noise without that of stairs."""
         if not self._chooses:
             return 0 * self._noise
-        return self._noise * (self._noise > _CLEAN * self._magnitudes)
+        return self._noise * (self._noise > CLEAN * self._magnitudes)
 
     def at(self, context: bytes) -> "Code":
         """`context` stands for all else that the outputs depend on."""
@@ -144,7 +163,7 @@ class Code:
         anchor = self._chosen(site) if self._chooses else self._as_asked(site)
         self._anchor = anchor
         if self._fine_noise.any():
-            # A product of two inputs bends although neither does, so long steps prove nothing.
+            # Mixed second derivatives are not measured, so a long step proves no wide validity.
             input_scales, is_noisy = self._scales(there), self._fine_noise > 0
             variations = (
                 np.abs(anchor.slopes) @ input_scales + np.abs(anchor.curvatures) @ input_scales**2
@@ -154,7 +173,7 @@ class Code:
         scales = np.maximum(np.abs(there), inputs.nominal)
         is_zero = self._was_zero | ((anchor.slopes == 0) & (anchor.curvatures == 0))
         if not self._chooses:
-            is_zero = worth_a_run(is_zero, self._watched, inputs.lower, inputs.is_chosen)
+            is_zero = zeros_to_test(is_zero, self._watched, inputs.lower, inputs.is_chosen)
         self.stairs.find(site, is_zero, ~inputs.is_chosen, self._steps, scales)
         self.stairs.measure(site, np.abs(anchor.slopes) * self._steps, scales)
         return self.stairs.mended(self._slopes_at(x))
@@ -163,8 +182,8 @@ class Code:
         scales = self._scales(site.x)
         found = examine(site, self._declared.steps, scales, self._watched, self.is_suspect)
         self._diagnosis, self._magnitudes = found, np.abs(site.y) + found.variation
-        self._noise, self._bent = found.noise, None
-        is_noisy = (found.noise > _CLEAN * self._magnitudes).any() or found.is_rounded.any()
+        self._noise, self._curved = found.noise, None
+        is_noisy = (found.noise > CLEAN * self._magnitudes).any() or found.is_rounded.any()
         self._chooses = bool(is_noisy or self.is_suspect or not found.steps_work)
         self.is_suspect, self._steps = False, np.abs(self._declared.steps)
 
@@ -179,7 +198,7 @@ class Code:
                     slopes[:, k] = site.parabola(k, step)[0] if is_central else site.slope(k, step)
         if self._anchor and ((slopes == 0) & self._has_slope)[self._watched].any():
             self._has_slope &= slopes != 0
-            self._examine(site)  # That is how rounding shows first.
+            self._examine(site)  # A slope that has become zero is a sign of rounding.
             return self._chosen(site) if self._chooses else _Anchor(site.x, slopes, 0 * slopes)
         if not self._anchor:
             self._has_slope: Mask = slopes != 0
@@ -187,17 +206,17 @@ class Code:
         return _Anchor(site.x, slopes, 0 * slopes)
 
     def _chosen(self, site: Site) -> _Anchor:
-        """Forward differences, less their curvature. Central ones measure that where steps end."""
+        """Forward differences, corrected by a curvature that central ones measure now and then."""
         scales = self._scales(site.x)
 
         def is_near(anchor: _Anchor | None, share: float) -> bool:
             return anchor is not None and largest((site.x - anchor.x) / scales) < share
 
-        is_known = self._bent is not None and is_near(self._bent[0], _NEARBY)
+        is_known = self._curved is not None and is_near(self._curved[0], _NEARBY)
         is_wanted = is_near(self._anchor, _NEARBY) and not is_known
-        if not self._bent or is_wanted or self._declared.is_central.any():
+        if not self._curved or is_wanted or self._declared.is_central.any():
             return self._central(site)
-        self._steps, curvatures = self._best_steps(site), self._bent[0].curvatures * is_known
+        self._steps, curvatures = self._best_steps(site), self._curved[0].curvatures * is_known
         taken, changes = zip(*(site.step(k, step) for k, step in enumerate(self._signed())))
         self._read_digits([site.y, *(site.y + change for change in changes)])
         is_lost = self._is_lost(site, np.abs(np.array(changes).T))
@@ -208,7 +227,7 @@ class Code:
 
     def _central(self, site: Site) -> _Anchor:
         assert self._diagnosis
-        if self._bent:
+        if self._curved:
             self._steps = self._best_steps(site)
         elif not self._diagnosis.steps_work or self._fine_noise.any():
             self._steps = self._first_steps(site)
@@ -220,58 +239,58 @@ class Code:
                 slopes[:, k], curvatures[:, k], changes = site.parabola(k, self._signed()[k])
                 values += [site.y + change for change in changes]
             self._read_digits(values)
-            self._bent = _Anchor(site.x, slopes, curvatures), self._steps
+            self._curved = _Anchor(site.x, slopes, curvatures), self._steps
             # A relative step changes with its input, so it can't be recognized later.
             self._was_asked = self._steps == np.abs(self._declared.steps)
             best = self._best_steps(site)
             signal = (np.abs(slopes) + np.abs(curvatures) * self._steps) * self._steps
             is_lost = self._is_lost(site, signal)
             self._was_zero |= signal == 0
-            # One last digit that turns looks like curvature, so `best` can't judge a lost step.
+            # A change of one last digit looks like curvature, so `best` fails for a lost step.
             pending = is_lost & self._may_grow(site.x)
-            pending |= (best < 0.1 * self._steps) & (attempt < 2)
+            pending |= (_TOO_LONG * best < self._steps) & (attempt < _SHRINKING_ATTEMPTS)
             if not pending.any():
                 break
-            factor = np.where(signal[self._watched].any(axis=0), 10.0, 1e3)
+            factor = np.where(signal[self._watched].any(axis=0), _GROWTH, _BLIND_GROWTH)
             grown = np.minimum(factor * self._steps, self._longest(site.x))
             self._steps = np.where(pending, np.where(is_lost, grown, best), self._steps)
-        self._steps = self._bent[1] if self._bent else self._steps
+        self._steps = self._curved[1] if self._curved else self._steps
         return _Anchor(site.x, slopes, curvatures)
 
     def _is_lost(self, site: Site, changes: Matrix) -> Mask:
         """Per input, whether these changes all drown in the noise."""
-        is_heard = changes > _HEARD * self._noise_at(site.y)[:, None]
-        return np.logical_not(is_heard[self._watched].any(axis=0))
+        is_signal = changes > _LEAST_SIGNAL * self._noise_at(site.y)[:, None]
+        return np.logical_not(is_signal[self._watched].any(axis=0))
 
     def _may_grow(self, x: Vector) -> Mask:
-        return 3 * self._steps < self._longest(x)
+        return _USEFUL_GROWTH * self._steps < self._longest(x)
 
     def _first_steps(self, site: Site) -> Vector:
-        """As if each slope changed wholly over its input's size."""
+        """Before any curvature is known: as if each slope doubled over its input's scale."""
         assert self._diagnosis
         shares = self._noise_at(site.y) / np.maximum(self._diagnosis.variation, 1e-300)
         share = largest(shares[self._watched & (self._diagnosis.variation > 0)])
         steps = np.minimum(self._scales(site.x) * np.sqrt(4 * share), self._longest(site.x))
         asked = np.abs(self._declared.steps)
-        is_kept = self._diagnosis.steps_work & (asked > steps / 10)
+        is_kept = self._diagnosis.steps_work & (asked > steps / _TOO_LONG)
         return np.where(is_kept | (steps == 0), asked, steps)
 
     def _best_steps(self, site: Site) -> Vector:
         """Those that balance noise against curvature (Gill, Murray, Saunders and Wright, 1983)."""
-        assert self._bent
-        (bent, measured_with), scales = self._bent, self._scales(site.x)
-        slopes = np.abs((self._anchor or bent).slopes[self._watched])
-        noise, seen = self._noise_at(site.y)[self._watched, None], bent.curvatures[self._watched]
+        assert self._curved
+        (curved, measured_with), scales = self._curved, self._scales(site.x)
+        slopes = np.abs((self._anchor or curved).slopes[self._watched])
+        noise, seen = self._noise_at(site.y)[self._watched, None], curved.curvatures[self._watched]
         curvatures = np.maximum(np.abs(seen), noise / measured_with**2)
         variations = slopes @ scales + np.abs(seen) @ scales**2
         weights = 1 / np.where(variations > 0, variations, np.inf)[:, None]
         weights = weights * ((slopes > 0) | (slopes == 0).all(axis=0))
         by_noise = 2 * (weights * noise).sum(axis=0)
-        by_curvature = _LEFT_BENT / 2 * (weights * curvatures).sum(axis=0)
+        by_curvature = _CURVATURE_ERROR / 2 * (weights * curvatures).sum(axis=0)
         longest, asked = self._longest(site.x), np.abs(self._declared.steps)
         best = np.sqrt(by_noise / np.maximum(by_curvature, 1e-300))
         best = np.where(best > 0, np.minimum(best, longest), longest)
-        best = np.maximum(best, 100 * np.spacing(np.abs(site.x)))
+        best = np.maximum(best, _LEAST_PLACES * np.spacing(np.abs(site.x)))
 
         def error(steps: Vector) -> Vector:
             return (by_noise / steps + by_curvature * steps) * scales
@@ -284,9 +303,10 @@ class Code:
         return np.where(is_kept, asked, best)
 
     def _signed(self) -> Vector:
-        """A step that is a round number would make a straight line look rounded."""
         asked = self._declared.steps
-        return np.sign(asked) * self._steps * np.where(self._steps == np.abs(asked), 1.0, np.e / 3)
+        return (
+            np.sign(asked) * self._steps * np.where(self._steps == np.abs(asked), 1.0, _IRRATIONAL)
+        )
 
     def _read_digits(self, values: list[Vector]) -> None:
         """The last digit of a rounded output follows its value."""
@@ -312,8 +332,10 @@ class Code:
     def _scales(self, x: Vector) -> Vector:
         inputs = self._declared
         scales = np.where(x != 0, np.abs(x), inputs.nominal)
-        if self._bent:  # A value tells little near zero, or far from it.
-            scales = np.clip(scales, self._steps / _LONGEST, 1e3 * self._steps + _LONGEST * scales)
+        if self._curved:  # A value tells little near zero, or far from it.
+            scales = np.clip(
+                scales, self._steps / _LONGEST, _MOST_STEPS * self._steps + _LONGEST * scales
+            )
         return np.minimum(scales, inputs.upper - inputs.lower)
 
     def _longest(self, x: Vector) -> Vector:
@@ -330,7 +352,7 @@ class Code:
         if not (self._anchor and self._fine_noise.any()):
             return bool((there == x).all())
         move, stale = (np.linalg.norm((p - there) / self._radii) for p in (x, self._anchor.x))
-        return bool(move * (1 + (stale + move) / _LEFT_BENT) <= 0.4)
+        return bool(move * (1 + (stale + move) / _CURVATURE_ERROR) <= _MODEL_ERROR)
 
     def _covering(self, x: Vector) -> tuple[Vector, Vector] | None:
         if not self._fine_noise.any():
@@ -343,15 +365,20 @@ class Code:
         """A mesher may fail at one point and work just beside it."""
         y, there = run(x), x
         self.has_failed |= y is None
-        for nudge in _NUDGES if y is None and self._anchor and may_detour else ():
-            if self._spare_nudges <= 0:
-                break
+        if y is None and self._anchor and may_detour:
             inputs = self._declared
-            there = x + Site(run, x, x, inputs.lower, inputs.upper).inward(nudge * self._steps)
-            self._spare_nudges -= 1
-            if (y := run(there)) is not None:
+            nudge = Site(run, x, x, inputs.lower, inputs.upper).inward(_NUDGE * self._steps)
+
+            def attempt(share: float) -> Vector | None:
+                if self._spare_nudges <= 0:
+                    return None
+                self._spare_nudges -= 1
+                return run(x + share * nudge)
+
+            with suppress(AnalysisFailure):
+                share, y = retry(attempt)
+                there = x + share * nudge
                 self._spare_nudges += 1 + _IN_VAIN
-                break
         if y is None:
             return None
         if not (self._runs and np.array_equal(self._runs[-1][0], there)):

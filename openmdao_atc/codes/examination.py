@@ -8,12 +8,16 @@ from openmdao_atc.codes.noise import quantum
 from openmdao_atc.codes.site import Site, is_still
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
 
-#: In sizes: a move that shows a slope through a few digits, and one that shows no curvature.
-WIDE, _NARROW = 3e-3, 1e-6
-# Differences must foretell a second short step to within this, and a wide one to within that.
+#: Less noise than this share of an output is that of double precision.
+CLEAN = 1e-12
+# In scales: a move that shows a slope through a few digits, and one that shows no curvature.
+_WIDE, _NARROW = 3e-3, 1e-6
+# The relative errors to which differences must predict a second short move, and a wide one.
 _SHORT_MISS, _WIDE_MISS = 1e-4, 0.1
-# A line along which no digit changes is made this much longer.
-_LONGER = 30.0
+# The relative error that curvature may add to that, per scale that the user's step is long.
+_TRUNCATION = 10.0
+# A line along which no digit changes is made this much longer, up to so many times.
+_LONGER, _LENGTHENINGS = 30.0, 3
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Diagnosis:
     noise: Vector
     #: It is rounded to some digit, so its noise can be read off any few values.
     is_rounded: Mask
-    #: What it changes by over the inputs' sizes.
+    #: What it changes by over the inputs' scales.
     variation: Vector
     #: The user's steps have given the slopes.
     steps_work: bool
@@ -32,8 +36,8 @@ class Diagnosis:
 def examine(site: Site, steps: Vector, scales: Vector, watched: Mask, thorough: bool) -> Diagnosis:
     """A clean code takes two runs, besides those of the user's differences."""
     short, near = site.along(site.inward(np.abs(steps)))
-    wide, far = site.along(site.inward(np.maximum(WIDE * scales, 3 * np.abs(steps))))
-    for _ in range(3):
+    wide, far = site.along(site.inward(np.maximum(_WIDE * scales, 3 * np.abs(steps))))
+    for _ in range(_LENGTHENINGS):
         if far[watched].any() or not watched.any():
             break
         wide, far = site.along(site.inward(_LONGER * np.abs(wide)))
@@ -45,19 +49,19 @@ def examine(site: Site, steps: Vector, scales: Vector, watched: Mask, thorough: 
     else:
         slopes = np.array([site.slope(k, step) for k, step in enumerate(steps)]).T
         # A long step misses by its curvature, and works all the same.
-        allowed = _SHORT_MISS + min(10 * largest(steps / scales), _WIDE_MISS)
+        allowed = _SHORT_MISS + min(_TRUNCATION * largest(steps / scales), _WIDE_MISS)
         least = variation * largest(short / scales)
         misses_short = watched & _misses(slopes, short, near, allowed, least)
         misses_wide = watched & _misses(slopes, wide, far, _WIDE_MISS, 0.0)
     if (misses_short & ~is_rounded).any() or thorough:
         move = site.inward(np.minimum(np.abs(steps), _NARROW * scales))
         while (
-            largest(move / scales) < WIDE / _LONGER
+            largest(move / scales) < _WIDE / _LONGER
             and is_still(site.along(move)[1], is_lively & ~is_rounded).any()
         ):
             move = site.inward(_LONGER * np.abs(move))
         noise = np.maximum(noise, site.noise_along(move)[0] * watched)
-    if (misses_wide & (noise <= 1e-12 * variation)).any() or thorough:
+    if (misses_wide & (noise <= CLEAN * variation)).any() or thorough:
         # A loose solver is smooth over a short way. Over too long a one, anything looks like noise.
         found, ranges = site.noise_along(wide / 3)
         noise = np.maximum(noise, found * watched * (found < _WIDE_MISS * ranges))

@@ -8,6 +8,11 @@ from openmdao_atc.numerics.arrays import Matrix, Vector
 POSITIONS = np.array([0.0, 1.0, 2.19, 3.07, 4.31, 5.13, 6.23])
 # How nearly whole a multiple must be, and the largest multiple that a float can show to be so.
 _WHOLE, _LARGEST_MULTIPLE = 1e-5, 1e9
+# A power of two must be so many times the power of ten that fits: a few multiples of ten are often
+# even by chance.
+_BINARY_MARGIN = 30.0
+# Where a quartic leaves so many times less than a cubic, the rest was curvature and no noise.
+_EXPLAINED = 5.0
 
 
 def quantum(values: Matrix) -> Vector:
@@ -15,8 +20,7 @@ def quantum(values: Matrix) -> Vector:
     differences = np.abs(np.nan_to_num(values[1:] - values[0]))
     most, found = differences.max(axis=0), np.zeros(values.shape[1])
     at = np.flatnonzero(most > 1e-290)
-    # A few multiples of ten are often even by chance.
-    for base, margin in ((10.0, 1.0), (2.0, 30.0)):
+    for base, margin in ((10.0, 1.0), (2.0, _BINARY_MARGIN)):
         count = int(np.log(_LARGEST_MULTIPLE) / np.log(base))
         unit = base ** np.floor(np.log(most[at] * (1 + _WHOLE)) / np.log(base))
         for _ in range(count):
@@ -40,4 +44,4 @@ def scatter(positions: Vector, values: Matrix) -> Vector:
         left = changes - basis @ (basis.T @ changes)
         return np.sqrt((left**2).sum(axis=0) / (positions.size - degree - 1))
 
-    return 2 * np.minimum(deviation(3), 5 * deviation(4))
+    return 2 * np.minimum(deviation(3), _EXPLAINED * deviation(4))

@@ -10,11 +10,12 @@ import numpy as np
 from openmdao_atc.codes.noise import POSITIONS, scatter
 from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.numerics.arrays import Mask, Vector
+from openmdao_atc.numerics.retry import retry
 
 #: The outputs at these inputs, or None where the code fails.
 Run: TypeAlias = Callable[[Vector], Vector | None]
-# What a step is multiplied by, in turn, until the code has an answer.
-_DETOURS = (1.0, -1.0, 0.83, -0.83, 0.2, -0.2)
+# The longest step, as a share of the range between the bounds. A longer one may fit neither way.
+_LONGEST = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,8 @@ class Site:
         return shares * np.minimum(lengths, room) * np.where(above >= below, 1.0, -1.0)
 
     def along(self, move: Vector) -> tuple[Vector, Vector]:
-        """That move, or where the code fails a shorter or opposite one, and the outputs' change."""
-        cause = ""
-        for share in (1.0, 0.97, 0.93, 0.3, -1.0):
-            x = self.x + share * move
-            if share < 0 and ((x < self.lower) | (x > self.upper)).any():
-                break
-            try:
-                with probing():
-                    if (y := self.run(x)) is not None:
-                        return x - self.x, y - self.y
-            except AnalysisFailure as failure:
-                cause = f" ({failure})"
-        raise AnalysisFailure(f"it fails all around these inputs{cause}")
+        """That move as it could be made, and the outputs' change."""
+        return self._retried(probing()(self.run), move, (1.0, -1.0))
 
     def far(self, move: Vector) -> Vector | None:
         """The outputs after a move that may trip any guard of the code. None if it does."""
@@ -60,21 +50,14 @@ class Site:
         changes = np.array([0 * self.y, *(change for _, change in found)])
         return scatter(positions, changes), np.ptp(changes, axis=0)
 
-    def step(self, k: int, step: float, avoided: float = 0.0) -> tuple[float, Vector]:
-        """Input `k`'s step as it could be taken, and the outputs' change.
-
-        It keeps clear of the `avoided` one, so that the two give a curvature.
-        """
-        room = self.lower[k] - self.x[k], self.upper[k] - self.x[k]
-        step = np.sign(step) * min(abs(step), 0.4 * (room[1] - room[0]))
-        for factor in (*_DETOURS[:2], -2.0, *_DETOURS[2:], -1.7) if avoided else _DETOURS:
-            x = self.x.copy()
-            x[k] += factor * step
-            taken = x[k] - self.x[k]
-            is_new = taken != 0 and abs(taken - avoided) > 0.5 * abs(avoided)
-            if is_new and room[0] <= taken <= room[1] and (y := self.run(x)) is not None:
-                return float(taken), y - self.y
-        raise AnalysisFailure("it fails on both sides of these inputs, so it has no derivatives")
+    def step(
+        self, k: int, step: float, sides: tuple[float, float] = (1.0, -1.0)
+    ) -> tuple[float, Vector]:
+        """Input `k`'s step as it could be taken, and the outputs' change."""
+        move = np.zeros(self.x.size)
+        move[k] = np.sign(step) * min(abs(step), _LONGEST * (self.upper[k] - self.lower[k]))
+        taken, change = self._retried(self.run, move, sides)
+        return float(taken[k]), change
 
     def slope(self, k: int, step: float) -> Vector:
         taken, change = self.step(k, step)
@@ -83,9 +66,18 @@ class Site:
     def parabola(self, k: int, step: float) -> tuple[Vector, Vector, list[Vector]]:
         """The outputs' slopes and curvatures in input `k`, and the changes that gave those."""
         a, first = self.step(k, step)
-        b, second = self.step(k, -a, avoided=a)
+        b, second = self.step(k, a, sides=(-1.0, 2.0))
         curvature = 2 * (first / a - second / b) / (a - b)
         return first / a - curvature * a / 2, curvature, [first, second]
+
+    def _retried(self, run: Run, move: Vector, sides: tuple[float, float]) -> tuple[Vector, Vector]:
+        def attempt(multiple: float) -> Vector | None:
+            x = self.x + multiple * move
+            is_inside = ((self.lower <= x) & (x <= self.upper)).all()
+            return run(x) if is_inside and (x != self.x).any() else None
+
+        multiple, y = retry(attempt, sides)
+        return (self.x + multiple * move) - self.x, y - self.y
 
 
 def is_still(change: Vector, watched: Mask) -> Mask:

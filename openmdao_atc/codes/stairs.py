@@ -11,7 +11,9 @@ import numpy as np
 
 from openmdao_atc.codes.noise import quantum
 from openmdao_atc.codes.site import Site
+from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.numerics.arrays import Mask, Matrix, Vector
+from openmdao_atc.numerics.retry import retry
 
 # Runs per code that test single zeros. A sparse Jacobian would otherwise take one per output.
 _PROBES = 2
@@ -29,6 +31,13 @@ _CLIMBED = 3.0
 _POSITIONS = np.array([-1.0, -0.37, 0.0, 0.41, 1.0])
 # The secant spans this many flights each way. Over one, a stair more or less would halve it.
 _SECANT = 3.0
+# The shares of the way to a bound that a wide move goes. Codes often fail at the bound itself, and
+# equal shares could cancel.
+_WIDE_SHARES = (0.85, 0.97)
+# The share that a move the other way goes, where the first finds no stair.
+_OTHER_WAY = 0.9
+# A last digit that is below this share of a stair is no stair. It allows for one decimal place.
+_NEXT_DIGIT = 0.09
 
 
 @dataclass
@@ -65,7 +74,7 @@ class Stairs:
             self._is_tested = np.zeros(is_zero.shape, bool)
         is_zero = is_zero & self._watched[:, None] & may_move
         below, above = _room(site, scales)
-        shares = np.random.default_rng(0).uniform(0.85, 0.97, site.x.size) * may_move
+        shares = np.random.default_rng(0).uniform(*_WIDE_SHARES, site.x.size) * may_move
         goes_up = above >= -below
         move = shares * np.where(goes_up, above, below)
 
@@ -109,8 +118,11 @@ class Stairs:
         """Make a move on which these outputs have no slope. Returns those that it changes."""
         self._probes += 1
         self._is_tested |= np.outer(rows, move != 0)
-        if (far := site.far(move)) is None and (far := site.far(move := 0.3 * move)) is None:
+        try:
+            share, far = retry(lambda share: site.far(share * move))
+        except AnalysisFailure:
             return np.zeros_like(rows)
+        move = share * move
         changed = rows & (far != site.y)
         if not changed.any():
             return changed
@@ -126,7 +138,7 @@ class Stairs:
         self, site: Site, k: int, move: float, rows: Mask, step: float, scales: Vector
     ) -> None:
         below, above = _room(site, scales)
-        for end in (move, 0.9 * (below[k] if move > 0 else above[k])):
+        for end in (move, _OTHER_WAY * (below[k] if move > 0 else above[k])):
             values = _line(site, k, np.array([0.0, end]))[1]
             for row in np.flatnonzero(rows & (values[0] != values[-1])).tolist():
                 rows = rows & (np.arange(rows.size) != row)
@@ -138,7 +150,7 @@ class Stairs:
                 return
 
 
-def worth_a_run(is_zero: Mask, watched: Mask, lower: Vector, is_chosen: Mask) -> Mask:
+def zeros_to_test(is_zero: Mask, watched: Mask, lower: Vector, is_chosen: Mask) -> Mask:
     """The zeros to test in a code that has shown all its digits, where most are mere sparsity.
 
     Those are whole rows, whole columns, and those of an input that starts where a count would: at a
@@ -176,19 +188,19 @@ def _jump(site: Site, k: int, move: float, row: int, step: float) -> float:
     """By bisection, the height of a stair of that output. Zero for a ramp, and for a flag."""
     moves, values = _line(site, k, np.array([0.0, move]))
     (left, right), (at_left, at_right) = moves, values[:, row]
-    levels, lasted = {at_left, at_right}, 0
+    seen, lasted = {at_left, at_right}, 0
     while lasted < _HALVINGS:
         middle = (left + right) / 2
         y = site.far(middle * (np.arange(site.x.size) == k))
         if y is None or right - left < step / 2**_HALVINGS:
             return 0.0
         lasted = lasted + 1 if y[row] in (at_left, at_right) else 0
-        levels.add(y[row])
+        seen.add(y[row])
         if abs(y[row] - at_left) >= abs(at_right - y[row]):
             right, at_right = middle, y[row]
         else:
             left, at_left = middle, y[row]
-    is_flag = len(levels) == 2 and at_left * at_right <= 0
+    is_flag = len(seen) == 2 and at_left * at_right <= 0
     return 0.0 if is_flag else float(abs(at_right - at_left))
 
 
@@ -205,4 +217,6 @@ def _heights(site: Site, k: int, flight: _Flight, rows: Mask, room: tuple[float,
     least = np.min(rises, axis=0, where=rises > 0, initial=np.inf)
     # A rounded output's stair is its last digit, which may have moved by a place.
     digit = quantum(values) if len(values) > 1 else 0 * site.y
-    return np.where(digit > 0.09 * flight.heights, digit, np.where(least < np.inf, least, 0.0))
+    return np.where(
+        digit > _NEXT_DIGIT * flight.heights, digit, np.where(least < np.inf, least, 0.0)
+    )

@@ -17,7 +17,7 @@ from openmdao_atc.protocol.subproblem import RelaxedPoint, RelaxedProgram
 
 # The scaled violation that a solve may leave. The coordinator differences the answers, so they
 # must be far more exact than its own `tol`.
-_TOL = 1e-9
+FEASIBILITY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ def solve_subproblem(
     state.objective_scale = request.objective_scale
     if len(request.history) > 1:  # With curvature known, a short step needs little damping.
         state.slope = request.step_length
-    settings = SQPSettings(_TOL, may_restart=False, least_objective_scale=request.objective_scale)
+    settings = SQPSettings(
+        FEASIBILITY, may_restart=False, least_objective_scale=request.objective_scale
+    )
     sqp = SQP(program, program.relaxed(first), state, settings)
     has_converged = converge(sqp, request.iterations, request.negligible)
     if sqp.step:

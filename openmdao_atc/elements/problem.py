@@ -17,8 +17,6 @@ from openmdao_atc.protocol.sample import Sample
 
 #: Names in a subproblem that the user's variables must not take.
 RESERVED = frozenset({"objective", "round", "idle", *PENALTY})
-# How OpenMDAO writes "no bound" among finite ones.
-_UNBOUNDED = 1e30
 # A global search gets a box of this many expected steps each way. A fixed box would limit the
 # accuracy of its answers, and a copy has no bounds of its own.
 _BOX = 10.0
@@ -97,11 +95,11 @@ class Statement:
         point = self._shared.relaxed.functions.unscaled(x)
         return {name: point[port.span] for port, name in zip(self._shared.variables, self.names)}
 
-    def update(self, model: om.Group) -> None:
-        """Declare the bounds and the scales of the solve that is posed."""
+    def update(self, model: om.Group, constraint_factor: float) -> None:
+        """Declare this solve's bounds and scales. The factor is on automatic constraint scales."""
         for name, options in self._design_options():
             model.set_design_var_options(name, **options)
-        for own, options in self._constraint_options():
+        for own, options in self._constraint_options(constraint_factor):
             model.set_constraint_options(own.alias, **options)
 
     def sparsity(self, samples: Sequence[Sample]) -> dict[str, dict[str, Triplets]]:
@@ -149,7 +147,9 @@ class Statement:
             options["adder"] = np.where(is_ours, -functions.origins[port.span], adder)
             yield name, options
 
-    def _constraint_options(self) -> Iterator[tuple[_Constraint, dict[str, Any]]]:
+    def _constraint_options(
+        self, factor: float = 1.0
+    ) -> Iterator[tuple[_Constraint, dict[str, Any]]]:
         functions = self._shared.relaxed.functions
         declared = functions.analysis.model.structure.constraints
         # The residuals of states that the driver solves for follow the model's constraints.
@@ -162,7 +162,7 @@ class Statement:
             lower, upper = lowers[own.rows], uppers[own.rows]
             scaler, adder = scalers[own.rows], adders[own.rows]
             if self._is_ours_to_scale(scaler, adder):
-                scaler = 1 / functions.constraint_scales[own.rows]
+                scaler = factor / functions.constraint_scales[own.rows]
             limits = {"equals": upper} if (lower == upper).all() else _limits(lower, upper)
             # ScipyOptimizeDriver violates a constraint whose scaler is negative.
             yield own, {**limits, "scaler": np.abs(scaler), "adder": adder}
@@ -192,7 +192,4 @@ def _without_index(name: str) -> str:
 
 def _limits(lower: Vector, upper: Vector) -> dict[str, Any]:
     sides = {"lower": lower, "upper": upper}
-    return {
-        side: np.clip(bound, -_UNBOUNDED, _UNBOUNDED) if np.isfinite(bound).any() else None
-        for side, bound in sides.items()
-    }
+    return {side: bound if np.isfinite(bound).any() else None for side, bound in sides.items()}

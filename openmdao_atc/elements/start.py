@@ -14,6 +14,10 @@ from openmdao_atc.protocol.element import Revision
 
 # Points tried for an element that has no answer at the user's start.
 _ATTEMPTS = 40
+# In scales: how far the first of them lie from the start, and the last.
+_NEAREST, _FURTHEST = 1e-3, 3.0
+# A Jacobian that is singular at so many points is singular by its structure, and not by chance.
+_SINGULAR = 3
 
 
 def first_answer(analysis: Analysis, given: Vector, takes_gradients: bool) -> Vector | Revision:
@@ -31,7 +35,7 @@ def first_answer(analysis: Analysis, given: Vector, takes_gradients: bool) -> Ve
             return Revision(differenced=missing.components)
         except AnalysisFailure as failure:
             singular += isinstance(failure, Singular)
-            if isinstance(failure, Singular) and failure.components and singular == 3:
+            if isinstance(failure, Singular) and failure.components and singular == _SINGULAR:
                 return Revision(singular=frozenset(failure.components))
             if attempt == _ATTEMPTS:
                 raise
@@ -48,10 +52,10 @@ def _candidates(analysis: Analysis, point: Vector) -> Iterator[Vector]:
     yield point
     lower, upper = (bound[analysis.variables] for bound in analysis.model.structure.bounds)
     span = upper - lower
-    size = np.where(np.isfinite(span), span, np.maximum(np.abs(point), 1.0))
+    scales = np.where(np.isfinite(span), span, np.maximum(np.abs(point), 1.0))
     random = np.random.default_rng(0)
-    for spread in np.geomspace(1e-3, 3.0, _ATTEMPTS // 2).repeat(2):
-        moved = point + spread * size * random.standard_normal(point.size)
+    for spread in np.geomspace(_NEAREST, _FURTHEST, _ATTEMPTS // 2).repeat(2):
+        moved = point + spread * scales * random.standard_normal(point.size)
         # Reflect off the bounds: the bound itself is often where an analysis fails.
         inward = np.where(
             moved < lower, 2 * lower - moved, np.where(moved > upper, 2 * upper - moved, moved)

@@ -18,6 +18,7 @@ from openmdao_atc.elements.components import Shared
 from openmdao_atc.elements.driver import InnerDriver
 from openmdao_atc.elements.functions import ElementFunctions
 from openmdao_atc.elements.genetic import all_continuous
+from openmdao_atc.elements.optimizer import FEASIBILITY
 from openmdao_atc.elements.ports import ports
 from openmdao_atc.elements.problem import RESERVED, Statement
 from openmdao_atc.elements.relaxed import Relaxed
@@ -183,7 +184,6 @@ class Subproblem:
         """Whether the driver vouches for its answer."""
         request, driver, analysis = relaxed.request, self.problem.driver, self.functions.analysis
         self._pose(relaxed)
-        self._statement.update(self.problem.model)
         if self.abilities.gradients and self._shared.is_large:
             samples = [*request.history, relaxed.evaluated[0]]
             declare_sparsity(driver, self._statement.sparsity(samples))
@@ -197,6 +197,7 @@ class Subproblem:
                 self._accurately(request.step_length),
                 all_continuous(driver, analysis.model.structure, entries),
             ):
+                self._statement.update(self.problem.model, self._constraint_factor())
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
@@ -239,6 +240,13 @@ class Subproblem:
             yield
         finally:
             driver.options["tol"] = given
+
+    def _constraint_factor(self) -> float:
+        """SLSQP holds the violation to its `tol` too, and would spend its runs on rounding."""
+        driver = self.problem.driver
+        if isinstance(driver, om.ScipyOptimizeDriver) and driver.options["optimizer"] == "SLSQP":
+            return float(min(1.0, driver.options["tol"] / FEASIBILITY))
+        return 1.0
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:

@@ -1,5 +1,7 @@
 """A code's runs are the cost: some fail, none is repeated, and a budget holds."""
 
+from functools import cache
+
 import openmdao.api as om
 import pytest
 
@@ -64,24 +66,30 @@ def test_an_input_that_the_design_does_not_move_is_not_differenced(digits):
     assert {fixed for _, fixed in flaws.runs} == {1.0}
 
 
+@cache
+def under_slsqp(tol):
+    """The objective that it reaches on `dear_and_cheap`, the code's runs, and its success."""
+    flaws = Flaws()
+    reference = Case("dear", lambda: dear_and_cheap(flaws), None, None).solve_all_in_one(tol)
+    return objective(reference), len(flaws.runs), reference.driver.result.success
+
+
 @pytest.mark.parametrize("cut", [{"subsystems": ["dear", "cheap"]}, {}], ids=["given", "automatic"])
 def test_a_dear_code_beside_a_hard_element_runs_half_as_often_as_under_slsqp(cut):
-    theirs, ours = Flaws(), Flaws()
-    reference = Case("dear", lambda: dear_and_cheap(theirs), None, None).solve_all_in_one(1e-6)
-    assert reference.driver.result.success
+    (optimum, runs, has_succeeded), ours = under_slsqp(1e-6), Flaws()
+    assert has_succeeded
     prob = dear_and_cheap(ours)
     assert run(prob, **cut).success
-    assert objective(prob) == pytest.approx(objective(reference), rel=1e-5)
-    assert len(ours.runs) <= len(theirs.runs) / 2
+    assert objective(prob) == pytest.approx(optimum, rel=1e-5)
+    assert len(ours.runs) <= runs / 2
 
 
 @pytest.mark.parametrize(
     "options", [{"method": "autonomous"}, {"subsystems": {"all": ["dear", "cheap"]}}], ids=str
 )
 def test_a_long_valley_beside_a_code_is_followed_to_its_end(options):
-    reference = Case("dear", lambda: dear_and_cheap(Flaws()), None, None).solve_all_in_one(1e-8)
     prob = dear_and_cheap(Flaws())
-    assert_optimal(prob, run(prob, **options), objective(reference))
+    assert_optimal(prob, run(prob, **options), under_slsqp(1e-8)[0])
 
 
 def test_the_progress_lines_show_runs(capsys):

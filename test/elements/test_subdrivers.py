@@ -9,6 +9,18 @@ from scipy.optimize import minimize
 import problems
 from helpers import DRIVERS, assert_optimal, model, run, solve
 
+# OpenMDAO's and SciPy's own notes on their optimizers, and on a model without partials.
+pytestmark = [
+    pytest.mark.filterwarnings(f"ignore:(?s).*{text}")
+    for text in (
+        "`disp` and `iprint`",
+        "Unknown solver options",
+        "Driver` is deprecated",
+        "random_state is deprecated",
+        "cannot be impacted",
+        "do not depend on any design variables",
+    )
+]
 WITH_GRADIENTS = [
     "SLSQP",
     "trust-constr",
@@ -129,3 +141,34 @@ def test_a_run_cut_short_does_not_blame_partials_that_were_never_given():
     result = run(prob, subsystems=["a", "b"], subdriver=scipy("COBYLA"), maxiter=1)
     assert result.exit_status == "MAX_ITER"
     assert "contradict" not in result.message
+
+
+@pytest.mark.parametrize("method", ["second_order", "autonomous", "alternating_directions"])
+def test_slsqp_at_its_defaults_needs_no_scaling_from_the_user(method):
+    """`constrained`, with x in thousandths, y in millions and g in millionths."""
+    formulas = {
+        "a": "fa = (x / 1e3 - 1)**2",
+        "b": ["fb = (x / 1e3 - 3)**2 + (1e6 * y - 2)**2", "g = 1e3 * x + 1e12 * y"],
+    }
+    design = {"x": (500, -9e3, 9e3), "y": (2e-7, -1e-6, 1e-6)}
+    prob = model(formulas, design, ("fa", "fb"), {"g": {"upper": 2.5e6}})
+    result = run(prob, subsystems=["a", "b"], method=method, subdriver=scipy("SLSQP"))
+    assert result.success, result.message
+    assert problems.objective(prob) == pytest.approx(3.5, rel=1e-5)
+    assert set(prob.driver.subproblems["b"].driver.get_design_var_values()) == {"x", "y"}
+
+
+def test_a_global_search_gets_bounds_for_a_copy():
+    """The optimum of (x - 1)**2 + (2 x - 3)**2 is 0.2, at x = 1.4."""
+    formulas = {"a": ["fa = (x - 1)**2", "u = 2 * x"], "b": "fb = (u - 3)**2"}
+    prob = model(formulas, {"x": (0.5, -9, 9)}, ("fa", "fb"))
+    options = {"method": "autonomous", "subdriver": {"b": scipy("basinhopping")}}
+    assert_optimal(prob, run(prob, subsystems=["a", "b"], **options), 0.2)
+
+
+def test_bits_for_no_design_variable_do_not_turn_all_into_integers():
+    def genetic():
+        return om.SimpleGADriver(bits={"step": 16})
+
+    with pytest.raises(ValueError, match="'step', which is no design variable"):
+        run(constrained(), subsystems=["a", "b"], subdriver=genetic)

@@ -20,9 +20,11 @@ from openmdao_atc.protocol.sample import Sample
 
 _Sweep: TypeAlias = dict[int, Sample | None]
 
-# Copies follow their responses until they are this near, in at most so many sweeps. Some, like a
-# stiffness matrix, are fit to be read only as a design gave them.
-_ASTRAY, _SWEEPS = 1e-5, 3
+# Copies follow their responses to this relative gap. Some, like a stiffness matrix, are valid
+# inputs only if they are what a design gave.
+_GAP = 1e-5
+# The most sweeps around a loop. Each runs its elements, and later steps close the rest.
+_SWEEPS = 3
 # A response near zero counts as this share of its link's scale.
 _NEAR_ZERO = 1e-4
 
@@ -31,7 +33,7 @@ class Following:
     def __init__(self, state: JointState, row_scales: Vector) -> None:
         self._state, self._joint = state, state.joint
         self._copies = self._joint.unknowns[self._joint.copies]
-        self._noticed = row_scales[self._joint.copy_links]
+        self._link_scales = row_scales[self._joint.copy_links]
 
     def evaluate(self, point: Vector) -> tuple[Vector, list[Sample | None]]:
         """The point that was reached. After a wave that fails, the elements stay as they were."""
@@ -43,7 +45,7 @@ class Following:
             point[at] = np.clip(slots[joint.sources[wave.fed]], joint.lower[at], joint.upper[at])
             own = self._converge(wave, point, slots, is_fed=True)
             if None in own.values() and (point[at] != predicted).any():
-                # From a start at which the whole model fails, the copies lead the way.
+                # From a start at which the whole model fails, only the predictions may work.
                 point[at] = predicted
                 own = self._converge(wave, point, slots, is_fed=False)
             for e, sample in own.items():
@@ -54,15 +56,15 @@ class Following:
 
     def _converge(self, wave: Wave, point: Vector, slots: Vector, is_fed: bool) -> _Sweep:
         """Hand each response to its copies a few times, unless that only widens the gaps."""
-        at, noticed, tried = self._copies[wave.inner], self._noticed[wave.inner], []
+        at, scales, tried = self._copies[wave.inner], self._link_scales[wave.inner], []
         if (is_expensive := self._state.is_expensive[at]).any():
             self._ahead_of_codes(wave, point, slots)
         for _ in range(1 + _SWEEPS):
             found = self._sweep(wave.elements, point, slots)
             responses = slots[self._joint.sources[wave.inner]]
             gaps = np.nan_to_num(responses - point[at])
-            tried.append((None in found.values(), largest(gaps / noticed), point[at], found))
-            allowed = _ASTRAY * np.clip(np.abs(responses), _NEAR_ZERO * noticed, noticed)
+            tried.append((None in found.values(), largest(gaps / scales), point[at], found))
+            allowed = _GAP * np.clip(np.abs(responses), _NEAR_ZERO * scales, scales)
             if (np.abs(gaps) <= allowed).all():
                 failed = [e for e, sample in found.items() if not sample]
                 if len(failed) == 1 and is_fed:
@@ -87,7 +89,7 @@ class Following:
                 slots[state.network.slots[e]] = old.slots + change
             gaps = np.nan_to_num(slots[joint.sources[wave.inner]] - point[at])
             self._move(point, at, self._closing(wave, gaps))
-            if largest(gaps / self._noticed[wave.inner]) <= _ASTRAY:
+            if largest(gaps / self._link_scales[wave.inner]) <= _GAP:
                 break
 
     def _sweep(self, elements: list[int], point: Vector, slots: Vector) -> _Sweep:
@@ -103,7 +105,7 @@ class Following:
         point[at] = np.clip(point[at] + moves, self._joint.lower[at], self._joint.upper[at])
 
     def _closing(self, wave: Wave, gaps: Vector) -> Vector:
-        """The copies' move that closes these gaps, with what it does to the other responses."""
+        """Newton's step for the copies, with the last linearization of the loop."""
         if not self._feedback:
             return gaps
         return self._feedback(np.bincount(wave.inner, gaps, self._copies.size))[wave.inner]

@@ -18,8 +18,10 @@ from openmdao_atc.numerics.arrays import Vector
 
 #: The errors that mean "not at this point". Others are bugs.
 FAILURES = (om.AnalysisError, ValueError, FloatingPointError, OverflowError)
-# Per code: the bytes of outputs that are kept, and the fewest runs.
+# Per code: the bytes of answers that are kept, and the fewest answers, however large they are.
 _BYTES, _LEAST_KEPT = 2**21, 8
+# The bytes that an answer takes besides its outputs.
+_OVERHEAD = 200
 
 
 @dataclass
@@ -88,7 +90,7 @@ class Ledger:
                     raise
                 answer = outputs.copy()
             memory.answers[key] = answer
-            if len(memory.answers) > max(_BYTES // (outputs.nbytes + 200), _LEAST_KEPT):
+            if len(memory.answers) > max(_BYTES // (outputs.nbytes + _OVERHEAD), _LEAST_KEPT):
                 del memory.answers[next(iter(memory.answers))]
             if isinstance(answer, Exception):
                 raise _without_traceback(answer)

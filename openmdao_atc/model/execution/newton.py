@@ -16,12 +16,16 @@ from openmdao_atc.numerics.factors import factorize
 _CONVERGED = 1e-12
 # Where rounding stops all progress, a step this small still counts as converged.
 _STAGNATED = 1e-7
-_STEPS = 50
-_HALVINGS = 12
+# The most Newton steps, and the most halvings of one, before the analysis counts as failed.
+_STEPS, _HALVINGS = 50, 12
+# A Jacobian is reused while each step is at most this share of the one before.
+_CONTRACTION = 0.1
+# A state's least scale, relative to the largest. A state that is zero has none of its own.
+_LEAST_SCALE = 1e-6
 
 
 class Newton:
-    """Damped. A Jacobian is reused for as long as its steps shrink fast."""
+    """A chord method, damped until the next step is shorter (the natural monotonicity test)."""
 
     def __init__(self, model: Model, unknowns: Indices, linearize: Callable[[], Partials]) -> None:
         self._model, self._unknowns, self._linearize = model, unknowns, linearize
@@ -31,7 +35,7 @@ class Newton:
         self.may_overstep = False
 
     def offer(self, partials: Partials) -> None:
-        """These were just paid for, and are likely the nearest to the next point."""
+        """Partials that were taken anyway, to start the next solve with."""
         self._offered = partials
 
     def converge(self, residuals: Callable[[], Vector]) -> bool:
@@ -48,17 +52,17 @@ class Newton:
                 found = residuals()
             except AnalysisFailure:
                 return None
-            return found, largest(lu.solve(found) / size)
+            return found, largest(lu.solve(found) / scales)
 
         values[unknowns] = np.clip(values[unknowns], lower, upper)
         residual, fresh = residuals(), False
-        size = np.zeros(unknowns.size)
+        scales = np.zeros(unknowns.size)
         for _ in range(_STEPS):
             if self._lu is None:
                 self._lu, fresh = factorize(self._linearize().block(unknowns, unknowns)), True
             start, step = values[unknowns], -self._lu.solve(residual)
-            size = np.maximum(size, self._magnitudes(np.abs(start) + np.abs(step)))
-            length = largest(step / size)
+            scales = np.maximum(scales, self._magnitudes(np.abs(start) + np.abs(step)))
+            length = largest(step / scales)
             if length <= _CONVERGED:
                 return True
             if self.may_overstep:
@@ -78,7 +82,7 @@ class Newton:
                 self._lu = None
                 continue
             residual, fresh = tried[0], False
-            if tried[1] > 0.1 * length:
+            if tried[1] > _CONTRACTION * length:
                 self._lu = None
         self._lu = None
         return False
@@ -88,4 +92,4 @@ class Newton:
         variable, count = self._model.structure.variable_of[self._unknowns], values.size
         variable = np.unique(variable, return_inverse=True)[1]
         own = peaks(variable, values, count)[variable]
-        return np.maximum(own, max(1e-6 * largest(values), 1e-300))
+        return np.maximum(own, max(_LEAST_SCALE * largest(values), 1e-300))

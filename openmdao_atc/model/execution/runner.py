@@ -15,6 +15,9 @@ from openmdao_atc.model.structure.inventory import iterates
 from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Vector, distinct, join, largest
 
+# A solver that ran out of iterations has converged if its relative residuals are below this.
+_NEARLY_CONVERGED = 1e-6
+
 
 class Runner:
     """On a rank that doesn't hold the node, it has no `systems`, and does nothing."""
@@ -111,7 +114,7 @@ class Runner:
             system.run_apply_nonlinear()
             residuals, outputs = (_scaled(system, v) for v in (system._residuals, system._outputs))
             is_met = all(
-                largest(residuals[a:b]) <= 1e-6 * max(1.0, largest(outputs[a:b]))
+                largest(residuals[a:b]) <= _NEARLY_CONVERGED * max(1.0, largest(outputs[a:b]))
                 for _, a, b in system._outputs.ranges()
             )
             if not all(crew.exchange("converged", is_met)):

@@ -162,7 +162,7 @@ class Whole:
         return self._correction(self._residuals() + self._left_in_blocks)
 
     def difference(self, suspects: Iterable[Leaf], scales: Vector) -> None:
-        """From now on, ignore these leaves' partials. `sizes` has a plausible change per entry."""
+        """From now on, ignore these leaves' partials. `scales` has a plausible change per entry."""
         for suspect in suspects:
             self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, scales)
 
