@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from openmdao_atc.nlp.hessians.bfgs import along_path
 from openmdao_atc.nlp.hessians.fitting import NARROW, NOISE, WIDE, both_ways, fit, flip
 from openmdao_atc.nlp.hessians.secants import Secants
 from openmdao_atc.numerics.arrays import Indices, Mask, Matrix, Vector, peaks
@@ -20,6 +21,10 @@ from openmdao_atc.numerics.triplets import Triplets
 _WIDTHS = (4, NARROW, WIDE)
 # The most groups in a batch. A fit needs many times the memory of its secants.
 _GROUPS = 500
+# BFGS is tried after so many linearizations, in up to so many variables, where the fit has missed
+# the last change of the gradient by this share. Without it, a chain of Rosenbrock's valleys takes
+# thousands of iterations.
+_LONG, _DENSE, _MISLED = 8, 300, 0.3
 # A variable that has moved less than this share of a function's others isn't known to be linear.
 _HARDLY_MOVED = 0.03
 # A power law stands in for a change of up to this many times a variable, and a slope.
@@ -73,7 +78,35 @@ def estimate(secants: Secants, weights: Vector, crossing: Mask | None = None) ->
     """Per element, of `weights @ functions`, in scaled variables.
 
     `crossing` marks, per entry, the secants that cross a kink, and so say nothing of curvature.
+    Along a winding valley, old secants mislead the fit. BFGS forgets them, and is taken where it
+    has predicted the last change of the gradient better.
     """
+    found, width = _fitted(secants, weights, crossing), secants.width
+    if crossing is not None or secants.points.shape[1] < _LONG or not _WIDTHS[0] < width <= _DENSE:
+        return found
+    gradients = np.zeros(secants.points.shape)
+    np.add.at(gradients, secants.columns, weights[secants.rows, None] * secants.slopes)
+    scales, earlier = secants.scales[:, None], None
+    steps = np.split(np.diff(secants.points) / scales, secants.count)
+    changes = np.split(np.diff(gradients) * scales, secants.count)
+    for e, (step, change) in enumerate(zip(steps, changes)):
+        if (bfgs := along_path(step[:, :-1], change[:, :-1])) is None:
+            continue
+        last = np.linalg.norm(change[:, -1])
+        bfgs_error = np.linalg.norm(bfgs @ step[:, -1] - change[:, -1])
+        if bfgs_error > last:
+            continue
+        earlier = earlier or _fitted(secants.before(), weights, None)
+        error = np.linalg.norm(earlier[e] @ step[:, -1] - change[:, -1])
+        if (
+            error > max(_MISLED * last, bfgs_error)
+            and (own := along_path(step, change)) is not None
+        ):
+            found[e] = Curvature.of(Triplets.of(own))
+    return found
+
+
+def _fitted(secants: Secants, weights: Vector, crossing: Mask | None) -> list[Curvature]:
     rows, columns, slopes = secants.rows, secants.columns, secants.slopes
     scales, size, width = secants.scales, secants.scales.size, secants.width
     if crossing is not None:

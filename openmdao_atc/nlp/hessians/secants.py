@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -45,6 +46,17 @@ class Secants:
         self.rows = join((part[0] + at.start for part, at in zip(parts, spans(heights))), int)
         self.columns = join((part[1] + k * self.width for k, part in enumerate(parts)), int)
         self.slopes = np.vstack([part[2] for part in parts]) if self.count > 1 else parts[0][2]
+        self._measure_steps()
+
+    def before(self) -> "Secants":
+        """As they were without the present sample."""
+        earlier = copy(self)
+        earlier.points, earlier.values = self.points[:, :-1], self.values[:, :-1]
+        earlier.slopes = self.slopes[:, :-1]
+        earlier._measure_steps()
+        return earlier
+
+    def _measure_steps(self) -> None:
         #: From the present point to each earlier one, scaled, and each element's longest move.
         self.steps = (self.points[:, :-1] - self.points[:, -1:]) / self.scales[:, None]
         by_element = self.steps.reshape(self.count, self.width, self.steps.shape[1])
