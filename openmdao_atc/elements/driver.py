@@ -21,13 +21,12 @@ class InnerDriver(ExtendedScipyDriver):
 
     own_optimizer = "sparse_sqp"
 
-    def __init__(self, shared: Shared, place: Callable[[Vector], None]) -> None:
-        """`place` sets the problem's design variables to a scaled point."""
+    def __init__(self, shared: Shared, design: Callable[[Vector], dict[str, Vector]]) -> None:
+        """`design` gives the design variables by name, at a scaled point."""
         super().__init__(
             disp=False, singular_jac_behavior="ignore", invalid_desvar_behavior="ignore"
         )
-        self._shared, self._place = shared, place
-        self.round_number = 0
+        self._shared, self._design_at = shared, design
         #: The points that the last solve linearized, and last its solution.
         self.visited: list[Sample] = []
         #: Its constraints' multipliers, which are the next solve's first guess.
@@ -48,8 +47,7 @@ class InnerDriver(ExtendedScipyDriver):
         def show(x: Vector) -> None:
             if shows and shown[0] != x.tobytes():
                 shown[0] = x.tobytes()
-                self._place(x)
-                self._record_run("round", self.round_number)
+                self._record_run(self._design_at(x))
 
         def sample(x: Vector, linearized: bool) -> Sample:
             found = functions.sample(x, linearized)

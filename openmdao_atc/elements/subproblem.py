@@ -24,13 +24,13 @@ from openmdao_atc.elements.problem import RESERVED, Statement
 from openmdao_atc.elements.relaxed import Relaxed
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.model.hooks.problems import (
+    declare_sparsity,
     has_recorders,
     inner_problem,
     interruptible,
     set_up_inner,
     start_system_recorders,
 )
-from openmdao_atc.model.hooks.sparsity import declare_sparsity
 from openmdao_atc.numerics.arrays import Mask, Vector, largest
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
@@ -71,7 +71,7 @@ class Subproblem:
         )
         #: The `problem`, once it has been built.
         self.built: om.Problem | None = None
-        self._default = InnerDriver(self._shared, self._place)
+        self._default = InnerDriver(self._shared, lambda x: self._statement.values(x))
         if driver is not None:
             # Its abilities are known only once it is set up, for which it may need finite bounds.
             self.abilities = Abilities(searches_box=True)
@@ -205,7 +205,6 @@ class Subproblem:
 
     def _run_driver(self, round_number: int) -> bool:
         self.problem.set_val("round", round_number)
-        self._default.round_number = round_number
         prefix = f"round{round_number}"
         with interruptible(self.problem.driver):
             result = self.problem.run_driver(case_prefix=prefix, reset_iter_counts=False)
@@ -311,13 +310,10 @@ class Subproblem:
         penalty = Penalty(np.zeros(slots), np.zeros(slots), np.ones(slots))
         return Relaxed(functions, self._soft, Request(start, penalty))
 
-    def _place(self, x: Vector) -> None:
-        for name, value in self._statement.values(x).items():
-            self.problem.set_val(name, value)
-
     def _pose(self, relaxed: Relaxed) -> None:
         self._shared.relaxed, penalty = relaxed, relaxed.request.penalty
         if self.built:
-            self._place(relaxed.request.start)
+            for name, value in self._statement.values(relaxed.request.start).items():
+                self.built.set_val(name, value)
             for name in self._shared.penalty_names:
                 self.built.set_val(name, getattr(penalty, name))

@@ -11,6 +11,8 @@ from helpers import assert_optimal, model, run
 from openmdao_atc import verify
 from problems.codes import Code, Flaws
 
+# The notes on replaced steps and on jumps are asserted where they are the subject.
+pytestmark = pytest.mark.filterwarnings("ignore:The (difference steps|outputs) of")
 # With u = x + 2 y, the least of (u - 4)**2 + x**2 + y**2 is 8 / 3.
 REST, OPTIMUM = {"miss": "g = (u - 4)**2", "total": "f = g + x**2 + y**2"}, 8 / 3
 START = {"x": (0.3, -5, 5), "y": (0.2, -5, 5)}
@@ -101,6 +103,7 @@ def in_a_loop(flaws):
 
 
 @pytest.mark.parametrize("options", [{}, {"maxiter": 1}, {"max_evaluations": 30}], ids=str)
+@pytest.mark.filterwarnings("ignore:The top level group has a nonlinear solver")
 def test_the_last_run_of_a_code_in_a_loop_is_at_the_final_design(options):
     prob = in_a_loop(flaws := Flaws())
     run(prob, **options)

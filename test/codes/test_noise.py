@@ -20,6 +20,8 @@ from wing_checks import (
     with_step_reports,
 )
 
+# The notes on replaced steps and on jumps are asserted where they are the subject.
+pytestmark = pytest.mark.filterwarnings("ignore:The (difference steps|outputs) of")
 METHODS = ["second_order", "autonomous"]
 # The flaw, and the accuracy that it allows: some ten times the noise.
 NOISY = {

@@ -11,6 +11,8 @@ from problems import Case, objective, violation
 from problems.codes import Code, Flaws, dear_and_cheap, wing
 from wing_checks import assert_at_optimum, assert_no_repeats
 
+# The notes on replaced steps and on jumps are asserted where they are the subject.
+pytestmark = pytest.mark.filterwarnings("ignore:The (difference steps|outputs) of")
 METHODS = ["second_order", "autonomous"]
 
 
@@ -103,6 +105,7 @@ def test_the_progress_lines_show_runs(capsys):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("most", [1, 2, 7, 25, 40])
+@pytest.mark.filterwarnings("ignore:The model holds its start")
 def test_a_budget_is_a_hard_limit_and_says_whose_it_was(most, method):
     flaws = Flaws(digits=6)
     result = run(wing(flaws), method=method, max_evaluations={"spar": most})
@@ -148,8 +151,10 @@ def test_a_budget_holds_in_a_private_team():
     assert len(flaws.runs) <= 40
 
 
-@pytest.mark.parametrize(("method", "most"), [("second_order", 40), ("autonomous", 250)])
-def test_a_spent_run_leaves_a_better_design_and_is_restarted(method, most):
+@pytest.mark.parametrize("method", METHODS)
+def test_a_spent_run_leaves_a_better_design_and_is_restarted(method):
+    assert run(wing(free := Flaws(digits=6)), method=method).success
+    most = 3 * len(free.runs) // 4
     start = wing(Flaws()).setup()
     start.run_model()
     prob = wing(Flaws(digits=6))

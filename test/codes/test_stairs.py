@@ -9,6 +9,8 @@ from helpers import model, run
 from openmdao_atc import ATCDriver, PrivateElement, verify
 from problems.codes import Code, Flaws
 
+# The notes on replaced steps and on jumps are asserted where they are the subject.
+pytestmark = pytest.mark.filterwarnings("ignore:The (difference steps|outputs) of")
 pytestmark = pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.DerivativesWarning")
 ROUNDINGS = [math.floor, math.ceil, round]
 FORMS = pytest.mark.parametrize("is_private", [False, True], ids=["open", "team"])
@@ -130,6 +132,7 @@ def test_a_wide_move_may_trip_a_guard_of_the_code():
 
 
 @pytest.mark.parametrize("upper", [3, None])
+@pytest.mark.filterwarnings("ignore:.*declared to be exactly zero")
 def test_a_count_with_a_declared_slope_of_zero_is_no_optimum(upper):
     class Stack(om.ExplicitComponent):
         def setup(self):

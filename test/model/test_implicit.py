@@ -84,8 +84,10 @@ def test_a_groups_guess_is_honoured_where_the_cut_runs_through_it():
     prob, _ = assert_matches_all_in_one(build, ["plain.root", "plain.a", "plain.b"])
     assert prob.get_val("s") < 0
     guesses.clear()
-    prob.driver.subproblems["plain.root"].set_val("step", 0.01)
-    prob.driver.subproblems["plain.root"].run_model()
+    root = prob.driver.subproblems["plain.root"]
+    for name in root.model.get_design_vars():
+        root.set_val(name, root.get_val(name) + 0.01)
+    root.run_model()
     assert guesses
 
 

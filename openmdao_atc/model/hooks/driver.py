@@ -228,9 +228,10 @@ class ExtendedScipyDriver(om.ScipyOptimizeDriver):
                 self.supports[f"{kind}_constraints"] = True
             self.supports["gradients"], self.supports._read_only = True, True
 
-    def _record_run(self, name: str, value: Any) -> None:
-        """Run the model with this design variable, as one recorded iteration."""
+    def _record_run(self, design: dict[str, Any]) -> None:
+        """Run the model with these design variables, as one recorded iteration."""
         with RecordingDebugging(self._get_name(), self.iter_count, self):
-            self._problem().set_val(name, value)
+            for name, value in design.items():
+                self._problem().set_val(name, value)
             self._run_solve_nonlinear()
         self.iter_count += 1

@@ -64,10 +64,11 @@ def interruptible(driver: Driver) -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-def declare_sparsity(driver: Driver, variable: str, patterns: dict[str, Triplets]) -> None:
-    """Per constraint, for the next run. pyOptSparse uses it, and other drivers ignore it."""
+def declare_sparsity(driver: Driver, patterns: dict[str, dict[str, Triplets]]) -> None:
+    """By constraint and design variable, for the next run. Only pyOptSparse uses it."""
     driver._total_jac_sparsity = {
-        name: {variable: (own.rows, own.columns, own.shape)} for name, own in patterns.items()
+        constraint: {name: (own.rows, own.columns, own.shape) for name, own in blocks.items()}
+        for constraint, blocks in patterns.items()
     }
 
 
