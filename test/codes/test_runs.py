@@ -152,8 +152,10 @@ def test_a_budget_holds_in_a_private_team():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:The model holds its start")
 def test_a_spent_run_leaves_a_better_design_and_is_restarted(method):
-    assert run(wing(free := Flaws(digits=6)), method=method).success
+    free = Flaws(digits=6)
+    assert run(wing(free), method=method).success
     most = 3 * len(free.runs) // 4
     start = wing(Flaws()).setup()
     start.run_model()
