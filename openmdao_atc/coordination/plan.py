@@ -143,6 +143,17 @@ class Plan:
             for team in self.teams.values():
                 stack.callback(team.close)
 
+    def silence_copies(self, rank: int) -> None:
+        """Every rank has each subproblem, but only the first that holds it may record it."""
+        for subproblem, analysis in zip(self.subproblems, self.analyses):
+            if subproblem.built and rank != min(analysis.holders, default=0):
+                silence(subproblem.built)
+
+    def close_recorders(self) -> None:
+        for subproblem in self.subproblems:
+            if subproblem.built:
+                subproblem.built.cleanup()
+
     def recorded_elements(self) -> set[int]:
         """Those with a recorder on their subproblem, or on one of their systems or solvers."""
         nodes = self.model.structure.nodes

@@ -33,10 +33,10 @@ class Run:
         self.plan, self.executor, self.start, self.normalize = plan, executor, start, normalize
         self.units = natural if normalize else Units(natural.terms, plan.raw_scales())
         network = plan.rescale(self.units)
-        self._frames = executor.tell(Element.frame, executor.to_all())
-        self._variables = join((frame.variables for frame in self._frames), int)
+        self.frames = executor.tell(Element.frame, executor.to_all())
+        self._variables = join((frame.variables for frame in self.frames), int)
         self._unread = plan.model.values[plan.model.structure.design.entries]
-        self._scales = [natural.scales.entries[frame.variables] for frame in self._frames]
+        self._scales = [natural.scales.entries[frame.variables] for frame in self.frames]
         executor.tell(Element.begin, dict(enumerate(zip(start.points, self._scales))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
@@ -59,7 +59,7 @@ class Run:
         self, method: Method, points: list[Vector], values: Vector, multipliers: Vector
     ) -> None:
         """Start the method anew, from these scaled numbers. The count of rounds goes on."""
-        unscaled = (own.unscaled(x) for own, x in zip(self._frames, points))
+        unscaled = (own.unscaled(x) for own, x in zip(self.frames, points))
         self.executor.tell(Element.begin, dict(enumerate(zip(unscaled, self._scales))))
         rounds = method._coordinate(
             replace(self.rounds.setting, free=values[self.state.network.free])
@@ -86,7 +86,7 @@ class Run:
         """The agreed design: each variable's mean over the elements that hold it."""
         design = self.plan.model.structure.design
         size = self.plan.model.values.size
-        x = join(own.unscaled(x) for x, own in zip(points, self._frames))
+        x = join(own.unscaled(x) for x, own in zip(points, self.frames))
         totals = np.bincount(self._variables, x, size)[design.entries]
         counts = np.bincount(self._variables, minlength=size)[design.entries]
         means = np.where(counts > 0, totals / np.maximum(counts, 1), self._unread)
@@ -103,7 +103,7 @@ class Run:
     def design_scales(self) -> Vector:
         """Per entry of the model that an element moves, a large but plausible change."""
         scales = np.zeros(self.plan.model.values.size)
-        scales[self._variables] = self.rounds.scales() * join(own.scales for own in self._frames)
+        scales[self._variables] = self.rounds.scales() * join(own.scales for own in self.frames)
         return scales
 
     def go_on_from(self, better: Vector) -> None:
@@ -111,7 +111,7 @@ class Run:
         if self.plan.private:
             return self.rounds.go_on_from([], better)
         network = self.state.network
-        points = [own.scaled(better[own.variables]) for own in self._frames]
+        points = [own.scaled(better[own.variables]) for own in self.frames]
         # The entries don't tell how a constraint is shared among the elements.
         is_share = self.plan.linkage.constraints >= 0
         is_share[network.free] = False

@@ -184,9 +184,7 @@ class CoordinationDriver(PlanningDriver):
         stored = resume.checkpoints if isinstance(resume, Resume) else []
         plan.begin(settings.budgets)
         executor = RankExecutor(plan, ranks)
-        for subproblem, analysis in zip(plan.subproblems, plan.analyses):
-            if subproblem.built and ranks.rank != min(analysis.holders, default=0):
-                silence(subproblem.built)
+        plan.silence_copies(ranks.rank)
         if rounds:
             executor.carry_on(rounds[-1])
         watched = self._coordination, self.options["disp"]

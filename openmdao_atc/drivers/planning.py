@@ -87,9 +87,8 @@ class PlanningDriver(InPlaceDriver):
     def cleanup(self) -> None:
         """Close the recorders, those of the subproblems too."""
         super().cleanup()
-        for subproblem in self._plan.subproblems if self._plan else ():
-            if subproblem.built:
-                subproblem.built.cleanup()
+        if self._plan:
+            self._plan.close_recorders()
         if self._coordination:
             self._coordination.problem.cleanup()
 
@@ -212,7 +211,9 @@ class PlanningDriver(InPlaceDriver):
 
 def _implied_integers(plan: Plan) -> dict[str, Sequence[Any]]:
     found: dict[str, Sequence[Any]] = {}
-    for own in (own for own in plan.solvers.values() if own.has_users_driver):
-        entries = own.functions.analysis.variables.tolist()
-        found |= integers_of(own.problem.driver, plan.model.structure, entries)
+    solvers = plan.solvers
+    for element in plan.layout.elements:
+        if (own := solvers.get(element.name)) and own.has_users_driver:
+            entries = element.variables.tolist()
+            found |= integers_of(own.problem.driver, plan.model.structure, entries)
     return found
