@@ -160,11 +160,7 @@ class Given:
         held = self._measure(self._model.values)
         self._restore()
         if held.objective < self._quality.objective:
-            om.issue_warning(
-                "The model holds its start. The rounds have reached a lower objective, but no "
-                "design that is near enough to feasible. A restart goes on from the last round.",
-                category=om.DriverWarning,
-            )
+            warn_of_start()
         # A conflict near another design says nothing of one that is feasible.
         is_disproved = verdict.status == Status.INFEASIBLE and not self._quality.violation
         standing = "less violated" if self._quality.violation else "feasible, and better"
@@ -275,6 +271,14 @@ class Given:
     @property
     def _gain_allowed(self) -> float:
         return GAIN_ALLOWED * self._run.state.tol
+
+
+def warn_of_start() -> None:
+    om.issue_warning(
+        "The model holds its start. The rounds have reached a lower objective, but no design that "
+        "is near enough to feasible. A restart goes on from the last round.",
+        category=om.DriverWarning,
+    )
 
 
 def _key(design: Vector, tokens: list[str]) -> tuple[bytes, ...]:

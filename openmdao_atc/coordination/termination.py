@@ -9,6 +9,7 @@ import openmdao.api as om
 
 from openmdao_atc.coordination.checks import Checks
 from openmdao_atc.coordination.fixed import fixed_conflict
+from openmdao_atc.coordination.given import warn_of_start
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Standing
@@ -118,11 +119,7 @@ class Termination:
         self._checks.leave_at(self._best[1])
         state = self.run.state
         if self._best[1] == 0 and state.objective < self._first_objective and state.round > 1:
-            om.issue_warning(
-                "The model holds its start. The rounds have reached a lower objective, but no "
-                "design that is near enough to feasible. A restart goes on from the last round.",
-                category=om.DriverWarning,
-            )
+            warn_of_start()
 
     def _verdict_on(self, finding: Judgement, is_stuck: bool) -> Verdict | None:
         """Or None, where the rounds are to go on."""

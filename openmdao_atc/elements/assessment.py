@@ -114,7 +114,11 @@ def assess(functions: ElementFunctions, question: Question, approach: Approach) 
     is_variable, of_copies = domain.slot_variables >= 0, np.zeros(x.size)
     of_copies[domain.slot_variables[is_variable]] = question.scales[is_variable]
     extent = replace(evidence.extent, lengths=np.maximum(evidence.lengths, of_copies))
-    evidence = replace(evidence, extent=extent, given_reference=question.objective_reference)
+    # Nor does its value show the terms that cancel in it. They count up to the copy's first scale.
+    row_units = np.maximum(abs(evidence.base.jacobian) @ np.minimum(of_copies, 1.0), 1.0)
+    evidence = replace(
+        evidence, extent=extent, row_units=row_units, given_reference=question.objective_reference
+    )
     if not x.size:
         return Assessment(responses, evidence.violation, 0.0, noise=program.slot_noise)
 

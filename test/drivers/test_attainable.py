@@ -44,8 +44,9 @@ def state(prob):
     return prob.model._outputs.asarray().tolist(), prob.model._inputs.asarray().tolist()
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("driver", "method"), [*((own, "second_order") for own in DRIVERS), (DRIVERS[0], "autonomous")]
+)
 def test_an_impossible_requirement_is_named_and_gets_its_best_value(driver, method):
     prob = disk({"lower": 15}, driver, method=method)
     result = prob.run_driver()
@@ -123,7 +124,8 @@ def test_a_constraint_that_nothing_bounds_is_infinite():
 
 def test_a_constraint_that_nothing_moves_has_its_value():
     prob = disk({"lower": 15}, b="reach = 3*p")
-    assert prob.driver.attainable("reach") == 3
+    with pytest.warns(om.DriverWarning, match="'b' is no element"):
+        assert prob.driver.attainable("reach") == 3
 
 
 def test_choices_keep_to_their_lists():

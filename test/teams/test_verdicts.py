@@ -201,3 +201,16 @@ def test_a_team_whose_loop_is_not_converged_is_no_false_success():
     prob = model({"team": PrivateElement(own, outputs=["a"])}, {}, (), {"a": {"upper": 9.0}})
     result = run(prob, ATCDriver, maxiter=40)
     assert not result.success or own.get_val("f") == pytest.approx(3.2, rel=1e-4)
+
+
+def test_a_limit_on_a_teams_output_has_the_scale_of_that_output():
+    """Hock and Schittkowski's problem 32. `total` starts at zero, which gives it no scale."""
+    parts = {
+        "cost": team("f = (x + 3*y + z)**2 + 4 * (x - y)**2", inputs="x y z")[1],
+        "first": team("g = 6*y + 4*z - x**3", (), "x y z", "", (), {"g": {"lower": 3}})[1],
+        "second": team("total = x + y + z - 1", (), "x y z", "total", ())[1],
+    }
+    variables = {"x": (0.1, 0, None), "y": (0.7, 0, None), "z": (0.2, 0, None)}
+    result = run(prob := model(parts, variables, (), {"total": {"equals": 0}}))
+    assert result.success, result.message
+    assert [prob.get_val(name)[0] for name in "xyz"] == pytest.approx([0, 0, 1], abs=1e-3)

@@ -12,11 +12,12 @@ from openmdao_atc import ATCDriver
 X = {"x": (3.0, -9, 9)}
 
 
+@pytest.mark.filterwarnings("ignore:.*(no partials were defined|do not depend on any)")
 def test_an_objective_that_never_changes_is_listed_first():
     limits = {"g": {"upper": 5.0}, "h": {"upper": 5.0}}
     prob = model({"calc": ["f = 12.0", "g = x", "h = 0 * x"]}, X, constraints=limits)
     with pytest.warns(om.DerivativesWarning, match=r"point:\n  f, inds=\[0\]\n  h, inds=\[0\]\n"):
-        assert run(prob).success
+        assert run(prob, subsystems=["calc"]).success
 
 
 def test_an_objective_that_has_fallen_to_a_plateau_is_not():
@@ -28,7 +29,7 @@ def test_an_objective_that_has_fallen_to_a_plateau_is_not():
 
 def test_entries_of_arrays_are_listed_as_scipys_driver_lists_them():
     said = []
-    for driver in (om.ScipyOptimizeDriver(disp=False), ATCDriver(disp=False)):
+    for driver in (om.ScipyOptimizeDriver(disp=False), ATCDriver(disp=False, subsystems=["calc"])):
         prob, grid = om.Problem(driver=driver), np.ones((2, 3))
         formulas = ["f = (x - 2)**2 + 0 * sum(z) + 0 * sum(w)", "g = 0 * z"]
         calc = om.ExecComp(formulas, z=grid, g=grid, w=np.ones(3))

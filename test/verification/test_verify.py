@@ -114,7 +114,8 @@ def test_outputs_with_nine_digits(x, expected):
         def compute(self, inputs, outputs):
             outputs["f"] = float(f"{1 + (inputs['x'][0] - 1) ** 2:.8e}")
 
-    found = judged({"a": Printed()}, {"x": (x, -5, 5)})
+    with pytest.warns(om.DerivativesWarning, match="outputs are noisy"):
+        found = judged({"a": Printed()}, {"x": (x, -5, 5)})
     assert found.success == expected
     assert "contradict" not in found.message
 

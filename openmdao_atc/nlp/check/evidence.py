@@ -22,7 +22,7 @@ from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 _NEAR_ZERO = 1e-3
 # No length is below these shares of the distance moved, and of the variable's `ref`.
 _OF_MOVED, _OF_NOMINAL = 1e-3, 1e-12
-# The most by which a constraint's scale exceeds its terms and its `ref`.
+# The most by which a constraint's scale exceeds its terms and its unit.
 _OVER_TERMS = 10.0
 # A radius ends where curvature has changed the objective by one part in this many.
 _TAKEN_BACK = 100.0
@@ -106,6 +106,8 @@ class Evidence:
     given_reference: float = 0.0
     #: The relative violation that may remain.
     violation_allowed: float = np.inf
+    #: Per function, the least that its terms count as.
+    row_units: Vector | float = 1.0
 
     @classmethod
     def gathered(
@@ -158,8 +160,8 @@ class Evidence:
     def violations(self) -> Vector:
         beyond = np.maximum(np.abs(self.signed_violations) - self.rounding, 0.0)
         # A variable that has dwindled keeps a length. Times one that has run away, that would
-        # excuse any violation, so a function's own terms, or its `ref`, cap its scale.
-        scales = np.minimum(self.row_scales, _OVER_TERMS * np.maximum(self.terms, 1.0))
+        # excuse any violation, so a function's own terms, or its unit, cap its scale.
+        scales = np.minimum(self.row_scales, _OVER_TERMS * np.maximum(self.terms, self.row_units))
         return beyond / np.where(scales > 0, scales, unmoved(self.base.values))
 
     @cached_property
