@@ -12,7 +12,7 @@ import openmdao.api as om
 from openmdao_atc.elements.ports import NamedSlice, gather
 from openmdao_atc.elements.relaxed import Relaxed
 from openmdao_atc.errors import AnalysisFailure
-from openmdao_atc.numerics.arrays import Indices, Vector, join, signed_violation
+from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.numerics.triplets import Triplets
 
 #: The coordinator's outputs in a subproblem that has links.
@@ -173,7 +173,4 @@ class Relaxation(SparseComponent):
         return self.shared.relaxed.functions.stacked(gather(inputs, ports))
 
     def _overshoot(self, inputs: Any) -> Vector:
-        """Its square leads a driver back that ignores bounds, as the analysis is flat there."""
-        relaxed = self.shared.relaxed
-        x = relaxed.functions.scaled(gather(inputs, self.shared.variables))
-        return signed_violation(x, relaxed.domain.lower, relaxed.domain.upper)
+        return self.shared.relaxed.overshoot(gather(inputs, self.shared.variables))

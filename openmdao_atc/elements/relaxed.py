@@ -84,6 +84,11 @@ class Relaxed:
             point = self.functions.unscaled(x)
         return self.functions.analysis.linearize(point)
 
+    def overshoot(self, point: Vector) -> Vector:
+        """What `visit` clips off, scaled. Its square leads a driver back that ignores bounds."""
+        x = self.functions.scaled(point)
+        return self._is_solving * signed_violation(x, self.domain.lower, self.domain.upper)
+
     def objective(self, values: Vector) -> float:
         """The driver's objective, from the stacked values."""
         return _FAILED if self.has_failed else (self._relaxed(values) - self._offset) / self.unit

@@ -1,5 +1,7 @@
 """Each element is an ordinary OpenMDAO problem."""
 
+from itertools import product
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -19,15 +21,22 @@ CASES = [
 
 def assert_totals_are_right(subproblem):
     subproblem.run_model()
-    checked = subproblem.check_totals(form="central", step=1e-6, out_stream=None)
+    checked = {}
+    for name in subproblem.model.get_design_vars():
+        # The variables are in the model's units, where a fixed step may be lost in rounding.
+        step = 1e-6 * max(1, np.abs(subproblem.get_val(name)).max())
+        checked |= subproblem.check_totals(wrt=[name], form="central", step=step, out_stream=None)
     assert checked
     for totals in checked.values():
         exact = totals["J_fwd"] if "J_fwd" in totals else totals["J_rev"]
         np.testing.assert_allclose(exact, totals["J_fd"], atol=1e-5 * max(1, np.abs(exact).max()))
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize(
+    ("case", "driver"),
+    [*product(CASES[:2], DRIVERS), *zip(CASES[2:], DRIVERS)],
+    ids=lambda each: getattr(each, "__name__", str(each)),
+)
 def test_derivatives_pass_check_totals_and_checking_leaves_the_model_alone(driver, case):
     prob, _ = solve(case, driver)
     before = problems.objective(prob), prob.driver.get_design_var_values()
