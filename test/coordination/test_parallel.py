@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openmdao.api as om
 import pytest
 
 import problems
@@ -81,7 +82,8 @@ def test_problems_and_inner_drivers_keep_to_their_own_communicator(launch, scena
 
 
 def test_a_parallel_run_restarts_onto_its_own_recording(launch):
-    recorded(GEOMETRIC, "./cases.sql", maxiter=2)
+    with pytest.warns(om.DriverWarning, match="holds its start"):
+        recorded(GEOMETRIC, "./cases.sql", maxiter=2)
     ranks, printed = launch("restart")
     assert [seen["outcome"] for seen in ranks] == ["SUCCESS"] * 2
     assert "restarting after round 2" in printed

@@ -19,6 +19,14 @@ from openmdao_atc.reporting.page import write_report
 GEOMETRIC = problems.geometric(4)
 
 
+@pytest.fixture
+def stops_early(recwarn):
+    """A run that stops at an infeasible design goes back to its start, and may say only that."""
+    yield
+    said = [str(own.message) for own in recwarn if own.category is om.DriverWarning]
+    assert all("holds its start" in text for text in said), said
+
+
 @pytest.mark.parametrize(
     ("case", "driver", "options"),
     [
@@ -31,6 +39,7 @@ GEOMETRIC = problems.geometric(4)
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("stops_early")
 def test_a_restart_takes_at_most_one_round_more(case, driver, options):
     whole, unbroken = solve(case, driver, **options)
     _, first = recorded(case, "./first.sql", driver, maxiter=3, **options)
@@ -45,6 +54,7 @@ def test_a_restart_takes_at_most_one_round_more(case, driver, options):
 
 
 @pytest.mark.parametrize("path", ["./cases.sql", "cases.sql"])
+@pytest.mark.usefixtures("stops_early")
 def test_restarting_onto_the_same_path_keeps_the_old_rounds(path):
     def run_once(**options):
         prob = GEOMETRIC.setup(ATCDriver(subsystems=GEOMETRIC.subsystems, disp=False, **options))
@@ -101,6 +111,7 @@ def test_another_model_or_cut_is_refused_and_the_file_is_untouched(
 @pytest.mark.parametrize(
     "methods", [("second_order", "multipliers"), ("multipliers", "second_order")]
 )
+@pytest.mark.usefixtures("stops_early")
 def test_the_method_may_change(methods):
     case = problems.geometric_small()
     recorded(case, "./cases.sql", method=methods[0], maxiter=2)
@@ -255,6 +266,7 @@ def test_a_model_that_is_set_up_anew_restarts_again():
         assert prob.get_val("y") == pytest.approx(1.0, abs=1e-2)
 
 
+@pytest.mark.usefixtures("stops_early")
 def test_runs_of_one_round_onto_the_same_path_add_up():
     recorded(GEOMETRIC, "./cases.sql", maxiter=1)
     options = {"subsystems": GEOMETRIC.subsystems, "maxiter": 1, "restart": "cases.sql"}
