@@ -35,13 +35,6 @@ class Request:
     negligible: float = 0.0
     iterations: int = 100
 
-    def history_to(self, first: Sample) -> list[Sample]:
-        """Ending with this linearization at `start`."""
-        return [
-            *(known for known in self.history if not np.array_equal(known.x, self.start)),
-            first,
-        ]
-
     def weights(self, multipliers: Vector, slots: Vector) -> Vector:
         """Of the element's functions, in the Lagrangian."""
         return np.concatenate([[self.objective_weight], multipliers, self.slope(slots)])
