@@ -11,6 +11,7 @@ from openmdao_atc.model.execution.whole import Whole
 from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.retry import retry
 from openmdao_atc.protocol.memory import RECENT
 from openmdao_atc.verification.check import Judgement, ModelCheck
 from openmdao_atc.verification.least_violation import Lesser, find_lesser_violation
@@ -20,8 +21,8 @@ SOLVES = 10
 # A check needs the design and a probe. While more rounds may help, it gets only one probe more,
 # unless it is about to pass: the next check would have to repeat its probes.
 _LEAST, _USUAL = 2, 3
-# Designs that are tried where a code fails here and there, and how many scales apart they are.
-_DETOURS, _BESIDE = 8, 1e-10
+# In scales, how far a design is moved where a code fails at it. No tolerance can tell so little.
+_BESIDE = 1e-9
 
 
 class Checks:
@@ -99,11 +100,20 @@ class Checks:
         placed, scales = model.snapshot(), self._run.design_scales()[design.entries]
         x = placed.outputs[design.entries]
         inward = np.where(design.upper - x >= x - design.lower, scales, -scales)
-        for attempt in range(_DETOURS):
-            moved = np.clip(x + attempt * _BESIDE * inward, design.lower, design.upper)
-            model.values[design.entries] = moved
-            with suppress(AnalysisFailure):
-                return model.run()
+
+        def run_beside(share: float) -> bool:
+            model.restore(placed)
+            moved = x + share * _BESIDE * inward
+            model.values[design.entries] = np.clip(moved, design.lower, design.upper)
+            model.run()
+            return True
+
+        with suppress(AnalysisFailure):
+            run_beside(0.0)
+            return
+        try:
+            retry(run_beside)
+        except AnalysisFailure:
             model.restore(placed)
 
     def leave_at(self, round_number: int) -> None:

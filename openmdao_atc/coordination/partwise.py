@@ -10,7 +10,6 @@ import numpy as np
 
 from openmdao_atc.coordination.link_curvature import LinkCurvature, LinkDescent
 from openmdao_atc.coordination.run import Run
-from openmdao_atc.elements.assessment import OpenAssessment
 from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.nlp.check.evidence import LimitMultipliers, where_active
 from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR, VIOLATION_ALLOWED
@@ -132,9 +131,8 @@ class _Parts:
         noise = peaks(network.subjects, noise, network.rows)[network.value_subjects]
         of_copies = self._scales * np.r_[run.rounds.sources >= 0, 0 * network.free]
         reference, questions = self._share * self._reference, {}
-        for e, (subproblem, at) in enumerate(zip(run.plan.subproblems, network.slots)):
-            own = subproblem.functions
-            x, held = own.scaled(solved[own.analysis.variables]), own.domain.slot_variables
+        for e, (frame, at) in enumerate(zip(run.frames, network.slots)):
+            x, held = frame.scaled(solved[frame.variables]), frame.domain.slot_variables
             # A copy stays put if it is off by mere noise.
             stays = (held >= 0) & (np.abs(np.r_[x, 0.0][held] - values[at]) < noise[at])
             x[held[stays]] = values[at][stays]
@@ -179,10 +177,9 @@ class _Parts:
             self._ranges[slacks],
             self._reference,
         )
-        for subproblem, own in zip(run.plan.subproblems, found):
-            if isinstance(own, OpenAssessment):
-                constraints = subproblem.functions.constraints
-                rows[constraints] = own.multipliers[: constraints.size]
+        for element, own in zip(run.plan.layout.elements, found):
+            if own.multipliers is not None:
+                rows[element.constraints] = own.multipliers[: element.constraints.size]
         bounds = np.full(np.unique(run.plan.model.structure.design.entries).size, np.nan)
         scales = run.units.scales
         return LimitMultipliers(rows * scales.objective / scales.constraints, bounds)

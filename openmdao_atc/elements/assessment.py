@@ -1,7 +1,7 @@
 """An element's check of itself: is it optimal at the multipliers that it is given?"""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,12 +23,6 @@ _SLACKENED = 0.03
 _PROBES = 10
 # In scales, the step of the differences that replace derivatives which the values contradict.
 _STEP = 1e-6
-
-
-@dataclass(frozen=True, kw_only=True)
-class OpenAssessment(Assessment):
-    #: Of the element's own constraints. They never cross the wire.
-    multipliers: Vector
 
 
 class _ElementProgram:
@@ -125,7 +119,7 @@ def assess(functions: ElementFunctions, question: Question, approach: Approach) 
     # A slight violation is only what its last solve left, and is not worth the probes.
     is_far = evidence.violation > question.tol**0.5
     finding = Check(program, approach, Budget(_PROBES), program.with_penalty).run(evidence, is_far)
-    found = OpenAssessment(
+    found = Assessment(
         responses,
         finding.evidence.violation,
         _gain(finding),

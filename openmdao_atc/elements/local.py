@@ -11,6 +11,7 @@ from openmdao_atc.elements.sensitivity import concave_direction, sensitivity
 from openmdao_atc.elements.start import first_answer, run_as_it_stands
 from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, probing
+from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.scales import function_scales
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.choices import Options, Runs
@@ -30,7 +31,6 @@ from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, Journal
-from openmdao_atc.verification.approach import Approach
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
 _SHORTEST_STEP = 1e-4

@@ -108,6 +108,8 @@ class Assessment:
     descent: Vector | None = None
     #: No design nearby meets its own constraints, whatever its links are.
     has_conflict: bool = False
+    #: Those of its own constraints. A team keeps them to itself.
+    multipliers: Vector | None = None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ from openmdao_atc.verification.messages import (
     describe_suspects,
     noise_in_loops,
 )
-from openmdao_atc.verification.messages import listing as listing
 from openmdao_atc.verification.program import WholeProgram
 
 

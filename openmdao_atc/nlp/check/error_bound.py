@@ -23,6 +23,7 @@ from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.nlp.reference import objective_reference
 from openmdao_atc.numerics.arrays import Matrix, Vector, largest
+from openmdao_atc.numerics.retry import retry
 from openmdao_atc.numerics.triplets import Triplets
 
 # Noise below this share of what may be gained leaves slopes good enough for the usual probes.
@@ -307,10 +308,7 @@ class _ErrorBound:
 
     def _try(self, step: Vector) -> tuple[float, Vector]:
         """The share of the step at which the model has an answer, and that answer."""
-        for share in (1.0, 0.97, 0.94, 0.9, 0.85, 0.8, 0.3):
-            with suppress(AnalysisFailure):
-                return share, self._tangents.evaluate(share * step)
-        return 0.1, self._tangents.evaluate(0.1 * step)
+        return retry(lambda share: self._tangents.evaluate(share * step))
 
     def _newton(self, axes: Matrix, parabolas: list[_Parabola]) -> float:
         """What the fit could gain within the limits. If that is much, a step shows whether so."""

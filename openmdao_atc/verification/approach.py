@@ -1,1 +1,0 @@
-from openmdao_atc.nlp.check.approach import Approach as Approach
