@@ -15,9 +15,9 @@ from openmdao_atc.methods.course import Standing
 from openmdao_atc.methods.integer.catalogue import Design, Trial
 from openmdao_atc.methods.integer.offers import Offers
 from openmdao_atc.methods.integer.search import Neighbour, Search
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
-from openmdao_atc.verification.check import GAIN_ALLOWED, VIOLATION_ALLOWED
 
 # A trial is solved no finer than this, since it only ranks choices.
 _ACCURACY = 1e-5
@@ -90,8 +90,8 @@ class Choosing:
         if state.round < self._last_round:
             return None
         self.leave_at_best()
-        held = "the best design so far" if self._search.state.best else "no feasible design"
-        return Verdict(Status.MAX_ITER, f"The model holds {held}. Raise maxiter to go on.")
+        lacking = "" if self._search.state.best else "No feasible design has been found yet. "
+        return Verdict(Status.MAX_ITER, f"{lacking}Raise maxiter to go on.")
 
     def leave_at_best(self) -> None:
         Checks(self.run).leave_at_points(self._trials.points_of(self._best))

@@ -21,12 +21,11 @@ from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 class Trials:
     def __init__(self, run: Run, method: Method) -> None:
         self._run, self._method, plan = run, method, run.plan
-        functions = [subproblem.functions for subproblem in plan.subproblems]
-        self._catalogue, self.choices = catalogue_of(functions)
+        self._catalogue, self.choices = catalogue_of(run.frames, plan.model.structure.choices)
         self._teams = [e for e, element in enumerate(plan.layout.elements) if element.is_private]
         network, elements = run.state.network, []
-        for e, own in enumerate(functions):
-            scales = run.start.natural.scales.entries[own.analysis.variables] / own.scales
+        for e, own in enumerate(run.frames):
+            scales = run.start.natural.scales.entries[own.variables] / own.scales
             domain = None if e in self._teams else own.domain
             elements.append(
                 SearchedElement(domain, scales, network.slots[e], own.domain.slot_variables)

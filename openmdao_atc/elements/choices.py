@@ -12,17 +12,20 @@ from openmdao_atc.methods.integer.catalogue import Catalogue
 from openmdao_atc.model.structure.choices import Choice
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.choices import Options, Runs
+from openmdao_atc.protocol.frame import Frame
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
 
 
-def catalogue_of(elements: Sequence[ElementFunctions]) -> tuple[Catalogue, list[Choice]]:
-    """Of the choices that some element reads."""
-    known = {choice.entry: choice for choice in elements[0].analysis.model.structure.choices}
+def catalogue_of(
+    frames: Sequence[Frame], listed: Sequence[Choice]
+) -> tuple[Catalogue, list[Choice]]:
+    """Of the `listed` choices that some element reads."""
+    known = {choice.entry: choice for choice in listed}
     numbers: dict[int, int] = {}
     values, held = list[Vector](), []
-    for own in elements:
-        entries = own.analysis.variables[own.chosen].tolist()
+    for own in frames:
+        entries = own.variables[own.chosen].tolist()
         for entry, k in zip(entries, own.chosen):
             if numbers.setdefault(entry, len(values)) == len(values):
                 values.append((known[entry].values - own.origins[k]) / own.scales[k])

@@ -28,7 +28,9 @@ class Chooser:
         refused: Sequence[Vector],
     ) -> Alternative | None:
         """With other choices than `x` and the `refused`."""
-        domain, (catalogue, _) = element.functions.domain, catalogue_of([element.functions])
+        frame = element.frame()
+        catalogue, _ = catalogue_of([frame], element.analysis.model.structure.choices)
+        domain = frame.domain
         numbers = np.concatenate(
             [x, *vars(penalty).values(), [objective_reference], domain.lower, domain.upper]
         )

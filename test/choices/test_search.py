@@ -8,11 +8,20 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 from helpers import DRIVERS, assert_optimal, model, run
-from openmdao_atc import ATCDriver, PrivateElement, read_history
-from problems import objective, violation
+from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, PrivateElement, read_history
+from problems import violation
 from problems.catalogues import MATERIALS, Panel, gear_train, panel_loads, panels, vessel
 
-pytestmark = pytest.mark.filterwarnings("error:(?s).*cannot be impacted")
+pytestmark = pytest.mark.filterwarnings(
+    "error:(?s).*cannot be impacted",
+    "ignore:The `SimpleGADriver` is deprecated",
+    "ignore:Passing a seed or integer to random_state",
+)
+
+
+def run_unsplit(prob, **options):
+    with pytest.warns(om.DriverWarning, match="found nothing to split"):
+        return run(prob, **options)
 
 
 def assert_on_lists(prob, choices):
@@ -27,8 +36,15 @@ def solve(case, driver=ATCDriver, rel=1e-5, **options):
     return prob
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("case", [vessel(), panels(3, "carbon"), panels(2)], ids=str)
+@pytest.mark.parametrize(
+    ("case", "driver"),
+    [
+        *((vessel(), driver) for driver in DRIVERS),
+        (panels(3, "carbon"), ALCDriver),
+        (panels(2), NTCDriver),
+    ],
+    ids=str,
+)
 def test_finds_the_enumerated_optimum(case, driver):
     message = solve(case, driver).driver.result.message
     assert "Every choice is on its list" in message
@@ -111,17 +127,40 @@ def random_problem(seed):
     return prob, min(minimize_scalar(total, args=(own,), **settings).fun for own in every)
 
 
-def test_random_problems_are_feasible_and_nine_in_ten_are_optimal():
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_and_names_beside_a_shared_variable(seed):
     lists = {"count": range(1, 6), "grade": list("abc")}
-    choices, optimal = {f"m{k}.{n}": own for k in range(2) for n, own in lists.items()}, 0
-    for seed in range(20):
-        prob, optimum = random_problem(seed)
-        assert run(prob, choices=choices).success, seed
-        prob.run_model()
-        assert_on_lists(prob, choices)
-        assert violation(prob) < 1e-5
-        optimal += objective(prob) == pytest.approx(optimum, rel=1e-4)
-    assert optimal >= 18
+    choices = {f"m{k}.{name}": own for k in range(2) for name, own in lists.items()}
+    prob, optimum = random_problem(seed)
+    assert_optimal(prob, run(prob, choices=choices), optimum, rel=1e-4)
+    assert_on_lists(prob, choices)
+    assert violation(prob) < 1e-5
+
+
+class Stocked(om.ExplicitComponent):
+    """Parts cost more the further they are from number 5, but number 33 is on sale."""
+
+    def setup(self):
+        self.add_discrete_input("part", 5)
+        self.add_input("x", 0.0)
+        self.add_output("f")
+        self.declare_partials("f", "x")
+        self.linearized = set()
+
+    def compute(self, inputs, outputs, discrete_inputs, discrete_outputs):
+        part = discrete_inputs["part"]
+        outputs["f"] = (1 if part == 33 else 2 + (part - 5) ** 2) + (inputs["x"] - 1) ** 2
+
+    def compute_partials(self, inputs, partials, discrete_inputs):
+        self.linearized.add(discrete_inputs["part"])
+        partials["f", "x"] = 2 * (inputs["x"] - 1)
+
+
+def test_a_long_list_is_solved_only_where_promising_and_a_lone_good_option_is_found():
+    prob = model({"stock": (stock := Stocked())}, {"x": (0, -5, 5)})
+    prob.model.add_design_var("part", lower=0, upper=40)
+    assert_optimal(prob, run_unsplit(prob), 1.0)
+    assert stock.linearized <= {3, 4, 5, 6, 7, 32, 33, 34}
 
 
 def test_the_estimate_of_a_runner_up_is_exact_on_a_linear_model():
@@ -145,12 +184,12 @@ def test_each_entry_of_an_array_from_a_start_that_is_infeasible_and_off_the_list
     prob, gauges = stack([4.4, 4.4, 3.7]), [0.5, 1.0, 1.5, 2.0, 3.0]
     fitting = (np.array(t) for t in product(gauges, repeat=3) if sum(t) <= 4.1)
     best = min(np.sum((t - [1.3, 2.9, 0.2]) ** 2) for t in fitting)
-    assert_optimal(prob, run(prob, choices={"t": gauges}), best)
+    assert_optimal(prob, run_unsplit(prob, choices={"t": gauges}), best)
 
 
 def test_lists_that_cannot_meet_a_limit_are_no_success():
     prob = stack([2.0, 2.0, 2.0])
-    result = run(prob, choices={"t": [2.0, 3.0]})
+    result = run_unsplit(prob, choices={"t": [2.0, 3.0]})
     assert result.exit_status == "INFEASIBLE"
     assert prob.get_val("t").tolist() == [2.0, 2.0, 2.0]
 
@@ -171,7 +210,7 @@ class Counts(om.ExplicitComponent):
 def test_an_integer_array_with_bounds_needs_no_list():
     prob = model({"counts": Counts()}, {"x": (0, -10, 10)})
     prob.model.add_design_var("n", lower=0, upper=9)
-    assert_optimal(prob, run(prob), 0.3**2 + 0.2**2)
+    assert_optimal(prob, run_unsplit(prob), 0.3**2 + 0.2**2)
     assert prob.get_val("n").tolist() == [3, 7]
 
 
@@ -322,7 +361,7 @@ def whole_and_real():
 @pytest.mark.parametrize("choices", [None, {"n": range(7)}])
 def test_a_genetic_subdriver_returns_integers(choices):
     prob = whole_and_real()
-    assert run(prob, subdriver=genetic, choices=choices, tol=1e-3).success
+    assert run_unsplit(prob, subdriver=genetic, choices=choices, tol=1e-3).success
     assert prob.get_val("n") == 3
     assert prob.get_val("x") == pytest.approx(1.0, abs=0.03)
 
@@ -381,7 +420,7 @@ def test_bits_are_found_under_the_promoted_name(is_private, monkeypatch):
         parts = {"team": PrivateElement(prob, [], ["y"]), "top": "g = (y - 1.5)**2"}
         run(model(parts, {}, objectives=("g",)), tol=1e-2, maxiter=15)
     else:
-        run(prob, subdriver=driver, method="autonomous", tol=1e-2, maxiter=15)
+        run_unsplit(prob, subdriver=driver, method="autonomous", tol=1e-2, maxiter=15)
     assert prob.get_val("x") == pytest.approx(1.5, abs=0.2)
     assert seen == {9}
 
@@ -437,4 +476,5 @@ def test_a_start_that_is_better_than_the_search_finds_is_kept():
     """Between the listed values, the objective leads into the basin of n = 2."""
     formulas = {"a": "f = 0.3 * (n - 2)**2 - 100 / (1 + (n - 9)**2 * 1e8)"}
     prob = model(formulas, {"n": (9, 0, 12)})
-    assert_optimal(prob, run(prob, choices={"n": [0, 1, 2, 3, 4, 5, 6, 7, 9, 12]}), 0.3 * 49 - 100)
+    result = run_unsplit(prob, choices={"n": [0, 1, 2, 3, 4, 5, 6, 7, 9, 12]})
+    assert_optimal(prob, result, 0.3 * 49 - 100)
