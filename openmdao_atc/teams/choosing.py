@@ -1,6 +1,7 @@
 """What a team offers when it is asked for other choices."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,5 +43,5 @@ class Chooser:
         barred = {tuple(np.rint(catalogue.places([point]))) for point in refused}
         other = next((own for own in self._alternatives if tuple(own.places) not in barred), None)
         if other and element.subproblem.has_users_driver:  # That alone moves the other variables.
-            return other._replace(point=catalogue.with_places(0, x, other.places))
+            return replace(other, point=catalogue.with_places(0, x, other.places))
         return other

@@ -1,8 +1,7 @@
 """A team's side of the offers: the search, run on one element under a fixed penalty."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +23,8 @@ _FEASIBLE = 1e-5
 _FURTHER_OFF = 4
 
 
-class Alternative(NamedTuple):
+@dataclass(frozen=True)
+class Alternative:
     places: Indices
     point: Vector
     #: In the penalized objective. Minus infinity where the present choices are infeasible.
