@@ -12,8 +12,6 @@ from openmdao_atc.nlp.check.check import Check
 from openmdao_atc.nlp.check.evidence import Evidence, LimitMultipliers
 from openmdao_atc.nlp.check.finding import Finding
 from openmdao_atc.nlp.check.inquiry import Budget
-from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED as GAIN_ALLOWED
-from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED as VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.verification.messages import (
     describe,
