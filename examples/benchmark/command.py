@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import catalogues, codes, fields, growth, methods, parallel, robustness, small, sparse
+from . import catalogues, codes, draws, fields, growth, methods, parallel, robustness, small, sparse
 from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
@@ -20,6 +20,7 @@ SECTIONS = {
     "methods": methods.report,
     "codes": codes.report,
     "catalogues": catalogues.report,
+    "draws": draws.report,
     "libraries": libraries.report,
     "robustness": robustness.report,
     "sparse": sparse.report,
