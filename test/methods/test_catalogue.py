@@ -77,15 +77,10 @@ def test_each_schedule_solves_in_its_order_and_converges(schedule):
 
         return lambda: Watched(disp=False, tol=1e-9)
 
-    prob, subdrivers = chain(), {name: watched(name) for name in "abc"}
-    result = run(
-        prob,
-        method=Multipliers(schedule=schedule, weight_growth=1),
-        subdriver=subdrivers,
-        tol=1e-4,
-        **CHAIN,
-    )
+    options = CHAIN | {"method": Multipliers(schedule=schedule, weight_growth=1), "tol": 1e-4}
+    run(chain(), subdriver={name: watched(name) for name in "abc"}, maxiter=4, **options)
     assert "".join(order).startswith(ORDERS[schedule])
+    result = run(prob := chain(), **options)
     assert problems.objective(prob) == pytest.approx(1.0, rel=1e-3), result.message
 
 
