@@ -37,6 +37,7 @@ def run(*arguments):
     return done.stdout
 
 
+@pytest.mark.processes
 def test_quick_mode_reports_every_section():
     printed = run()
     for name in command.SECTIONS:

@@ -92,6 +92,12 @@ def test_every_status_has_its_row():
     assert [s for s in Status if f"| `{s}` |" not in text("exit-statuses.md")] == []
 
 
+def test_the_architecture_hides_no_verb():
+    verbs = re.findall(r"\n    def (\w+)", (PACKAGE / "protocol" / "element.py").read_text())
+    assert verbs
+    assert [verb for verb in verbs if f"`{verb}`" not in text("architecture.md")] == []
+
+
 def test_the_architecture_names_every_package_and_only_files_that_exist():
     page = text("architecture.md")
     packages = [path.parent.name for path in PACKAGE.glob("*/__init__.py")]

@@ -16,6 +16,7 @@ def _in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.processes
 def test_quick_mode_reports_every_experiment():
     folder = Path(command.__file__).parent
     done = subprocess.run([sys.executable, folder, "--quick"], capture_output=True, text=True)

@@ -103,7 +103,6 @@ def in_a_loop(flaws):
 
 
 @pytest.mark.parametrize("options", [{}, {"maxiter": 1}, {"max_evaluations": 30}], ids=str)
-@pytest.mark.filterwarnings("ignore:The top level group has a nonlinear solver")
 def test_the_last_run_of_a_code_in_a_loop_is_at_the_final_design(options):
     prob = in_a_loop(flaws := Flaws())
     run(prob, **options)

@@ -105,7 +105,6 @@ def test_the_progress_lines_show_runs(capsys):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("most", [1, 2, 7, 25, 40])
-@pytest.mark.filterwarnings("ignore:The model holds its start")
 def test_a_budget_is_a_hard_limit_and_says_whose_it_was(most, method):
     flaws = Flaws(digits=6)
     result = run(wing(flaws), method=method, max_evaluations={"spar": most})
@@ -152,7 +151,6 @@ def test_a_budget_holds_in_a_private_team():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.filterwarnings("ignore:The model holds its start")
 def test_a_spent_run_leaves_a_better_design_and_is_restarted(method):
     free = Flaws(digits=6)
     assert run(wing(free), method=method).success

@@ -7,8 +7,6 @@ import pytest
 import problems
 from openmdao_atc import ATCDriver, PrivateElement, verify
 
-pytestmark = pytest.mark.filterwarnings("ignore:The model holds its start")
-
 METHODS = ["second_order", "autonomous", "alternating_directions", "quadratic_penalty"]
 
 

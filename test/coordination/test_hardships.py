@@ -167,7 +167,6 @@ def test_an_infeasible_start_outside_the_bounds_with_a_constraint_of_any_size(si
 
 
 @pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
-@pytest.mark.filterwarnings("ignore:(?s).*(Coloring was deactivated|cannot be impacted)")
 def test_equalities_that_repeat_each_other(method):
     formulas = {
         "a": ["fa = (x - 1)**2 + y**2", "h = x + y", "again = 2*x + 2*y", "idle = 0*x"],

@@ -15,6 +15,7 @@ from helpers import assert_optimal, recorded, solve
 from openmdao_atc import NTCDriver, read_history
 from openmdao_atc.executors.balance import share_out
 
+pytestmark = pytest.mark.processes
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 GEOMETRIC = problems.geometric(4)
 

@@ -33,7 +33,6 @@ class Flaky(om.ExplicitComponent):
 
 @pytest.mark.parametrize("maxiter", [1, 3])
 @pytest.mark.parametrize("method", ["second_order", "alternating_directions"])
-@pytest.mark.filterwarnings("ignore:The model holds its start")  # Asserted in test_runs.py.
 def test_a_run_cut_short_says_so_and_leaves_a_solved_model(maxiter, method):
     case = problems.geometric(4)
     prob, result = solve(case, maxiter=maxiter, method=method)

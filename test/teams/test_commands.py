@@ -14,7 +14,10 @@ from helpers import eventually, run
 from openmdao_atc import ATCDriver, PrivateElement, read_history
 from problems import teams
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="It sends signals.")
+pytestmark = [
+    pytest.mark.processes,
+    pytest.mark.skipif(os.name != "posix", reason="It sends signals."),
+]
 SCRIPT = str(Path(__file__).with_name("team_script.py"))
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
