@@ -15,9 +15,6 @@ ROUNDING = 10 * np.finfo(float).eps
 # The filter's upper bound: no scaled violation may grow beyond this, or a step could buy any
 # objective with infeasibility.
 _MOST_VIOLATION = 0.5
-# The filter takes any gain in one respect, so the merit may not rise by more than this many times
-# the changes that were predicted.
-_WILD = 5.0
 # The most corrections of a step. Each must cut the error to this share, and may leave the trust
 # region by this factor.
 _CORRECTIONS, _CONTRACTION, _OVERSHOOT = 3, 0.7, 1.2
@@ -74,9 +71,6 @@ class LineSearch:
         if not self._filter.admits(point.objective - noise, violations, scale, model.row_scales):
             return None
         predicted, mending = qp.predicted_decrease(step), qp.predicted_mending(step)
-        changes = abs(predicted) + abs(qp.gradient @ step) + mending
-        if self._merit_decrease(point.values) + noise / scale < -_WILD * changes - 1e-3 * self._tol:
-            return None
         if not qp.is_for_objective(step):
             return (qp.violation - qp.violation_of(point.values)) / mending if mending > 0 else 1.0
         decrease = (model.point.objective - point.objective + noise) / scale

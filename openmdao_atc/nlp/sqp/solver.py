@@ -43,7 +43,6 @@ _KINK_LENGTH, _KINK_RATIO = 0.05, 0.9
 # A step that moves no expensive variable is taken if it predicts this share of the full one's
 # decrease, and if convergence is no faster than the second share.
 _OF_FULL_STEP, _SLOW = 0.3, 0.05
-_OPENED = 0.05
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ class SQP:
         if not accepted and (state.is_restoring or is_infeasible):
             accepted = self._restore(model)
         if accepted:
-            self._take(accepted, model)
+            self._take(accepted)
         else:
             state.failures += 1
             # Curvature met near a singularity can keep every step too short to unlearn it.
@@ -113,7 +112,7 @@ class SQP:
             step = self._solve_qp(model)
             accepted = self._descend(step, most_trials=2) if step else None
         if accepted:
-            self._take(accepted, model)
+            self._take(accepted)
         else:
             self.point, self.state = before, state
         return bool(accepted)
@@ -160,16 +159,13 @@ class SQP:
             state.row_scales = row_scales
         return LinearModel(self.program, self.point, state.scales, state.row_scales)
 
-    def _take(self, accepted: Accepted, model: LinearModel) -> None:
+    def _take(self, accepted: Accepted) -> None:
         state = self.state
         self._origin, self.point = self.point, accepted.trial.point
         state.radius = next_radius(state.radius, accepted.length, accepted.fraction, accepted.ratio)
         # A step that was cut back far says that the next QP's will be long, too.
         state.length = accepted.length / min(1.0, accepted.fraction / LONG_STEP)
         state.failures = 0
-        before, now = (model.worst_violation(own.values) for own in (self._origin, self.point))
-        if accepted.length > 1 and now > max(_OPENED, 2 * before):
-            state.radius = shrunk(state.radius, accepted.length / 2)
 
     def _solve_qp(self, model: LinearModel) -> QPStep | None:
         """If the multipliers change much, the Hessian is weighed with the new ones once more."""

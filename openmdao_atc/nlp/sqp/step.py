@@ -28,7 +28,7 @@ _MENDED = 0.8
 # At an unconstrained minimum the gradient vanishes, so the objective keeps this share of its
 # curvature as its scale.
 _OF_CURVATURE = 0.01
-# Multipliers above this may come from rows that repeat each other.
+# Multipliers above this may come from rows that repeat each other, and would spoil the Hessians.
 _LARGE_MULTIPLIER = 30.0
 
 
