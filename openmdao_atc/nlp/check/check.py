@@ -22,6 +22,9 @@ from openmdao_atc.nlp.check.inquiry import MOST_SUSPECT_PROBES, Budget, Inquiry
 from openmdao_atc.nlp.lengths import Functions
 from openmdao_atc.nlp.program import Point
 
+# One to test the slopes, and one to aim. Each may cost a difference of every code.
+_FEW_PROBES = 2
+
 
 class CheckedProgram(Functions, Protocol):
     """Functions that can measure their derivatives anew where their values contradict them."""
@@ -69,8 +72,11 @@ class Check:
         is_refuted = evidence.is_feasible and not finding.passes
         if (finding.suspects_slopes or is_refuted) and program.suspect_noise():
             evidence = replace(evidence, base=program.measure(), probes=[])
-            if evidence.base.noise.any() or not finding.passes:
+            if evidence.base.noise.any() or (finding.suspects_slopes and not finding.passes):
                 finding = self._judge_again(evidence)
+            elif not finding.passes:  # The slopes were borne out, and are only more exact now.
+                self._budget.left = max(self._budget.left, _FEW_PROBES)
+                finding = self._judge(evidence)
         if finding.suspects_slopes and program.difference_suspects(evidence):
             finding = self._judge_again(replace(evidence, base=program.measure(), probes=[]))
         return finding
