@@ -134,9 +134,8 @@ class LinkCurvature:
         slopes = self._stiffness * (targets - values) / self._scales
         gaps = network.matrix @ network.with_nearest_free_values(values)
         merit = sum(reply.objective for reply in replies) + state.multipliers @ gaps
-        return _Probe(
-            replies, float(merit + _STRICTER * np.sum((state.weights * gaps) ** 2)), slopes
-        )
+        merit += _STRICTER * np.sum((self._run.rounds.check_weights() * gaps) ** 2)
+        return _Probe(replies, float(merit), slopes)
 
     def _hessian(self, base: _Probe) -> Triplets:
         """A convex model of it, from the elements' blocks. What blocks them is known exactly."""

@@ -56,7 +56,9 @@ class _Parts:
         self._tol = tol
         # These have an entry per position in the network's values.
         self._multipliers = -(state.multipliers @ network.matrix)
-        self._weights = np.sqrt(state.weights**2 @ abs(network.matrix) / network.row_counts)
+        self._weights = np.sqrt(
+            run.rounds.check_weights() ** 2 @ abs(network.matrix) / network.row_counts
+        )
         self._ranges = np.maximum(run.rounds.setting.scales, abs(state.values))
         self._scales = self._scales_here()
 

@@ -97,7 +97,7 @@ def go_on_from(checkpoint: Checkpoint, run: Run, method: Method) -> None:
     rounds.restore(checkpoint.elements)
     if own := checkpoint.method_state:
         state.weights, state.memory = checkpoint.weights, own.memory
-        rounds.resume({"progress": own.progress})
+        rounds.resume(own.progress)
     else:
         rounds.start()
         state.weights = checkpoint.weights

@@ -106,15 +106,18 @@ class LocalElement(ModelPart):
             objective_scale=task.objective_scale,
             step_length=float(np.clip(self._moved, _SHORTEST_STEP, 1.0)),
             move_limit=_MOVE_LIMIT * scales,
+            accuracy=task.accuracy,
         )
         self._accept(self.refine(request, task.round))
         self._moved = largest((self._sample.x - start) / scales)
         self._trail.note(task.round, self._sample.x, task.keep)
-        if not (task.wants_sensitivity and self.takes_gradients and self._sample.slots.size):
+        if not (task.wants_sensitivity and self.takes_gradients and self._sample.x.size):
             return self._reply()
-        guess = self.subproblem.multipliers
+        request = replace(
+            request, step_length=float(np.clip(self._moved, _SHORTEST_STEP, 1.0)), move_limit=np.inf
+        )
         told, self.subproblem.multipliers = sensitivity(
-            request, self.functions.domain, self._history, guess, self._moved
+            request, self.functions.domain, self._history, self.subproblem.multipliers, task.margins
         )
         return replace(self._reply(), sensitivity=told)
 
@@ -141,10 +144,14 @@ class LocalElement(ModelPart):
         last, scales = self._history[-1], self.scales()
         penalty = Penalty(last.slots, question.multipliers, question.weights)
         request = Request(
-            last.x, penalty, scales=scales, objective_scale=question.objective_reference
+            last.x,
+            penalty,
+            scales=scales,
+            objective_scale=question.objective_reference,
+            step_length=_SHORTEST_STEP,
         )
         guess = self.subproblem.multipliers
-        told = sensitivity(request, self.functions.domain, self._history, guess, 0.0)[0]
+        told = sensitivity(request, self.functions.domain, self._history, guess, 0)[0]
         return replace(found, descent=concave_direction(told, penalty) if told else 0 * last.slots)
 
     def hints(self) -> None:

@@ -18,6 +18,10 @@ from openmdao_atc.protocol.subproblem import RelaxedPoint, RelaxedProgram
 # The scaled violation that a solve may leave. The coordinator differences the answers, so they
 # must be far more exact than its own `tol`.
 FEASIBILITY = 1e-9
+# The most iterations of an inexact solve. The next targets will differ anyway.
+_FEW_ITERATIONS = 6
+# The curvature of the directions that no secant has explored, per unit of the last move, scaled.
+_DAMPING, _LEAST_MOVE = 1e-2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,13 @@ def solve_subproblem(
     settings = SQPSettings(
         FEASIBILITY, may_restart=False, least_objective_scale=request.objective_scale
     )
+    iterations = request.iterations
+    if request.accuracy:
+        iterations = min(iterations, _FEW_ITERATIONS)
+        if len(request.history) > 1:  # Its first step is then the one that its model has promised.
+            settings = replace(settings, most_damping=model_damping(request))
     sqp = SQP(program, program.relaxed(first), state, settings)
-    has_converged = converge(sqp, request.iterations, request.negligible)
+    has_converged = converge(sqp, iterations, request.negligible, request.accuracy)
     if sqp.step:
         multipliers = sqp.step.weights[1:]
     assert isinstance(sqp.point, RelaxedPoint)
@@ -54,6 +63,13 @@ def solve_subproblem(
     # A solve that ends early must leave derivatives at its answer, which it may not have there.
     last = sqp.point.sample if has_converged else visited[-1]
     return Solved([*visited, last], has_converged, multipliers)
+
+
+def model_damping(request: Request) -> float:
+    """The proximal term of the model that an element tells the coordinator."""
+    return (
+        _DAMPING * float(np.clip(request.step_length, _LEAST_MOVE, 1.0)) * request.objective_scale
+    )
 
 
 def quadratic_model(

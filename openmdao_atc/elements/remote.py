@@ -254,7 +254,7 @@ class RemoteElement(ModelPart):
         fields, before = self._to_solve(task), self.report().responses
 
         def read(reply: Message) -> tuple[TeamAnswer, Sensitivity | None]:
-            found = self._read(fields["as"], reply), self._sensitivity(reply)
+            found = self._read(fields["as"], reply), self._sensitivity(reply, task.margins)
             self._link_scales = reply.numbers("scales", self._entries.size, 0.0)
             return found
 
@@ -270,7 +270,10 @@ class RemoteElement(ModelPart):
 
     def probe(self, task: Task) -> Reply:
         def read(reply: Message) -> Reply:
-            return replace(self._reply(self._read("", reply)), sensitivity=self._sensitivity(reply))
+            return replace(
+                self._reply(self._read("", reply)),
+                sensitivity=self._sensitivity(reply, task.margins),
+            )
 
         self._effort.solves += 1
         failures = self._failures
@@ -378,6 +381,8 @@ class RemoteElement(ModelPart):
             "design": (self._anchor if task.is_retry else self._answer).design or None,
             "as": f"{self._run}-{task.round}",
             "level": task.objective_scale * self._units[2],
+            "margins": task.margins,
+            "accuracy": task.accuracy,
             **self._spread(task.penalty),
             **self._limits,
         }
@@ -431,14 +436,23 @@ class RemoteElement(ModelPart):
         self._effort.gradients += reply.count("gradients")
         return answer
 
-    def _sensitivity(self, reply: Message) -> Sensitivity | None:
+    def _sensitivity(self, reply: Message, most_margins: int) -> Sensitivity | None:
         if not reply.has("block"):
             return None
         factor, _, objective = self._units
-        count, rank = self._slots.size, np.argsort(np.argsort(self._slots))
-        block = reply.numbers("block", count**2).reshape(count, count)[rank][:, rank]
-        reactions = reply.numbers("reactions", count, 0.0)[rank]
-        return Sensitivity((block + block.T) / 2, reactions * factor / objective)
+        links, margins = self._slots.size, most_margins if reply.has("margin_lower") else 0
+        size = links + margins
+        rank = np.r_[np.argsort(np.argsort(self._slots)), links + np.arange(margins)]
+        block = reply.numbers("block", size**2).reshape(size, size)[rank][:, rank]
+        reactions = reply.numbers("reactions", size, 0.0)[rank]
+        return Sensitivity(
+            block=(block + block.T) / 2,
+            reactions=reactions * np.r_[factor, np.ones(margins)] / objective,
+            shift=reply.numbers("shift", links, 0.0)[rank[:links]] / factor,
+            change=reply.number("change", 0.0) / objective,
+            lower=np.minimum(reply.numbers("margin_lower", margins, -np.inf), 0.0),
+            upper=np.maximum(reply.numbers("margin_upper", margins, np.inf), 0.0),
+        )
 
     def _scaled_noise(self, answer: TeamAnswer) -> Vector | None:
         if answer.noise is None:

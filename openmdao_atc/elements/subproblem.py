@@ -145,8 +145,10 @@ class Subproblem:
         best = visited[-1]
         self.rest_at(best.x)
         # An inexact solve leaves more to gain, unless it found nothing at all.
-        exact = not request.negligible or np.array_equal(best.x, request.start)
-        is_final = converged and exact and not self._soft.any()
+        moves = np.abs(best.x - request.start)
+        is_exact = not (request.negligible or request.accuracy) or not moves.any()
+        is_limited = (moves >= 0.5 * request.move_limit).any()
+        is_final = converged and is_exact and not (is_limited or self._soft.any())
         self._solved = (request.penalty, best) if is_final else None
         distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
         return [*distinct.values(), distinct.get(best.x.tobytes(), best)]

@@ -88,6 +88,14 @@ class Rounds(ABC):
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         """A round whose design may be a local minimizer of the infeasibility."""
 
+    def conflict_multipliers(self) -> Vector | None:
+        """Per row, those of the least inconsistency, if the last step could not narrow it."""
+        return None
+
+    def check_weights(self) -> Vector:
+        """Per row, the penalty's weight under which the elements check themselves."""
+        return self.state.weights
+
     def finds_no_feasible_design(self) -> bool:
         """A first sign of that, which is enough to give up a trial of choices."""
         return self.suspected_conflict(0) is not None
@@ -114,8 +122,8 @@ class Rounds(ABC):
     @abstractmethod
     def restore(self, elements: list[ElementSnapshot]) -> None: ...
 
-    def resume(self, checkpoint: dict[str, Any]) -> None:  # noqa: B027
-        """Take back the rest of its own checkpoint."""
+    def resume(self, progress: dict[str, Any] | None) -> None:  # noqa: B027
+        """Take back its `plain_progress`."""
 
     def free_copies(self) -> list[int]:
         """An output's bounds keep its copies from straying, but never hold the output back.

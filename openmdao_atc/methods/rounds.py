@@ -93,7 +93,7 @@ class LinkRounds(Rounds):
 
     def standing(self) -> Standing:
         state, replies = self.state, self.replies
-        noise = NOISES * (abs(state.network.matrix) @ self._noises()[1])
+        noise = self.link_noise()
         offsets = np.maximum(np.abs(state.inconsistency) - noise, 0.0)
         offsets /= self.value_scales()[state.network.responses]
         worst = max(range(len(replies)), key=lambda e: replies[e].violation)
@@ -109,6 +109,10 @@ class LinkRounds(Rounds):
             magnitude=max(reply.magnitude for reply in replies),
             noise=noise,
         )
+
+    def link_noise(self) -> Vector:
+        """Per row, the inconsistency that noise excuses."""
+        return NOISES * (abs(self.state.network.matrix) @ self._noises()[1])
 
     def noise(self) -> float:
         """The noise in the Lagrangian."""

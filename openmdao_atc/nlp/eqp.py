@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from openmdao_atc.nlp.hessians.curvature import Curvature
 from openmdao_atc.nlp.qp import QP, Solution
-from openmdao_atc.numerics.arrays import Mask, Vector, largest
+from openmdao_atc.numerics.arrays import Mask, Matrix, Vector, largest
 from openmdao_atc.numerics.factors import panels
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -55,6 +55,17 @@ class WorkingSet:
             if np.isfinite(found).all():
                 step[self._free], multipliers[self.active] = found[:size], found[size:]
         return step, multipliers
+
+    def responses(self, forces: Matrix) -> tuple[Matrix, Matrix]:
+        """The same for many gradients at once, which are the columns of `-forces`."""
+        size, count = np.count_nonzero(self._free), forces.shape[1]
+        steps, multipliers = np.zeros(forces.shape), np.zeros((self.active.size, count))
+        wanted = np.vstack([forces[self._free], multipliers[self.active]])
+        if wanted.size:
+            found = self._solve(wanted)
+            found += self._solve(wanted - self._matrix.tocsr() @ found)
+            steps[self._free], multipliers[self.active] = found[:size], found[size:]
+        return steps, multipliers
 
 
 @dataclass(frozen=True)

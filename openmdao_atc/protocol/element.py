@@ -43,19 +43,39 @@ class Task:
     keep: frozenset[int] = frozenset()
     #: What the whole objective changes by over one scale of a link.
     objective_scale: float = 1.0
+    #: Whether to tell its `Sensitivity`, and with how many margins.
     wants_sensitivity: bool = False
+    margins: int = 0
+    #: The share of its move that the answer may be off by. 0 asks for a full solve.
+    accuracy: float = 0.0
     #: Its last answer was given up, so it starts from where it stood before that.
     is_retry: bool = False
 
 
+def most_margins(links: int) -> int:
+    """With fewer, limits come as a surprise. With more, the master problem grows for nothing."""
+    return min(3 * links, links + 30) + 10
+
+
 @dataclass(frozen=True)
 class Sensitivity:
-    """How an answer would follow its targets, if shared design variables had no bounds."""
+    """An element's quadratic model, about the answer that an exact solve would have given.
 
-    #: Slots by slots, `w dy/dt / w`. That is symmetric, and 1 where an element is indifferent.
+    Its values `z` are the slots, and then nameless *margins* to the element's nearest limits. Each
+    margin counts as penalized with the weight `sqrt(objective_scale)`. The bounds of shared design
+    variables are left to the coordinator.
+    """
+
+    #: `w dz/dt / w`. That is symmetric, and 1 where the element is indifferent.
     block: Matrix
-    #: Per slot, the slope of the relaxed objective that such a bound now holds back.
+    #: Per value, the slope of the relaxed objective that a bound or limit holds back.
     reactions: Vector
+    #: From the actual answer to the exact one: per slot, and in the objective.
+    shift: Vector
+    change: float
+    #: Per margin, how far it may fall and rise.
+    lower: Vector
+    upper: Vector
 
 
 @dataclass(frozen=True)

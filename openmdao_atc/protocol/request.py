@@ -34,6 +34,9 @@ class Request:
     #: A gain in the relaxed objective that isn't worth another iteration. 0 solves it fully.
     negligible: float = 0.0
     iterations: int = 100
+    #: The share of its move that the answer may be off by. Above 0, the targets and multipliers
+    #: are those of a joint step, so the answer is expected to meet them.
+    accuracy: float = 0.0
 
     def weights(self, multipliers: Vector, slots: Vector) -> Vector:
         """Of the element's functions, in the Lagrangian."""

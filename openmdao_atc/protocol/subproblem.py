@@ -17,6 +17,8 @@ from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Domain, Sample
 
+ALWAYS = False
+
 
 @dataclass(frozen=True, kw_only=True)
 class RelaxedPoint(Point):
@@ -84,7 +86,11 @@ class RelaxedProgram:
 
     def hessian(self, point: Point, weights: Vector, scales: Vector) -> Hessian:
         sample = self._history[-1]
-        own = weights[0] * self.request.weights(0 * sample.constraints, sample.slots)
+        request = self.request
+        # The slots' multipliers are those at the solution that is expected.
+        is_first = request.accuracy and (ALWAYS or not self.visited)
+        slots = request.penalty.targets if is_first else sample.slots
+        own = weights[0] * request.weights(0 * sample.constraints, slots)
         own[1 : weights.size] = weights[1:]
         of_slots = slot_scales(sample, scales)
         return replace(

@@ -65,16 +65,17 @@ def _legend(stored: dict[str, Any], plan: Plan) -> dict[str, Any]:
 
 
 def _method_state(stored: dict[str, Any]) -> dict[str, Any] | None:
-    """Of format 3. For a method that has no use for its old state, return None."""
+    """Of format 3. `autonomous` has no use for its old blocks, and goes on from the multipliers."""
+    if stored["method"] == "autonomous":
+        return None
     progress = stored["progress"] and _renamed(stored["progress"])
     return {"memory": stored["memory"], "progress": progress}
 
 
 def _renamed(progress: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 has other names for the state of `second_order` and `autonomous`."""
-    names = {"sizes": "scales", "row_sizes": "row_scales", "prices": "slot_multipliers"}
-    names |= {"level": "objective_scale", "least_level": "least_objective_scale"}
-    names |= {"excesses": "signed_violations"}
+    """Format 3 has other names for the state of `second_order`."""
+    names = {"sizes": "scales", "row_sizes": "row_scales"}
+    names |= {"level": "objective_scale", "excesses": "signed_violations"}
     return {
         names.get(key, key): _renamed(value) if key == "filter" else value
         for key, value in progress.items()

@@ -319,11 +319,18 @@ class ServedProblem:
 
     def _over_links(self, told: Sensitivity) -> Sensitivity:
         """A link that the team can't move gets zeros."""
-        at, count = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
-        block, reactions = np.zeros((count, count)), np.zeros(count)
+        at, links = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
+        frame, margins = self._frame, told.lower.size
+        size, shift = links + margins, np.zeros(links)
+        shift[at] = told.shift * frame.slot_scales
+        at = np.r_[at, links + np.arange(margins)]
+        block, reactions = np.zeros((size, size)), np.zeros(size)
         block[np.ix_(at, at)] = told.block
-        reactions[at] = told.reactions * self._frame.objective_unit / self._frame.slot_scales
-        return Sensitivity(block, reactions)
+        reactions[at] = told.reactions / np.r_[frame.slot_scales, np.ones(margins)]
+        unit = frame.objective_unit
+        return replace(
+            told, block=block, reactions=reactions * unit, shift=shift, change=told.change * unit
+        )
 
     def _answer(self, reply: Reply, x: Vector) -> TeamAnswer:
         """Leaves the model's values at `x`."""

@@ -16,7 +16,7 @@ from openmdao_atc.errors import (
     disk_failure,
     probing,
 )
-from openmdao_atc.protocol.element import Question, Task
+from openmdao_atc.protocol.element import Question, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.served import Occasion, Served
 from openmdao_atc.protocol.snapshot import TeamAnswer
@@ -131,12 +131,23 @@ class Team:
             self._penalty(request),
             objective_scale=request.positive("level", 1.0),
             wants_sensitivity=True,
+            margins=self._margins(request),
+            accuracy=min(abs(request.number("accuracy", 0.0)), 1.0),
         )
         solved = self._served.solve(task)
         fields = self._fields(solved.answer) | {"scales": solved.scales}
         if told := solved.sensitivity:
             fields |= {"block": told.block, "reactions": told.reactions}
+            fields |= {"shift": told.shift, "change": told.change}
+            fields |= {"margin_lower": told.lower, "margin_upper": told.upper}
         return fields
+
+    def _margins(self, request: Message) -> int:
+        """The team decides the most that it shows, whatever it is asked."""
+        most = most_margins(self._served.sizes[1])
+        if (margins := request.count("margins")) > most:
+            raise WireError(f"the field 'margins' must be at most {most}")
+        return margins
 
     def _check(self, request: Message) -> Fields:
         count, size = self._served.sizes

@@ -1,116 +1,140 @@
-"""The master problem: a QP over the links, in which each element is its block."""
+"""The master problem: the SQP step of the joint program, with each element condensed.
 
-from dataclasses import dataclass, replace
+That is ALADIN's coupled QP (Houska, Frasch and Diehl, 2016), in a trust region and with the
+elements' nearest limits kept as inequalities.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from openmdao_atc.methods.autonomous.progress import STIFFNESS
+from openmdao_atc.methods.autonomous.models import ElementModel
 from openmdao_atc.nlp.eqp import Quadratic
 from openmdao_atc.nlp.hessians.curvature import Curvature
 from openmdao_atc.nlp.qp import QP
-from openmdao_atc.numerics.arrays import Matrix, Vector, join, largest
+from openmdao_atc.nlp.sqp.step import elastic_penalty, elastic_step
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, largest
 from openmdao_atc.numerics.triplets import Triplets
-
-# A direction in which an element yields less than this is one in which it is held.
-_RIGID = 1e-9
 
 
 @dataclass(frozen=True)
-class Step:
+class MasterStep:
+    """It is scaled, as the master problem is."""
+
     #: Per position in the network's values, and per row.
     move: Vector
     multipliers: Vector
-    #: Per slot, the price at which its element would answer with that move.
+    #: Per slot, the multiplier at which its element would answer with that move.
     slot_multipliers: Vector
-    #: The change in the objective, and the inconsistencies that are left.
-    change: float
+    #: The decrease of the objective that it predicts, and the gaps that it leaves.
+    decrease: float
     gaps: Vector
+    #: Whether it fails to close the links, and whether it even fails to narrow them.
+    is_unmet: bool
+    is_hopeless: bool
 
 
-@dataclass(frozen=True)
 class Master:
-    """Values are in their sizes, and the objective in levels."""
+    """Values are divided by their `scales`, and the objective by its scale.
 
-    matrix: Triplets
-    gaps: Vector
-    multipliers: Vector
-    #: Per slot, the slope of its element's optimal objective.
-    slopes: Vector
-    blocks: list[Matrix]
-    #: How far each value may move before it meets a bound.
-    least: Vector
-    most: Vector
-    #: How far a slot may fall and rise in one step, whatever the radius.
-    most_down: Vector
-    most_up: Vector
+    The unknowns are the values' moves, and the amplitudes of the elements' modes. The rows are the
+    links, one per slot that ties it to the modes, and the margins.
+    """
 
-    def first_order_step(self) -> Step:
-        """ADMM's: as if the elements had the penalty for their curvature."""
-        blocks = [np.eye(len(block)) / 2 for block in self.blocks]
-        step = replace(self, blocks=blocks).newton_step(np.inf, 1e6, 0.0, 1.0)
-        return step or Step(np.zeros(self.least.size), self.multipliers, self.slopes, 0, self.gaps)
+    def __init__(
+        self,
+        links: Triplets,
+        gaps: Vector,
+        models: list[ElementModel],
+        slots: list[Indices],
+        scales: Vector,
+        objective_scale: float,
+    ) -> None:
+        self._links, self._gaps = links, gaps
+        of_slots, of_margins, curvatures, mode_slopes, lower, upper = [], [], [], [], [], []
+        for model, own in zip(models, slots):
+            moves, curvature = model.modes()
+            # In these amplitudes, no mode moves a slot by more than its scale.
+            stiffness = largest(model.stiffness[: own.size] * scales[own] ** 2)
+            slot_moves, margin_moves = np.split(moves * np.sqrt(stiffness), [own.size])
+            norms = np.linalg.norm(margin_moves, axis=1)
+            is_moved = norms > 0
+            of_slots.append(Triplets.of(slot_moves / scales[own, None]))
+            of_margins.append(Triplets.of(margin_moves[is_moved] / norms[is_moved, None]))
+            lower.append(model.lower[is_moved] / norms[is_moved])
+            upper.append(model.upper[is_moved] / norms[is_moved])
+            curvatures.append(curvature * stiffness / objective_scale)
+            mode_slopes.append(model.slopes[own.size :] @ margin_moves / objective_scale)
+        self._of_slots, self._of_margins = Triplets.blocks(of_slots), Triplets.blocks(of_margins)
+        self._lower, self._upper = join(lower), join(upper)
+        self._curvatures, self._mode_slopes = join(curvatures), join(mode_slopes)
+        self._shift = join(model.shift for model in models) / scales[: self._of_slots.shape[0]]
+        slopes = join(model.slopes[: own.size] for model, own in zip(models, slots))
+        self.slopes = slopes * scales[: slopes.size] / objective_scale
+        self._change = sum(model.change for model in models) / objective_scale
 
-    def newton_step(
-        self, radius: float, dual_radius: float, damping: float, guess: float
-    ) -> Step | None:
-        """No slot moves beyond `radius`. A link that can't close is repriced by `dual_radius`."""
-        (rows, size), slots = self.matrix.shape, self.slopes.size
-        roots, curvatures = self._modes()
-        modes = curvatures.size
-        # The unknowns are the values' moves, the modes' amplitudes, and the gaps that are left,
-        # whose cost is that of a stabilized SQP (Wright, 1998).
-        give = np.sqrt(max(largest(self.gaps) / dual_radius, 1e-12))
-        matrix = Triplets.placed(
-            [
-                (0, 0, self.matrix),
-                (0, size + modes, Triplets.diagonal(np.full(rows, -give))),
-                (rows, 0, Triplets.diagonal(np.ones(slots))),
-                (rows, size, roots.scaled(-1.0)),
-            ],
-            (rows + slots, size + modes + rows),
-        )
-        is_slot, anywhere = np.arange(size) < slots, np.full(modes + rows, np.inf)
-        true = np.r_[damping * is_slot, curvatures, np.ones(rows)]
-        convex = Triplets.diagonal(np.maximum(true, 0.0))
-        step_length, agreed = np.where(is_slot, radius, np.inf), np.r_[-self.gaps, np.zeros(slots)]
-        down = np.where(is_slot, np.minimum(step_length, self.most_down), step_length)
-        up = np.where(is_slot, np.minimum(step_length, self.most_up), step_length)
-        gradient = np.r_[self.slopes, np.zeros(size - slots)] + self.multipliers @ self.matrix
-        program = QP(
-            np.r_[gradient, np.zeros(modes + rows)],
-            convex,
-            matrix,
-            agreed,
-            agreed,
-            np.r_[np.clip(self.least, -down, 0.0), -anywhere],
-            np.r_[np.clip(self.most, 0.0, up), anywhere],
-            np.full(rows + slots, np.inf),
-        )
-        if not (solution := program.solve(guess) or program.solve(1.0)):
+    def solve(
+        self,
+        bounds: tuple[Vector, Vector],
+        box: tuple[Vector, Vector],
+        damping: float,
+        multipliers: Vector,
+        expected_length: float,
+    ) -> MasterStep | None:
+        """The moves keep to the values' `bounds` and the trust region's `box`.
+
+        `multipliers` are the last ones. None if the QP solver fails.
+        """
+        (rows, size), slots = self._links.shape, self._shift.size
+        shift = np.r_[self._shift, np.zeros(size - slots)]
+        # The elements' exact answers are always within reach, so the QP has a solution.
+        least = np.minimum(np.maximum(bounds[0], box[0]), np.minimum(shift, 0.0))
+        most = np.maximum(np.minimum(bounds[1], box[1]), np.maximum(shift, 0.0))
+        quadratic = self._pose(least, most, damping, multipliers)
+        if not (found := elastic_step(quadratic, rows, expected_length, may_be_hopeless=True)):
             return None
-        none = Curvature.of(convex).left
-        curvature = Curvature(Triplets.diagonal(true), none, none, convex)
-        solution = Quadratic(program, curvature).refine(solution)[0]
-        move, amplitudes = solution.step[:size], solution.step[size : size + modes]
-        multipliers = self.multipliers + solution.multipliers[:rows]
+        solution = found.solution
+        move, amplitudes = np.split(solution.step, [size])
+        multipliers, ties = np.split(solution.multipliers, [rows, rows + slots])[:2]
         # The trust region's force is not passed on, or the element would overshoot. A bound's is.
-        is_bounded = (solution.pinned[:size] & (move > -0.999 * down) & (move < 0.999 * up))[:slots]
-        slot_multipliers = np.where(
-            is_bounded,
-            -(multipliers @ self.matrix)[:slots],
-            self.slopes + solution.multipliers[rows:],
+        is_bounded: Mask = solution.pinned[:size] & np.where(
+            move - least < most - move, bounds[0] >= box[0], bounds[1] <= box[1]
         )
-        change = self.slopes @ move[:slots] + 0.5 * curvatures @ amplitudes**2
-        return Step(
-            move, multipliers, slot_multipliers, float(change), self.gaps + self.matrix @ move
+        slot_multipliers = np.where(
+            is_bounded[:slots], -(multipliers @ self._links)[:slots], self.slopes + ties
+        )
+        change = self._change + self.slopes @ (move[:slots] - self._shift)
+        change += amplitudes @ (self._mode_slopes + 0.5 * self._curvatures * amplitudes)
+        return MasterStep(
+            move=move,
+            multipliers=multipliers,
+            slot_multipliers=slot_multipliers,
+            decrease=-float(change),
+            gaps=self._gaps + self._links @ move,
+            is_unmet=found.is_unmet,
+            is_hopeless=found.is_hopeless,
         )
 
-    def _modes(self) -> tuple[Triplets, Vector]:
-        """The ways in which the elements can move, as columns, and the curvature of each."""
-        roots, curvatures = [], []
-        for block in self.blocks:
-            values, axes = np.linalg.eigh(block)
-            yields = values > _RIGID
-            roots.append(Triplets.of(axes[:, yields] * np.sqrt(values[yields])))
-            curvatures.append(STIFFNESS * (1 - values[yields]))
-        return Triplets.blocks(roots), join(curvatures)
+    def _pose(self, least: Vector, most: Vector, damping: float, multipliers: Vector) -> Quadratic:
+        (rows, size), (slots, modes) = self._links.shape, self._of_slots.shape
+        margins = self._lower.size
+        parts = [
+            (0, 0, self._links),
+            (rows, 0, Triplets.diagonal(np.ones(slots))),
+            (rows, size, self._of_slots.scaled(-1.0)),
+            (rows + slots, size, self._of_margins),
+        ]
+        true = np.r_[damping * (np.arange(size) < slots), self._curvatures]
+        convex, anywhere = Triplets.diagonal(np.maximum(true, 0.0)), np.full(modes, np.inf)
+        qp = QP(
+            gradient=np.r_[self.slopes, np.zeros(size - slots), self._mode_slopes],
+            hessian=convex,
+            matrix=Triplets.placed(parts, (rows + slots + margins, size + modes)),
+            lower=np.r_[-self._gaps, self._shift, self._lower],
+            upper=np.r_[-self._gaps, self._shift, self._upper],
+            least=np.r_[least, -anywhere],
+            most=np.r_[most, anywhere],
+            ceiling=np.r_[elastic_penalty(multipliers), np.full(slots + margins, np.inf)],
+        )
+        none = Curvature.of(convex).left
+        return Quadratic(qp, Curvature(Triplets.diagonal(true), none, none, convex))

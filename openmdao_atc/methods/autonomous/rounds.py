@@ -1,38 +1,50 @@
-"""The rounds of `autonomous`: all elements solve, and the master problem sets the next targets."""
+"""The rounds of `autonomous`: a filter SQP method whose trial points the elements find."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from openmdao_atc.methods.autonomous.blocks import refitted
-from openmdao_atc.methods.autonomous.master import Master, Step
-from openmdao_atc.methods.autonomous.progress import FIRST_RADIUS, STIFFNESS, MasterState
+from openmdao_atc.methods.autonomous.master import Master, MasterStep
+from openmdao_atc.methods.autonomous.models import ElementModel
+from openmdao_atc.methods.autonomous.state import STIFFNESS, Iterate, MasterState, Prediction
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.rounds import LinkRounds, Rule
+from openmdao_atc.nlp.reference import objective_reference
+from openmdao_atc.nlp.sqp.acceptance import ARMIJO, MOST_VIOLATION, ROUNDING, shortening
+from openmdao_atc.nlp.sqp.filter import Filter, total_violation
+from openmdao_atc.nlp.sqp.model import toward_zero
+from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS, next_radius, shrunk
+from openmdao_atc.nlp.sqp.solver import capped_multipliers, proximal_term
 from openmdao_atc.nlp.sqp.stall import StallTest
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Element, Task
+from openmdao_atc.protocol.element import Element, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.snapshot import ElementSnapshot
 
-# In levels: the most that a link which can't close is repriced by, and the most it can come to.
-_DUAL_RADIUS, _DEAREST = 2.0, 1e12
-# The share of the last step's slope that holds back the next, where no curvature is known.
-_DAMPING = 0.03
-# Answers that are worse, and this many sizes apart, are given up, but only so often running.
-_TORN, _REJECTIONS, _RUNAWAY = 0.05, 4, 3.0
-# Analyses are often singular at zero, so an output or a thickness loses at most this share a step.
-_SHRINK, _LAST_STRETCH = 0.7, 0.05
-# A link's size follows its value down by halves, and to this share of its first size.
+# The forcing term of the elements' solves (Dembo, Eisenstat and Steihaug, 1982).
+_ACCURACY = 0.1
+# The penalty stays this many times above the most concave element's curvature.
+_OVER_CONCAVE = 4.0
+# In one round, the objective's scale falls and rises by no more than these factors. It stays
+# within the last factor of its first value.
+_FALL, _RISE, _RANGE = 3.0, 10.0, 1e12
+# The share of its radius that a step keeps after an analysis has failed.
+_AFTER_FAILURE = 0.25
+# Consecutive rejections after which the rounds are stuck, and hopeless steps after which a
+# conflict is suspected.
+_MOST_REJECTIONS, _MOST_HOPELESS = 8, 2
+# A link's scale follows its value down by halves, and to this share of its first scale.
 _SMALLEST = 0.1
+# A violation below this share of `tol` is none. A stock optimizer's last digits vary by that.
+_FEASIBLE = 0.01
 # Leads from the check that are followed without the objective falling.
 _LEADS = 3
-# A gain of no more than this many times the noise is not sought. The steps then close the gaps.
+# After a step that gains no more than this many times the noise, the next would drown in it.
 _LAST_GAIN = 10.0
-# In sizes, a move that only refines the last run's answer.
-_STILL = 1e-3
+# An objective that falls to this share of itself in a round has not shown its magnitude yet.
+_COLLAPSING = 0.01
 
 
 class AutonomousRounds(LinkRounds):
@@ -48,26 +60,22 @@ class AutonomousRounds(LinkRounds):
         is_output = np.r_[join(own.is_computed for own in self.descriptions), 0 * network.free]
         is_copied = peaks(network.value_subjects, is_output, network.rows) > 0
         is_copied[network.subjects[network.spans]] = False
+        #: Analyses are often singular where an output or a thickness is zero.
         self._keeps_sign = is_copied[network.value_subjects] | (self._lower > 0)
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
-        self._stall, self._is_warm = StallTest(setting.tol), False
+        self._stall = StallTest(setting.tol)
+        self._conflict: Vector | None = None
 
     def start(self) -> None:
         state, values = self.state, self.state.values.copy()
-        slot_multipliers = -(state.multipliers @ self._matrix)[self._slots]
         self.progress = MasterState(
             targets=values,
-            slot_multipliers=slot_multipliers,
+            slot_multipliers=-(state.multipliers @ self._matrix)[self._slots],
             scales=self._scales(values, self.setting.scales),
             objective_scale=state.meaning.objective_scale,
-            values=values,
-            slopes=slot_multipliers,
-            objective=0.0,
-            reactions=0 * slot_multipliers,
-            multipliers=state.multipliers,
-            blocks=[np.eye(own.size) * STIFFNESS / (1 + STIFFNESS) for own in state.network.slots],
+            filter=Filter.empty(state.network.rows + len(self.replies)),
         )
         self._show_weights()
         super().start()
@@ -75,52 +83,57 @@ class AutonomousRounds(LinkRounds):
     def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
         super().start_warm(elements, progress)
         if progress:
-            # The old answers are another problem's, so no block is fitted to the change from them.
-            kept = (
-                "slot_multipliers",
-                "scales",
-                "objective_scale",
-                "least_objective_scale",
-                "blocks",
-                "damping",
-            )
-            self.progress = replace(self.progress, **{key: progress[key] for key in kept})
-            self._is_warm = True
+            earlier, own = MasterState.of(progress), self.progress
+            own.slot_multipliers, own.scales = earlier.slot_multipliers, earlier.scales
+            own.objective_scale, own.slope = earlier.objective_scale, earlier.slope
             self._show_weights()
 
     def advance(self) -> None:
         self.free_copies()
-        if not self._all_answer():
-            self._reject()
-        elif self._accepts_answers():
-            self._learn()
-        self._step()
+        self._judge(self._ask_elements())
+        self._pose_next_round()
         self.method.update(self.state)
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
         self._stall.note(objective, np.array([standing.infeasibility]))
-        is_lost = self._stall.has_stalled(tolerance_factor, np.ones(1), self.noise())
-        return super().is_stuck(standing, is_infeasible, tolerance_factor) or is_lost
+        return (
+            super().is_stuck(standing, is_infeasible, tolerance_factor)
+            or self._stall.has_stalled(tolerance_factor, np.ones(1), self.noise())
+            or self.progress.rejections >= _MOST_REJECTIONS
+        )
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         state, meaning = self.state, self.state.meaning
-        objective_reference = max(
-            abs(state.objective + meaning.constant),
-            1e-2 * self.progress.objective_scale,
-            state.tol * meaning.objective_scale,
+        reference = objective_reference(
+            state.objective + meaning.constant, self.progress.objective_scale
         )
-        # An objective that still falls a hundredfold a round has not shown its size yet.
-        scales = [abs(objective) for objective in self._stall.objectives][-2:]
-        is_collapsing = scales[-1] < 0.01 * scales[0]
-        enough = allowed * objective_reference + _LAST_GAIN * self.noise()
+        reference = max(reference, state.tol * meaning.objective_scale)
+        magnitudes = [abs(objective) for objective in self._stall.objectives][-2:]
+        is_collapsing = magnitudes[-1] < _COLLAPSING * magnitudes[0]
+        enough = allowed * reference + _LAST_GAIN * self.noise()
         return self._gain <= enough and not (self.progress.rejections or is_collapsing)
+
+    def suspected_conflict(self, least_infeasible: int) -> int | None:
+        """The test is a check, so it is made ever more rarely."""
+        steps = self.progress.hopeless_steps
+        if steps >= _MOST_HOPELESS and steps.bit_count() == 1 and not self.progress.rejections:
+            return self.state.round
+        return super().suspected_conflict(least_infeasible)
+
+    def conflict_multipliers(self) -> Vector | None:
+        return self._conflict
+
+    def check_weights(self) -> Vector:
+        """A small radius must not excuse a slope."""
+        return self.progress.weights(1.0)[self.state.network.responses]
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
         progress = self.progress
-        progress.targets = values
-        progress.radius, progress.merit = max(progress.radius, FIRST_RADIUS), np.inf
+        progress.targets, progress.prediction = values, None
+        progress.radius, progress.rejections = max(progress.radius, FIRST_RADIUS), 0
+        progress.filter = Filter.empty(progress.filter.signed_violations.shape[1])
         self._gain = np.inf
         self._leads.append(self.state.objective)
         if len(self._leads) >= _LEADS:
@@ -130,14 +143,18 @@ class AutonomousRounds(LinkRounds):
         self._stall.clear()
 
     def plain_progress(self) -> dict[str, Any]:
-        return dict(vars(self.progress))
+        return self.progress.plain()
 
-    def resume(self, checkpoint: dict[str, Any]) -> None:
-        self.progress = MasterState(**checkpoint["progress"])
+    def resume(self, progress: dict[str, Any] | None) -> None:
+        if progress:
+            self.progress = MasterState.of(progress)
+        else:
+            self.start()
 
-    def _all_answer(self) -> bool:
+    def _ask_elements(self) -> Iterate | None:
+        """Their answers to the round that is posed. None if an analysis fails."""
         state, progress, network = self.state, self.progress, self.state.network
-        weights = np.sqrt(progress.rho / 2)
+        weights = progress.weights(progress.radius)
         tasks = [
             Task(
                 state.round,
@@ -145,6 +162,8 @@ class AutonomousRounds(LinkRounds):
                 keep=self.keep,
                 objective_scale=progress.objective_scale,
                 wants_sensitivity=True,
+                margins=most_margins(own.size),
+                accuracy=_ACCURACY ** (1 + progress.rejections) if own.size else 0.0,
                 is_retry=progress.rejections > 0,
             )
             for own in network.slots
@@ -153,120 +172,177 @@ class AutonomousRounds(LinkRounds):
         for e, reply in replies.items():
             if reply:
                 self._accept(e, reply, tasks[e].penalty.gradient(reply.responses))
-        state.values[network.free] = progress.targets[network.free]
-        return None not in replies.values()
-
-    def _reject(self) -> None:
-        self.progress.rejections += 1
-        self.progress.least_objective_scale = 2 * self.progress.objective_scale
-        self.progress.radius = 0.4 * self.progress.length
-
-    def _accepts_answers(self) -> bool:
-        state, progress, network = self.state, self.progress, self.state.network
-        ratio = progress.reduction_ratio(
-            self._merit(state.objective, state.inconsistency), self.noise()
-        )
-        progress.follow(ratio)
         state.values[:] = network.with_nearest_free_values(state.values)
-        of_rows = progress.scales[network.responses]
-        gap, before = (largest(self._matrix @ v / of_rows) for v in (state.values, progress.values))
-        # An element that runs away from its targets does far better than was promised.
-        is_torn = gap > max(before, _TORN) and (ratio < 0 or (ratio > _RUNAWAY and gap > 1))
-        if is_torn and progress.rejections < _REJECTIONS:
-            self._reject()
-            return False
-        progress.rejections = 0
-        return True
-
-    def _learn(self) -> None:
-        """Each element's block, told or fitted, and the slopes of its optimal objective."""
-        progress, rho = self.progress, self.progress.rho
-        answers, slopes = self.state.values.copy(), -self.slot_multipliers[self._slots]
-        progress.reactions, progress.blocks = 0 * slopes, list(progress.blocks)
-        for e, own in enumerate(self.state.network.slots):
-            if told := self.replies[e].sensitivity:
-                # A team that has not moved has seen no curvature yet, so its old block is better.
-                if not (progress.is_first and self._is_warm and self.replies[e].moved < _STILL):
-                    progress.blocks[e] = told.block
-                progress.reactions[own] = told.reactions
-            elif not progress.is_first and own.size:
-                root = np.sqrt(rho[own])
-                move = root * (answers[own] - progress.values[own])
-                shift = move + (slopes[own] - progress.slopes[own]) / root
-                progress.blocks[e] = refitted(progress.blocks[e], shift, move)
-        progress.values, progress.slopes = answers, slopes
-        progress.objective, progress.multipliers = self.state.objective, self.state.multipliers
-        progress.is_first = False
-
-    def _master(self) -> Master:
-        progress, scales = self.progress, self.progress.scales
-        values, of_rows = progress.values, scales[self.state.network.responses]
-        to_zero = np.maximum(_SHRINK * np.abs(values), _LAST_STRETCH * self.setting.scales) / scales
-        return Master(
-            matrix=self._matrix,
-            gaps=self._matrix @ values / of_rows,
-            multipliers=progress.multipliers * of_rows / progress.objective_scale,
-            slopes=(progress.slopes + progress.reactions)
-            * scales[self._slots]
-            / progress.objective_scale,
-            blocks=progress.blocks,
-            least=(self._lower - values) / scales,
-            most=(self._upper - values) / scales,
-            most_down=np.where(self._keeps_sign & (values >= 0), to_zero, np.inf),
-            most_up=np.where(self._keeps_sign & (values < 0), to_zero, np.inf),
+        if None in replies.values():
+            return None
+        own = np.array([reply.infeasibility for reply in self.replies])
+        return Iterate(
+            values=state.values.copy(),
+            objective=state.objective,
+            violations=np.r_[state.inconsistency, own],
+            models=[self._model(e, task) for e, task in enumerate(tasks)],
         )
 
-    def _step(self) -> None:
-        progress, master = self.progress, self._master()
-        # A step must be free to close the gaps.
-        least = 0.0 if progress.rejections else min(largest(master.gaps), FIRST_RADIUS)
-        if is_at_floor := self._gain <= _LAST_GAIN * self.noise():
-            progress.radius = min(progress.radius, progress.length / 10)
-        radius = progress.radius = max(progress.radius, least, 1e-9)
-        # A radius that only keeps the steps from chasing noise must not hold back the prices.
-        is_free = is_at_floor and not progress.rejections
-        step = master.newton_step(
-            radius,
-            dual_radius=_DUAL_RADIUS if is_free else min(STIFFNESS * radius, _DUAL_RADIUS),
-            damping=max(progress.damping, 1e-9),
-            guess=float(np.clip(progress.length, 1e-5, 1.0)),
-        )
-        self._take(step or master.first_order_step(), master.gaps)
+    def _model(self, element: int, task: Task) -> ElementModel:
+        reply, progress = self.replies[element], self.progress
+        if told := reply.sensitivity:
+            return ElementModel.told(told, reply.responses, task.penalty, task.objective_scale)
+        own = self.state.network.slots[element]
+        curvatures = progress.objective_scale / progress.scales[own] ** 2
+        model = ElementModel.guessed(reply.responses, task.penalty, curvatures)
+        if progress.iterate and (last := progress.iterate.models[element]).is_fitted and own.size:
+            fitted = last.refitted(model, reply.responses - progress.iterate.values[own])
+            # The fit gains even from a round that is taken back.
+            progress.iterate.models[element] = fitted
+            return replace(model, block=fitted.block)
+        return model
 
-    def _take(self, step: Step, gaps: Vector) -> None:
-        state, progress, moves = self.state, self.progress, np.abs(step.move[self._slots])
-        scales, objective_scale, radius = progress.scales, progress.objective_scale, progress.radius
-        of_rows, most = (
-            scales[state.network.responses],
-            _DEAREST * state.meaning.objective_scale / objective_scale,
-        )
-        state.multipliers = np.clip(step.multipliers, -most, most) * objective_scale / of_rows
-        progress.targets, progress.length = progress.values + step.move * scales, largest(moves)
-        progress.slot_multipliers = (
-            np.clip(step.slot_multipliers, -most, most) * objective_scale / scales[self._slots]
-        )
-        gain = abs(step.change + step.multipliers @ (step.gaps - gaps))
-        progress.damping = _DAMPING * gain / max(moves.sum(), 1e-300) / max(radius, FIRST_RADIUS)
-        held = min(radius, 1.0) if progress.length > 0.99 * radius else 1.0
-        held = 1.0 if objective_scale * gain <= self.noise() else held
-        self._gain = objective_scale * (gain / held + np.abs(step.multipliers) @ np.abs(gaps))
+    def _judge(self, trial: Iterate | None) -> None:
+        """Accept the answers or take them back, and let the radius follow."""
+        progress = self.progress
+        ratio, share = None, _AFTER_FAILURE
+        if trial and progress.iterate and progress.prediction:
+            ratio, share = self._reduction_ratio(progress.iterate, progress.prediction, trial)
+        elif trial:
+            progress.iterate, progress.rejections = trial, 0
+            return
+        if ratio is None:
+            progress.rejections += 1
+            progress.radius = shrunk(progress.radius, share * min(progress.length, progress.radius))
+        else:
+            progress.iterate, progress.rejections = trial, 0
+            progress.radius = next_radius(progress.radius, progress.length, 1.0, ratio)
 
-        spanned = np.maximum(np.abs(progress.values), np.abs(progress.targets))
-        least = state.meaning.objective_scale / _DEAREST
-        progress.rescale(self._scales(spanned, scales / 2), state.network.slots, least)
+    def _reduction_ratio(
+        self, last: Iterate, prediction: Prediction, trial: Iterate
+    ) -> tuple[float | None, float]:
+        """Actual over predicted decrease, or None if the trial is refused.
+
+        With it comes the share of the step that the next one should then have.
+        """
+        progress, rows = self.progress, self.state.network.rows
+        scale, row_scales = progress.objective_scale, self._row_scales()
+        before, now = self._beyond_noise(last.violations), self._beyond_noise(trial.violations)
+        violation, reached = (float(total_violation(own, row_scales)) for own in (before, now))
+        mending = violation - float(np.abs(prediction.gaps / row_scales[:rows]).sum())
+        predicted = (last.objective - prediction.objective) / scale
+        is_for_objective = predicted > violation**2
+
+        # The objective is corrected for the links' curvature, which costs no round (Ulbrich, 2004).
+        missed = trial.violations[:rows] - prediction.gaps
+        correction = float(self.state.multipliers @ missed)
+        is_second_order = largest(missed / row_scales[:rows]) < 0.5 * progress.length
+        objective = trial.objective + (correction if is_second_order else max(correction, 0.0))
+        objective -= ROUNDING * abs(last.objective) + self.noise()
+        decrease = (last.objective - objective) / scale
+        if is_for_objective:
+            share, ratio = shortening(predicted, decrease), decrease / predicted
+        else:
+            share = shortening(mending, violation - reached)
+            ratio = (violation - reached) / mending if mending > 0 else 1.0
+
+        if largest(now / row_scales) > max(MOST_VIOLATION, largest(before / row_scales)) * 1.01:
+            return None, share
+        if prediction.is_hopeless:
+            return (1.0 if reached <= 1.01 * violation else None), share
+        entries = progress.filter.adding(last.objective, before)
+        if not entries.admits(objective, now, scale, row_scales):
+            return None, share
+        if not is_for_objective:
+            progress.filter = entries
+        return (None if is_for_objective and ratio < ARMIJO else ratio), share
+
+    def _pose_next_round(self) -> None:
+        progress = self.progress
+        if not (iterate := progress.iterate):  # The first round has failed.
+            return self._show_weights()
+        scales, objective_scale = progress.scales, progress.objective_scale
+        of_rows = scales[self.state.network.responses]
+        gaps = iterate.violations[: of_rows.size] / of_rows
+        multipliers = self.state.multipliers * of_rows / objective_scale
+        master = Master(
+            self._matrix, gaps, iterate.models, self.state.network.slots, scales, objective_scale
+        )
+        cost = float(np.abs(multipliers) @ np.abs(gaps))
+        step = master.solve(
+            bounds=(
+                (self._lower - iterate.values) / scales,
+                (self._upper - iterate.values) / scales,
+            ),
+            box=self._box(iterate.values),
+            damping=proximal_term(master.slopes, progress.slope, progress.radius, cost),
+            multipliers=multipliers,
+            expected_length=float(np.clip(progress.length, 1e-4, 1.0)),
+        )
+        if step:
+            self._take(step, iterate, gaps)
+        else:  # The elements go on from where they stand, as under ADMM.
+            progress.targets, progress.prediction, self._gain = iterate.values, None, np.inf
         self._show_weights()
-        progress.merit = self._merit(progress.objective, gaps * of_rows)
-        promised = progress.objective + objective_scale * step.change
-        progress.promised = self._merit(promised, step.gaps * of_rows)
+
+    def _take(self, step: MasterStep, iterate: Iterate, gaps: Vector) -> None:
+        state, progress = self.state, self.progress
+        scales, scale = progress.scales, progress.objective_scale
+        of_rows, of_slots = scales[state.network.responses], scales[self._slots]
+        last = state.multipliers * of_rows / scale
+        state.multipliers = capped_multipliers(step.multipliers, last) * scale / of_rows
+        last = progress.slot_multipliers * of_slots / scale
+        progress.slot_multipliers = (
+            capped_multipliers(step.slot_multipliers, last) * scale / of_slots
+        )
+        progress.targets = iterate.values + step.move * scales
+        progress.prediction = Prediction(
+            iterate.objective - scale * step.decrease, step.gaps * of_rows, step.is_hopeless
+        )
+        progress.hopeless_steps = (progress.hopeless_steps + 1) * step.is_hopeless
+        self._conflict = step.multipliers / of_rows if step.is_hopeless else None
+
+        moves = np.abs(step.move[self._slots])
+        gain = abs(step.decrease + step.multipliers @ (gaps - step.gaps))
+        progress.length, progress.slope = largest(moves), gain / max(moves.sum(), 1e-300)
+        # More is to be gained beyond a radius that holds the step.
+        is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
+        gain /= min(progress.radius, 1.0) if is_held else 1.0
+        self._gain = scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
+        self._rescale(iterate)
+
+    def _rescale(self, iterate: Iterate) -> None:
+        """The penalty follows the multipliers, so that none can push an element far off."""
+        progress, first = self.progress, self.state.meaning.objective_scale
+        spanned = np.maximum(np.abs(iterate.values), np.abs(progress.targets))
+        scales = progress.scales = self._scales(spanned, progress.scales / 2)
+        slots = self.state.network.slots
+        concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
+        wanted = max(
+            largest(progress.slot_multipliers * scales[self._slots]),
+            _OVER_CONCAVE * concavity / STIFFNESS,
+        )
+        scale = float(np.clip(wanted, progress.objective_scale / _FALL, progress.objective_scale * _RISE))
+        scale = float(np.clip(scale, first / _RANGE, first * _RANGE))
+        progress.slope *= progress.objective_scale / scale
+        progress.objective_scale = scale
+
+    def _box(self, values: Vector) -> tuple[Vector, Vector]:
+        """The trust region. The free values enter only linearly, and need none."""
+        progress = self.progress
+        radii = np.full(values.size, np.inf)
+        radii[self._slots] = progress.radius
+        shorter = np.minimum(radii, toward_zero(values / progress.scales))
+        shorter = np.where(self._keeps_sign & np.isfinite(radii), shorter, radii)
+        return -np.where(values > 0, shorter, radii), np.where(values < 0, shorter, radii)
+
+    def _row_scales(self) -> Vector:
+        return np.r_[self.progress.scales[self.state.network.responses], np.ones(len(self.replies))]
+
+    def _beyond_noise(self, violations: Vector) -> Vector:
+        noise = np.r_[self.link_noise(), np.zeros(len(self.replies))]
+        slight = _FEASIBLE * self.state.tol * self._row_scales()
+        return np.maximum(np.abs(violations) - noise - slight, 0.0)
 
     def _show_weights(self) -> None:
-        self.state.weights = np.sqrt(self.progress.rho[self.state.network.responses] / 2)
-
-    def _merit(self, objective: float, inconsistency: Vector) -> float:
-        """The augmented Lagrangian."""
-        state = self.state
-        penalty = np.sum((state.weights * inconsistency) ** 2)
-        return float(objective + state.multipliers @ inconsistency + penalty)
+        self.state.weights = self.progress.weights(self.progress.radius)[
+            self.state.network.responses
+        ]
 
     def _scales(self, values: Vector, least: Vector) -> Vector:
         """One for all the values that stand for the same thing."""

@@ -170,9 +170,9 @@ class JointRounds(Rounds):
             state.accept(e, [elements[e].recall(sample, state.histories[e])])
         self._trail = Trail(self._points())
 
-    def resume(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("progress"):
-            self.state.coordinator = Coordinator(self.state, SQPState.of(checkpoint["progress"]))
+    def resume(self, progress: dict[str, Any] | None) -> None:
+        if progress:
+            self.state.coordinator = Coordinator(self.state, SQPState.of(progress))
         else:
             self.start()
 

@@ -61,6 +61,14 @@ class Curvature:
             product += self.left @ (step @ self.right) + self.right @ (step @ self.left)
         return product
 
+    def beyond_convex(self, steps: Matrix) -> Matrix:
+        """Its products with these columns, less those of its convex stand-in."""
+        products = (self.sparse + self.convex.scaled(-1.0)).tocsr() @ steps
+        if self.left.shape[1]:
+            left, right = self.left.tocsr(), self.right.tocsr()
+            products += left @ (right.T @ steps) + right @ (left.T @ steps)
+        return products
+
     def scaled(self, factor: float, scales: Vector | float = 1.0) -> "Curvature":
         """Of `factor` times the function, in variables divided by `scales`."""
         return Curvature(

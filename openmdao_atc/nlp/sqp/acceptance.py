@@ -12,9 +12,9 @@ from openmdao_atc.numerics.arrays import Vector, largest
 ARMIJO = 0.01
 #: The relative error of an objective. Without this slack, steps near the optimum are refused.
 ROUNDING = 10 * np.finfo(float).eps
-# The filter's upper bound: no scaled violation may grow beyond this, or a step could buy any
-# objective with infeasibility.
-_MOST_VIOLATION = 0.5
+#: The filter's upper bound: no scaled violation may grow beyond this, or a step could buy any
+#: objective with infeasibility.
+MOST_VIOLATION = 0.5
 # The most corrections of a step. Each must cut the error to this share, and may leave the trust
 # region by this factor.
 _CORRECTIONS, _CONTRACTION, _OVERSHOOT = 3, 0.7, 1.2
@@ -41,7 +41,7 @@ class LineSearch:
         self._step, self._model, self._tol = step, step.model, tol
         point = step.model.point
         self._filter = filter_.adding(point.objective, step.model.signed_violations)
-        self._most_violation = max(_MOST_VIOLATION, step.model.worst_violation(point.values))
+        self._most_violation = max(MOST_VIOLATION, step.model.worst_violation(point.values))
 
     def run(self, most_trials: int) -> Accepted | None:
         model, direction = self._model, self._step.direction

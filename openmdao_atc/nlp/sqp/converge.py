@@ -18,9 +18,18 @@ _LEAST_MULTIPLIER = 0.01
 _STEPS_IN_NOISE = 3
 
 
-def converge(sqp: SQP, most_iterations: int, negligible: float = 0.0) -> bool:
-    """Returns whether it has. A decrease of `negligible` in the objective is worth no iteration."""
+def converge(
+    sqp: SQP, most_iterations: int, negligible: float = 0.0, accuracy: float = 0.0
+) -> bool:
+    """Returns whether it has.
+
+    No iteration is spent on a decrease of `negligible`, or on a step of no more than the share
+    `accuracy` of the way that the iterates have come.
+    """
     steps_in_noise = 0
+
+    def way() -> float:
+        return largest((sqp.point.x - sqp.state.start) / sqp.state.scales)
 
     def is_negligible(step: QPStep) -> bool:
         nonlocal steps_in_noise
@@ -35,15 +44,17 @@ def converge(sqp: SQP, most_iterations: int, negligible: float = 0.0) -> bool:
         is_uphill = step.length < _SHORT and step.predicted_decrease(step.direction) < -mending
         is_uphill &= step.violation < sqp.settings.tol
         is_spent = is_uphill or steps_in_noise > _STEPS_IN_NOISE or predicted < negligible
-        return is_spent or (step.length <= _MOTIONLESS and not step.is_unmet)
+        if accuracy and way() and predicted <= noise and point.noise.any():
+            return True
+        is_short = step.length <= max(_MOTIONLESS, accuracy * way())
+        return is_spent or (is_short and not step.is_unmet)
 
     for _ in range(most_iterations):
         if not sqp.iterate(is_negligible):
             return True
         if (step := sqp.step) and not step.is_unmet:
-            way = largest((sqp.point.x - sqp.state.start) / sqp.state.scales)
             is_cut_back = not sqp.accepted or sqp.accepted.fraction < 1
-            if step.length <= (_SHORT if is_cut_back else _SETTLED * way):
+            if step.length <= (_SHORT if is_cut_back else _SETTLED * way()):
                 return True
         if sqp.is_stuck:
             break

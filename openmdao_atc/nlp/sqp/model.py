@@ -49,6 +49,11 @@ class Accepted:
     ratio: float
 
 
+def toward_zero(scaled: Vector) -> Vector:
+    """The longest step toward zero, of values at which a model may be singular there."""
+    return np.maximum(_SHRINK * np.abs(scaled), _LAST_STRETCH)
+
+
 class LinearModel:
     """Steps are divided by `scales`, and functions by `row_scales`."""
 
@@ -93,8 +98,8 @@ class LinearModel:
     def box(self, radius: float) -> tuple[Vector, Vector]:
         """The least and the most step."""
         up = radius * self._radii
-        toward_zero = np.maximum(_SHRINK * self.point.x / self.scales, _LAST_STRETCH)
-        down = np.where(self.limits.lower > 0, np.minimum(up, toward_zero), up)
+        shorter = np.minimum(up, toward_zero(self.point.x / self.scales))
+        down = np.where(self.limits.lower > 0, shorter, up)
         return np.clip(self._least, -down, 0.0), np.clip(self._most, 0.0, up)
 
     def damping(self, strength: float) -> Triplets:

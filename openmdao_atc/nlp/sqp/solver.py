@@ -13,7 +13,7 @@ from openmdao_atc.nlp.sqp.model import FENCES, Accepted, LinearModel
 from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS, next_radius, shrunk
 from openmdao_atc.nlp.sqp.restoration import LONG_STEP, RESTARTS, Restoration
 from openmdao_atc.nlp.sqp.state import SQPState
-from openmdao_atc.nlp.sqp.step import QPStep
+from openmdao_atc.nlp.sqp.step import HOPELESS, QPStep
 from openmdao_atc.nlp.sqp.structure import StructuredProgram
 from openmdao_atc.numerics.arrays import Vector
 
@@ -27,8 +27,6 @@ _DAMPING, _SLOPE_OF_CONSTANT, _LEAST_DAMPING = 0.3, 0.1, 1e-9
 # A scaled multiplier may reach `_GROWTH * previous + _JUMP`. Unbounded, one bad linearization
 # throws it so far that the next Hessians are useless.
 _GROWTH, _JUMP = 3.0, 10.0
-# A step that can mend less than this share of the violation starts restoration.
-_HOPELESS = 0.02
 # Beyond this violation, the scales may be too small to reach a feasible design.
 _FAR_OFF = 1e-2
 # In multiples of `tol`: a violation that is none, and one too slight to restart for.
@@ -52,6 +50,8 @@ class SQPSettings:
     #: Whether an infeasible stationary point is left for other starts.
     may_restart: bool = True
     least_objective_scale: float = 0.0
+    #: Of the proximal term, unscaled.
+    most_damping: float = np.inf
 
 
 class SQP:
@@ -175,8 +175,8 @@ class SQP:
             step = QPStep(model, last, state.objective_scale, least_scale)
             if not step.solve(state.radius, self._damping(step), state.expected_length):
                 return None
-            most = _GROWTH * np.abs(last) + _JUMP * step.objective_scale / model.row_scales
-            state.multipliers = np.clip(step.weights, -most, most)
+            units = step.objective_scale / model.row_scales
+            state.multipliers = capped_multipliers(step.weights, last, units)
             state.objective_scale = step.objective_scale
             state.curvatures = step.diagonal / model.scales**2
             change = np.abs(state.multipliers - last) @ model.row_scales
@@ -185,13 +185,10 @@ class SQP:
         return step
 
     def _damping(self, step: QPStep) -> float:
-        """It vanishes as the iterates converge, as in regularized Newton (Li et al., 2004)."""
-        state, model = self.state, step.model
-        slope = min(_DAMPING * state.slope, np.abs(step.gradient).mean() or _SLOPE_OF_CONSTANT)
-        # Far from feasible, the shortest way there is safer than the one that the model favours.
-        cost = np.abs(state.multipliers) @ np.abs(model.signed_violations) / step.objective_scale
-        damping = slope / max(state.radius, FIRST_RADIUS) + cost / model.scales.size
-        return max(float(damping), _LEAST_DAMPING)
+        state, scale = self.state, step.objective_scale
+        cost = float(np.abs(state.multipliers) @ np.abs(step.model.signed_violations)) / scale
+        damping = proximal_term(step.gradient, state.slope, state.radius, cost)
+        return min(damping, self.settings.most_damping / scale)
 
     def _descend(self, first: QPStep, most_trials: int) -> Accepted | None:
         state, model, tol = self.state, first.model, self.settings.tol
@@ -199,7 +196,7 @@ class SQP:
             return accepted
         if (step := self._around_failures(first)) is None:
             return None
-        direction, least_mending = step.direction, _HOPELESS * min(step.violation, FIRST_RADIUS)
+        direction, least_mending = step.direction, HOPELESS * min(step.violation, FIRST_RADIUS)
         is_hopeless = step.is_unmet and step.predicted_mending(direction) < least_mending
         if is_hopeless and step.violation > tol:
             return None
@@ -279,6 +276,21 @@ class SQP:
     def _add_to_filter(self, point: Point) -> None:
         violations = self.program.limits.signed_violations(point.values)
         self.state.filter = self.state.filter.adding(point.objective, violations)
+
+
+def proximal_term(gradient: Vector, slope: float, radius: float, violation_cost: float) -> float:
+    """All scaled. It vanishes with the last step's `slope`, as in Li et al. (2004).
+
+    Far from feasible, the shortest way there is safer than the one that the model favours.
+    """
+    size = max(gradient.size, 1)
+    slope = min(_DAMPING * slope, np.abs(gradient).sum() / size or _SLOPE_OF_CONSTANT)
+    return max(float(slope / max(radius, FIRST_RADIUS) + violation_cost / size), _LEAST_DAMPING)
+
+
+def capped_multipliers(wanted: Vector, last: Vector, units: Vector | float = 1.0) -> Vector:
+    most = _GROWTH * np.abs(last) + _JUMP * units
+    return np.clip(wanted, -most, most)
 
 
 def _slope(step: QPStep, moves: Vector) -> float:

@@ -4,7 +4,7 @@ Decreases and multipliers are divided by the objective's scale.
 """
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _MENDED = 0.8
 _OF_CURVATURE = 0.01
 # Multipliers above this may come from rows that repeat each other, and would spoil the Hessians.
 _LARGE_MULTIPLIER = 30.0
+#: A step that can mend less than this share of the violation is hopeless.
+HOPELESS = 0.02
 
 
 class QPStep:
@@ -59,7 +61,6 @@ class QPStep:
         self.radius, self.damping, self.box = radius, damping, model.box(radius)
         self.hessian = self._undamped.plus(model.damping(damping))
         last = np.abs(self._weights) * model.row_scales / self.objective_scale
-        penalty = _OVER_MULTIPLIER * last + _ELASTIC_PENALTY * model.roles.priorities
         qp = QP(
             self.gradient,
             self.hessian.fitted.convex,
@@ -67,28 +68,20 @@ class QPStep:
             model.lower,
             model.upper,
             *self.box,
-            ceiling=np.minimum(penalty, _HIGHEST_PENALTY),
+            ceiling=elastic_penalty(last, model.roles.priorities),
         )
         return _lifted(qp, self.hessian)
 
     def solve(self, radius: float, damping: float, expected_length: float) -> bool:
         """Find the step. False if the QP solver fails."""
-        quadratic, size, count = self.pose(radius, damping), self.gradient.size, self._weights.size
-        if not (steered := _steered(quadratic.program, count, expected_length)):
+        size, count = self.gradient.size, self._weights.size
+        if not (found := elastic_step(self.pose(radius, damping), count, expected_length)):
             return False
-        qp, solution = steered
-        self.is_unmet = bool(solution.unmet.any())
-        if self.is_unmet:
-            qp, solution = _with_room(qp, solution, expected_length)
-        self._quadratic = replace(quadratic, program=qp)
-        self._working_set: WorkingSet | None
-        self._solution, self._working_set = self._quadratic.refine(solution)
-        multipliers = self._solution.multipliers
-        if largest(multipliers * (self._solution.unmet == 0)) > _LARGE_MULTIPLIER:
-            self._working_set = self._working_set or self._quadratic.working_set(self._solution)
-            multipliers = self._quadratic.least_multipliers(self._solution, self._working_set)
-        self.direction, self.multipliers = self._solution.step[:size], multipliers[:count]
-        self.is_active = (self._solution.active & (self._solution.unmet == 0))[:count]
+        self.quadratic, self.solution = found.quadratic, found.solution
+        self.is_unmet, self._working_set = found.is_unmet, found.working_set
+        self.direction = self.solution.step[:size]
+        self.multipliers = self.solution.multipliers[:count]
+        self.is_active = (self.solution.active & (self.solution.unmet == 0))[:count]
         return True
 
     def weights_of(self, multipliers: Vector) -> Vector:
@@ -134,10 +127,51 @@ class QPStep:
 
     def correction(self, missed: Vector) -> Vector:
         """The second-order correction: the step that takes the active rows back by so much."""
-        self._working_set = self._working_set or self._quadratic.working_set(self._solution)
-        shift = np.zeros(self._solution.multipliers.size)
+        self._working_set = self._working_set or self.quadratic.working_set(self.solution)
+        shift = np.zeros(self.solution.multipliers.size)
         shift[: missed.size] = -missed
-        return self._working_set.step(0 * self._solution.step, shift)[0][: self.direction.size]
+        return self._working_set.step(0 * self.solution.step, shift)[0][: self.direction.size]
+
+
+@dataclass(frozen=True)
+class ElasticStep:
+    #: With the penalties and the limits that were used in the end.
+    quadratic: Quadratic
+    solution: Solution
+    working_set: WorkingSet | None
+    #: Whether the rows can't all be met, and whether they can hardly be mended at all.
+    is_unmet: bool
+    is_hopeless: bool
+
+
+def elastic_penalty(multipliers: Vector, priorities: Vector | float = 1.0) -> Vector:
+    """Per row, from its last multiplier."""
+    penalty = _OVER_MULTIPLIER * np.abs(multipliers) + _ELASTIC_PENALTY * priorities
+    return np.minimum(penalty, _HIGHEST_PENALTY)
+
+
+def elastic_step(
+    quadratic: Quadratic, count: int, expected_length: float, may_be_hopeless: bool = False
+) -> ElasticStep | None:
+    """The first `count` rows are elastic. None if the QP solver fails.
+
+    If it `may_be_hopeless` and is, the multipliers are those of the least violation.
+    """
+    if not (steered := _steered(quadratic.program, count, expected_length)):
+        return None
+    qp, solution = steered
+    is_unmet = bool(solution.unmet.any())
+    violation = np.abs(_violations_at_rest(qp)[:count]).sum()
+    mending = violation - np.abs(solution.unmet).sum()
+    is_hopeless = bool(may_be_hopeless and is_unmet and mending < HOPELESS * min(violation, 0.5))
+    if is_unmet and not is_hopeless:
+        qp, solution = _with_room(qp, solution, expected_length)
+    quadratic = replace(quadratic, program=qp)
+    solution, working_set = quadratic.refine(solution)
+    if largest(solution.multipliers * (solution.unmet == 0)) > _LARGE_MULTIPLIER:
+        working_set = working_set or quadratic.working_set(solution)
+        solution = replace(solution, multipliers=quadratic.least_multipliers(solution, working_set))
+    return ElasticStep(quadratic, solution, working_set, is_unmet, is_hopeless)
 
 
 def _violations_at_rest(qp: QP) -> Vector:

@@ -1,0 +1,93 @@
+"""What the coordinator knows of an element: a quadratic model over its links and its margins.
+
+Its *block* is `sqrt(ρ) dz/ds / sqrt(ρ)`, where `z` answers the shifted target `s`. The eigenvalues
+are `ρ / (ρ + curvature)`: 0 where a constraint holds the element, 1 where it is indifferent, and
+above 1 where its optimal objective is concave.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Matrix, Vector, largest
+from openmdao_atc.protocol.element import Sensitivity
+from openmdao_atc.protocol.network import Penalty
+
+# The largest eigenvalue that a fit may claim. One bad secant would otherwise look very concave.
+_MOST_FITTED = 1.2
+# A rank-one update whose denominator is this small is skipped (Nocedal and Wright, 2006, 6.26).
+_SKIPPED = 1e-6
+# A direction with a smaller eigenvalue is one in which the element is held.
+_RIGID = 1e-9
+
+
+@dataclass(frozen=True)
+class ElementModel:
+    """It is expanded about the answer that an exact solve would have given."""
+
+    #: Per slot and margin: the penalty `ρ` that the block refers to, and the objective's slope.
+    stiffness: Vector
+    slopes: Vector
+    block: Matrix
+    #: From the actual answer to that one: per slot, and in the objective.
+    shift: Vector
+    change: float
+    #: Per margin, how far it may fall and rise.
+    lower: Vector
+    upper: Vector
+    is_fitted: bool
+
+    @classmethod
+    def told(
+        cls, told: Sensitivity, responses: Vector, penalty: Penalty, objective_scale: float
+    ) -> "ElementModel":
+        margins = np.zeros(told.lower.size)
+        return cls(
+            stiffness=2 * np.r_[penalty.weights**2, margins + objective_scale],
+            slopes=np.r_[-penalty.gradient(responses + told.shift), margins] + told.reactions,
+            block=told.block,
+            shift=told.shift,
+            change=told.change,
+            lower=told.lower,
+            upper=told.upper,
+            is_fitted=False,
+        )
+
+    @classmethod
+    def guessed(cls, responses: Vector, penalty: Penalty, curvatures: Vector) -> "ElementModel":
+        """For an element that tells only its answer, which is then taken to be exact."""
+        stiffness, none = 2 * penalty.weights**2, np.zeros(0)
+        block = np.diag(stiffness / (stiffness + curvatures))
+        slopes = -penalty.gradient(responses)
+        return cls(stiffness, slopes, block, 0 * slopes, 0.0, none, none, is_fitted=True)
+
+    def refitted(self, other: "ElementModel", move: Vector) -> "ElementModel":
+        """By the symmetric rank-one update, with `other` at an answer that is `move` from ours."""
+        block, root = self._block_at(other.stiffness), np.sqrt(other.stiffness)
+        shift = root * move + (other.slopes - self.slopes) / root
+        miss = root * move - block @ shift
+        if abs(miss @ shift) > _SKIPPED * np.linalg.norm(miss) * np.linalg.norm(shift):
+            values, axes = np.linalg.eigh(block + np.outer(miss, miss) / (miss @ shift))
+            block = (axes * np.clip(values, 0.0, _MOST_FITTED)) @ axes.T
+        return replace(self, stiffness=other.stiffness, block=block)
+
+    def modes(self) -> tuple[Matrix, Vector]:
+        """The ways in which its values can move, as columns, and the curvature of each."""
+        values, axes = np.linalg.eigh(self.block)
+        yields = values > _RIGID
+        moves = axes[:, yields] * np.sqrt(values[yields]) / np.sqrt(self.stiffness)[:, None]
+        return moves, 1 - values[yields]
+
+    def concavity(self, scales: Vector) -> float:
+        """The most negative curvature along its slots, per scale squared, or zero."""
+        slots = slice(scales.size)
+        most = largest(np.linalg.eigvalsh(self.block[slots, slots]))
+        return (1 - 1 / max(most, 1.0)) * largest(self.stiffness[slots] * scales**2)
+
+    def _block_at(self, stiffness: Vector) -> Matrix:
+        values, axes = np.linalg.eigh(self.block)
+        ratios = stiffness / self.stiffness
+        roots = np.sqrt(ratios)[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
+        # The curvature in the unknowns that `roots` maps to responses, with the new penalty.
+        total = np.diag(np.maximum(1 - values, 0.0)) + roots.T @ roots
+        return roots @ np.linalg.solve(total, roots.T)

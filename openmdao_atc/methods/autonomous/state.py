@@ -1,0 +1,74 @@
+"""What `autonomous` carries from one round to the next."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from openmdao_atc.methods.autonomous.models import ElementModel
+from openmdao_atc.nlp.sqp.filter import Filter
+from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
+from openmdao_atc.numerics.arrays import Vector
+
+#: `ρ` at a radius of 1, scaled. Near 1, nonconvex subproblems run away.
+STIFFNESS = 10.0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The answers of one round."""
+
+    values: Vector
+    objective: float
+    #: The links' gaps, and then each element's own scaled violation.
+    violations: Vector
+    models: list[ElementModel]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the master problem expects of the round that it has posed."""
+
+    objective: float
+    gaps: Vector
+    #: The links can't be narrowed, so only the multipliers can make the elements yield.
+    is_hopeless: bool
+
+
+@dataclass
+class MasterState:
+    #: The next round's, per position in the network's values and per slot.
+    targets: Vector
+    slot_multipliers: Vector
+    scales: Vector
+    #: What the objective changes by over one scale of the dearest link.
+    objective_scale: float
+    filter: Filter
+    #: The last answers that were accepted. Without a prediction, the next ones will be.
+    iterate: Iterate | None = None
+    prediction: Prediction | None = None
+    radius: float = FIRST_RADIUS
+    #: Of the last step, as in an `SQPState`.
+    length: float = 1.0
+    slope: float = np.inf
+    #: Consecutive rounds that were taken back, and consecutive steps that were hopeless.
+    rejections: int = 0
+    hopeless_steps: int = 0
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "MasterState":
+        state = cls(**stored)
+        state.filter = Filter(**stored["filter"])
+        if iterate := stored["iterate"]:
+            models = [ElementModel(**own) for own in iterate["models"]]
+            state.iterate = Iterate(**iterate | {"models": models})
+        state.prediction = stored["prediction"] and Prediction(**stored["prediction"])
+        return state
+
+    def plain(self) -> dict[str, Any]:
+        """As numbers and arrays, for a recording."""
+        return asdict(self)
+
+    def weights(self, radius: float) -> Vector:
+        """The penalty rises as the radius falls, so in the end the answers follow the step."""
+        return np.sqrt(STIFFNESS * self.objective_scale / min(radius, 1.0) / 2) / self.scales
