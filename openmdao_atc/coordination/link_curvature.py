@@ -29,6 +29,8 @@ _FLAT = 1e-3
 _BLOCKED = 0.1
 # The directions that are always tried, and the most while the least curvature keeps halving.
 _FEWEST, _MOST = 3, 12
+# The share of its move that a probe's answer may be off by. The merit errs by its square.
+_ACCURACY = 0.03
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ class LinkCurvature:
                 Penalty(targets[at], self._slot_multipliers[at], self._weights[at]),
                 objective_scale=objective_scale,
                 wants_sensitivity=not step.any(),
+                accuracy=_ACCURACY,
             )
             for e, at in enumerate(network.slots)
         }

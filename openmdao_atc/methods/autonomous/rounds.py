@@ -60,8 +60,10 @@ class AutonomousRounds(LinkRounds):
         is_output = np.r_[join(own.is_computed for own in self.descriptions), 0 * network.free]
         is_copied = peaks(network.value_subjects, is_output, network.rows) > 0
         is_copied[network.subjects[network.spans]] = False
-        #: Analyses are often singular where an output or a thickness is zero.
-        self._keeps_sign = is_copied[network.value_subjects] | (self._lower > 0)
+        #: Analyses are often singular where a thickness is zero, or an output that began far off.
+        #: Such a value acts through its logarithm, so its scale follows it down.
+        is_far = np.abs(self.state.values) > _SMALLEST * setting.scales
+        self._keeps_sign = (is_copied[network.value_subjects] & is_far) | (self._lower > 0)
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
@@ -154,7 +156,7 @@ class AutonomousRounds(LinkRounds):
     def _ask_elements(self) -> Iterate | None:
         """Their answers to the round that is posed. None if an analysis fails."""
         state, progress, network = self.state, self.progress, self.state.network
-        weights = progress.weights(progress.radius)
+        weights = progress.weights(progress.reach)
         tasks = [
             Task(
                 state.round,
@@ -310,7 +312,7 @@ class AutonomousRounds(LinkRounds):
         """The penalty follows the multipliers, so that none can push an element far off."""
         progress, first = self.progress, self.state.meaning.objective_scale
         spanned = np.maximum(np.abs(iterate.values), np.abs(progress.targets))
-        scales = progress.scales = self._scales(spanned, progress.scales / 2)
+        scales = progress.scales = self._scales(spanned, np.where(self._keeps_sign, 0.5, 1.0) * progress.scales)
         slots = self.state.network.slots
         concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
         wanted = max(
@@ -340,7 +342,7 @@ class AutonomousRounds(LinkRounds):
         return np.maximum(np.abs(violations) - noise - slight, 0.0)
 
     def _show_weights(self) -> None:
-        self.state.weights = self.progress.weights(self.progress.radius)[
+        self.state.weights = self.progress.weights(self.progress.reach)[
             self.state.network.responses
         ]
 

@@ -12,6 +12,7 @@ from openmdao_atc.numerics.arrays import Vector
 
 #: `ρ` at a radius of 1, scaled. Near 1, nonconvex subproblems run away.
 STIFFNESS = 10.0
+LF, LMIN = 10.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,10 @@ class MasterState:
     def plain(self) -> dict[str, Any]:
         """As numbers and arrays, for a recording."""
         return asdict(self)
+
+    @property
+    def reach(self) -> float:
+        return min(self.radius, max(LF * self.length, LMIN))
 
     def weights(self, radius: float) -> Vector:
         """The penalty rises as the radius falls, so in the end the answers follow the step."""

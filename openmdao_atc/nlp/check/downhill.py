@@ -48,7 +48,7 @@ class Downhill:
         free = np.array([self._along(random) for random in randoms])
         if largest(free) < 1e-6:
             return
-        tried, is_confined = self._tried()
+        tried, is_confined = self._tried(free)
         _, singular, across = np.linalg.svd(free - free @ tried @ tried.T, full_matrices=False)
         across = across[singular > 1e-6 * largest(free)]
         directions = [self._along(-step / self._divisors) for step in self._past[-1:]]
@@ -67,8 +67,11 @@ class Downhill:
     def _divisors(self) -> Vector:
         return np.where(self._scales > 0, self._scales, np.inf)
 
-    def _tried(self) -> tuple[Matrix, bool]:
-        """A basis of the run's last steps, and whether all its steps kept to a subspace."""
+    def _tried(self, free: Matrix) -> tuple[Matrix, bool]:
+        """A basis of the run's last steps, and whether all its steps kept to a subspace.
+
+        `free` has random directions along the constraints.
+        """
         offsets = [step / self._divisors for step in self._past]
         steps = np.array([self._along(own) for own in offsets]).reshape(-1, self._scales.size)
         lengths = np.linalg.norm(steps, axis=1)
@@ -80,7 +83,9 @@ class Downhill:
         slopes = np.abs(self._weights) @ abs(self._base.jacobian)
         is_still = ~np.any(self._past, axis=0) & ~self._tangents.working_set.pinned & (slopes == 0)
         rank = np.linalg.matrix_rank(steps, 1e-9) if len(steps) else 0
-        return basis[singular > 0.03].T, bool(rank < max(len(steps), 2) or is_still.any())
+        spans_all = len(steps) > 1 and np.linalg.matrix_rank(np.vstack([steps, free]), 1e-9) == rank
+        is_confined = (rank < max(len(steps), 2) and not spans_all) or is_still.any()
+        return basis[singular > 0.03].T, bool(is_confined)
 
     def _by_values(self, basis: Matrix) -> Vector:
         """The direction of least curvature among these few."""
