@@ -14,7 +14,7 @@ from openmdao_atc.errors import AnalysisFailure
 from openmdao_atc.nlp.check.evidence import LimitMultipliers, where_active
 from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR, VIOLATION_ALLOWED
 from openmdao_atc.nlp.program import NOISES
-from openmdao_atc.nlp.reference import FLOOR_OF_MEASURED, objective_reference
+from openmdao_atc.nlp.reference import FLOOR_OF_MEASURED, has_vanished, objective_reference
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.protocol.element import Assessment, Element, Question, Reply
 from openmdao_atc.verification.check import Judgement, Verification, failed_run, unanswered
@@ -73,6 +73,9 @@ class _Parts:
             total_change=fall,
             tol=tol,
         )
+        self._least_reference = 0.0
+        if has_vanished(objective, fall):
+            self._least_reference = max(abs(objective), FLOOR_OF_MEASURED * linear_change, 1e-300)
         # The elements share half of the gain that may remain, and the links have the rest.
         self._share = 0.5 / len(run.plan.names)
 
@@ -132,14 +135,17 @@ class _Parts:
         noise = np.broadcast_to(run.rounds.standing().noise, network.rows)
         noise = peaks(network.subjects, noise, network.rows)[network.value_subjects]
         of_copies = self._scales * np.r_[run.rounds.sources >= 0, 0 * network.free]
-        reference, questions = self._share * self._reference, {}
+        reference, least = self._share * self._reference, self._share * self._least_reference
+        questions = {}
         for e, (frame, at) in enumerate(zip(run.frames, network.slots)):
             x, held = frame.scaled(solved[frame.variables]), frame.domain.slot_variables
             # A copy stays put if it is off by mere noise.
             stays = (held >= 0) & (np.abs(np.r_[x, 0.0][held] - values[at]) < noise[at])
             x[held[stays]] = values[at][stays]
             multipliers, weights = self._multipliers[at], self._weights[at]
-            questions[e] = (Question(x, multipliers, weights, reference, self._tol, of_copies[at]),)
+            questions[e] = (
+                Question(x, multipliers, weights, reference, self._tol, of_copies[at], least),
+            )
         return questions
 
     def _test_links(self, found: list[Assessment]) -> _LinkTest:

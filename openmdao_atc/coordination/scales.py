@@ -122,10 +122,15 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
 
 
 def _from_teams(teams: list[Hints], is_design: Mask) -> tuple[Vector, Vector]:
-    """Per entry: the largest scale that a team gives it, and that team's origin, or else NaN."""
+    """Per entry: a team's scale of it, and that team's origin, or else NaN.
+
+    A team that hardly feels a design variable gives it a vast scale, so the least one counts.
+    """
     scales, origins = np.zeros(is_design.size), np.full(is_design.size, np.nan)
     for told in teams:
         # The slopes that could tell an output's origin are the team's secret.
-        at = (told.scales >= scales[told.entries]) & ((told.scales > 0) | ~is_design[told.entries])
+        known = scales[told.entries]
+        is_less = (told.scales > 0) & ((told.scales < known) | (known == 0))
+        at = np.where(is_design[told.entries], is_less, told.scales >= known)
         scales[told.entries[at]], origins[told.entries[at]] = told.scales[at], told.origins[at]
     return scales, origins

@@ -96,6 +96,11 @@ class LocalElement(ModelPart):
         (start, self.subproblem.multipliers), coupling = self._anchor, None
         if task.coupling and self.coupler:
             coupling = Coupling(**vars(task.coupling), sample=self.coupler.sample)
+        # The coordinator has heard all the holders of a value, so its scale is the better one.
+        held, told = self.functions.domain.slot_variables, task.scales + 0 * task.penalty.targets
+        is_told = (held >= 0) & (told > 0)
+        self._scales = self._scales.copy()
+        self._scales[held[is_told]] = told[is_told]
         scales = self.scales()
         request = Request(
             start=start,

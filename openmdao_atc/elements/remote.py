@@ -254,9 +254,9 @@ class RemoteElement(ModelPart):
         fields, before = self._to_solve(task), self.report().responses
 
         def read(reply: Message) -> tuple[TeamAnswer, Sensitivity | None]:
-            found = self._read(fields["as"], reply), self._sensitivity(reply, task.margins)
+            answer = self._read(fields["as"], reply)
             self._link_scales = reply.numbers("scales", self._entries.size, 0.0)
-            return found
+            return answer, self._sensitivity(reply, task, answer)
 
         self._anchor = self._anchor if task.is_retry else self._answer
         self._effort.solves += 1
@@ -270,10 +270,8 @@ class RemoteElement(ModelPart):
 
     def probe(self, task: Task) -> Reply:
         def read(reply: Message) -> Reply:
-            return replace(
-                self._reply(self._read("", reply)),
-                sensitivity=self._sensitivity(reply, task.margins),
-            )
+            answer = self._read("", reply)
+            return replace(self._reply(answer), sensitivity=self._sensitivity(reply, task, answer))
 
         self._effort.solves += 1
         failures = self._failures
@@ -376,6 +374,8 @@ class RemoteElement(ModelPart):
         return dict(zip(("targets", "multipliers", "weights"), spread))
 
     def _to_solve(self, task: Task) -> dict[str, Any]:
+        scales = np.zeros(self._entries.size)
+        scales[self._slots] = np.abs(task.scales * self._units[0])
         return {
             "round": task.round,
             "design": (self._anchor if task.is_retry else self._answer).design or None,
@@ -383,6 +383,7 @@ class RemoteElement(ModelPart):
             "level": task.objective_scale * self._units[2],
             "margins": task.margins,
             "accuracy": task.accuracy,
+            "scales": scales,
             **self._spread(task.penalty),
             **self._limits,
         }
@@ -407,6 +408,7 @@ class RemoteElement(ModelPart):
             "multipliers": fields["multipliers"],
             "weights": fields["weights"],
             "worth": question.objective_reference * self._units[2],
+            "least_worth": question.least_reference * self._units[2],
             "tol": question.tol,
             **self._limits,
         }
@@ -436,18 +438,25 @@ class RemoteElement(ModelPart):
         self._effort.gradients += reply.count("gradients")
         return answer
 
-    def _sensitivity(self, reply: Message, most_margins: int) -> Sensitivity | None:
+    def _sensitivity(self, reply: Message, task: Task, answer: TeamAnswer) -> Sensitivity | None:
         if not reply.has("block"):
             return None
         factor, _, objective = self._units
-        links, margins = self._slots.size, most_margins if reply.has("margin_lower") else 0
+        links, margins = self._slots.size, task.margins if reply.has("margin_lower") else 0
         size = links + margins
         rank = np.r_[np.argsort(np.argsort(self._slots)), links + np.arange(margins)]
         block = reply.numbers("block", size**2).reshape(size, size)[rank][:, rank]
-        reactions = reply.numbers("reactions", size, 0.0)[rank]
+        reactions = reply.numbers("reactions", links, 0.0)[rank[:links]] * factor / objective
+        if margins or reply.has("slopes"):
+            slopes = (
+                reply.numbers("slopes", size)[rank] * np.r_[factor, np.ones(margins)] / objective
+            )
+        else:  # Its answer is taken to be exact.
+            slopes = reactions - task.penalty.gradient(self._reply(answer).responses)
         return Sensitivity(
             block=(block + block.T) / 2,
-            reactions=reactions * np.r_[factor, np.ones(margins)] / objective,
+            slopes=slopes,
+            reactions=reactions,
             shift=reply.numbers("shift", links, 0.0)[rank[:links]] / factor,
             change=reply.number("change", 0.0) / objective,
             lower=np.minimum(reply.numbers("margin_lower", margins, -np.inf), 0.0),

@@ -39,6 +39,11 @@ def sensitivity(
     request: Request, domain: Domain, history: Sequence[Sample], multipliers: Vector, margins: int
 ) -> tuple[Sensitivity | None, Vector]:
     """At the last sample of `history`, from a guess at multipliers. Returns better ones too."""
+    sample, penalty = history[-1], request.penalty
+    if margins:
+        # A target that it can't meet would inflate its multipliers, and with them its Hessian.
+        penalty = replace(penalty, targets=sample.slots)
+        request = replace(request, penalty=penalty)
     for _ in range(2):
         step, guess = quadratic_model(request, domain, history, multipliers), multipliers
         damping = model_damping(request) / step.objective_scale
@@ -47,7 +52,6 @@ def sensitivity(
         multipliers = step.weights[1:]
         if largest(multipliers - guess) <= _CHANGED * largest(multipliers):
             break
-    sample, penalty = history[-1], request.penalty
     shift = sample.slot_jacobian @ (step.direction * step.model.scales)
     relaxed_change = -step.predicted_decrease(step.direction) * step.objective_scale
     change = relaxed_change - penalty.value(sample.slots + shift) + penalty.value(sample.slots)
@@ -57,9 +61,11 @@ def sensitivity(
     if not np.isfinite(block).all():
         return None, multipliers
     limits = condensed.limits
+    of_slots = condensed.slot_reactions - penalty.gradient(sample.slots + shift)
     told = Sensitivity(
         block=np.pad(block, (0, unused.size)),
-        reactions=np.r_[condensed.slot_reactions, limits.reactions[chosen], unused],
+        slopes=np.r_[of_slots, limits.reactions[chosen], unused],
+        reactions=condensed.slot_reactions,
         shift=shift,
         change=change,
         lower=np.r_[limits.lower[chosen], unused],

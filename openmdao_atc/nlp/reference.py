@@ -42,10 +42,11 @@ def has_vanished(value: float, total_change: float) -> bool:
 
 
 def total_change_of(by_slope: Vector, by_curvature: Vector) -> float:
-    """The objective's change, from each variable's terms of first and second order.
+    """The objective's change, from each variable's terms of first and second order."""
+    return min(float((by_slope + by_curvature).sum()), most_total_change(by_slope, by_curvature))
 
-    The sum is capped, so that a steep variable hides no other that has not yet settled.
-    """
-    terms = by_slope + by_curvature
-    least_unsettled = terms.min(initial=np.inf, where=by_slope > _SETTLED * by_curvature)
-    return float(min(terms.sum(), least_unsettled / _VANISHED**0.5))
+
+def most_total_change(by_slope: Vector, by_curvature: Vector) -> float:
+    """A cap, so that a steep variable hides no other that has not yet settled."""
+    is_unsettled = by_slope > _SETTLED * by_curvature
+    return float((by_slope + by_curvature).min(initial=np.inf, where=is_unsettled) / _VANISHED**0.5)

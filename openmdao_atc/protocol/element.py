@@ -48,6 +48,8 @@ class Task:
     margins: int = 0
     #: The share of its move that the answer may be off by. 0 asks for a full solve.
     accuracy: float = 0.0
+    #: Per slot, the coordinator's scale, or zero.
+    scales: Vector | float = 0.0
     #: Its last answer was given up, so it starts from where it stood before that.
     is_retry: bool = False
 
@@ -59,7 +61,7 @@ def most_margins(links: int) -> int:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """An element's quadratic model, about the answer that an exact solve would have given.
+    """An element's quadratic model, about its own best point near its answer.
 
     Its values `z` are the slots, and then nameless *margins* to the element's nearest limits. Each
     margin counts as penalized with the weight `sqrt(objective_scale)`. The bounds of shared design
@@ -68,9 +70,10 @@ class Sensitivity:
 
     #: `w dz/dt / w`. That is symmetric, and 1 where the element is indifferent.
     block: Matrix
-    #: Per value, the slope of the relaxed objective that a bound or limit holds back.
+    #: Per value, the objective's slope. Per slot, the part of it that a bound holds back.
+    slopes: Vector
     reactions: Vector
-    #: From the actual answer to the exact one: per slot, and in the objective.
+    #: From the answer to that point: per slot, and in the objective.
     shift: Vector
     change: float
     #: Per margin, how far it may fall and rise.
@@ -109,6 +112,9 @@ class Question:
     tol: float
     #: Per slot that copies another element's output, that output's scale. Otherwise zero.
     scales: Vector
+    #: Where the objective has vanished beside its change since the start: the reference without
+    #: that change, which a variable that has not settled is held to. Otherwise zero.
+    least_reference: float = 0.0
 
 
 @dataclass(frozen=True)

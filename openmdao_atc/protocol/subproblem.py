@@ -17,8 +17,6 @@ from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Domain, Sample
 
-ALWAYS = False
-
 
 @dataclass(frozen=True, kw_only=True)
 class RelaxedPoint(Point):
@@ -88,7 +86,7 @@ class RelaxedProgram:
         sample = self._history[-1]
         request = self.request
         # The slots' multipliers are those at the solution that is expected.
-        is_first = request.accuracy and (ALWAYS or not self.visited)
+        is_first = request.accuracy and not self.visited
         slots = request.penalty.targets if is_first else sample.slots
         own = weights[0] * request.weights(0 * sample.constraints, slots)
         own[1 : weights.size] = weights[1:]

@@ -170,6 +170,7 @@ class ServedProblem:
                 penalty=self._scaled(task.penalty),
                 objective_scale=task.objective_scale / self._frame.objective_unit,
                 is_retry=is_retry,
+                scales=(task.scales + 0.0 * self._entries)[self._slots] / self._frame.slot_scales,
             )
             self._anchor, self._last = origin, None
             reply = element.solve(scaled)
@@ -195,6 +196,7 @@ class ServedProblem:
                 multipliers=penalty.multipliers,
                 weights=penalty.weights,
                 objective_reference=question.objective_reference / frame.objective_unit,
+                least_reference=question.least_reference / frame.objective_unit,
                 scales=question.scales[self._slots] / frame.slot_scales,
             )
             found = element.check(scaled)
@@ -321,15 +323,24 @@ class ServedProblem:
         """A link that the team can't move gets zeros."""
         at, links = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
         frame, margins = self._frame, told.lower.size
-        size, shift = links + margins, np.zeros(links)
-        shift[at] = told.shift * frame.slot_scales
+        size, unit = links + margins, frame.objective_unit
+        shift, reactions = np.zeros((2, links))
+        shift[at], reactions[at] = (
+            told.shift * frame.slot_scales,
+            told.reactions / frame.slot_scales,
+        )
         at = np.r_[at, links + np.arange(margins)]
-        block, reactions = np.zeros((size, size)), np.zeros(size)
+        block, slopes = np.zeros((size, size)), np.zeros(size)
         block[np.ix_(at, at)] = told.block
-        reactions[at] = told.reactions / np.r_[frame.slot_scales, np.ones(margins)]
-        unit = frame.objective_unit
-        return replace(
-            told, block=block, reactions=reactions * unit, shift=shift, change=told.change * unit
+        slopes[at] = told.slopes / np.r_[frame.slot_scales, np.ones(margins)]
+        return Sensitivity(
+            block,
+            slopes * unit,
+            reactions * unit,
+            shift,
+            told.change * unit,
+            told.lower,
+            told.upper,
         )
 
     def _answer(self, reply: Reply, x: Vector) -> TeamAnswer:

@@ -132,12 +132,13 @@ class Team:
             objective_scale=request.positive("level", 1.0),
             wants_sensitivity=True,
             margins=self._margins(request),
+            scales=np.abs(request.numbers("scales", self._served.sizes[1], 0.0)),
             accuracy=min(abs(request.number("accuracy", 0.0)), 1.0),
         )
         solved = self._served.solve(task)
         fields = self._fields(solved.answer) | {"scales": solved.scales}
         if told := solved.sensitivity:
-            fields |= {"block": told.block, "reactions": told.reactions}
+            fields |= {"block": told.block, "slopes": told.slopes, "reactions": told.reactions}
             fields |= {"shift": told.shift, "change": told.change}
             fields |= {"margin_lower": told.lower, "margin_upper": told.upper}
         return fields
@@ -158,6 +159,7 @@ class Team:
             objective_reference=request.positive("worth"),
             tol=request.positive("tol"),
             scales=np.r_[np.abs(request.numbers("scales", count, 0.0)), np.zeros(size - count)],
+            least_reference=abs(request.number("least_worth", 0.0)),
         )
         answer, found = self._served.check(question)
         convexity = {"is_convex": True} if found.descent is None else {"descent": found.descent}

@@ -38,13 +38,11 @@ class ElementModel:
     is_fitted: bool
 
     @classmethod
-    def told(
-        cls, told: Sensitivity, responses: Vector, penalty: Penalty, objective_scale: float
-    ) -> "ElementModel":
+    def told(cls, told: Sensitivity, penalty: Penalty, objective_scale: float) -> "ElementModel":
         margins = np.zeros(told.lower.size)
         return cls(
             stiffness=2 * np.r_[penalty.weights**2, margins + objective_scale],
-            slopes=np.r_[-penalty.gradient(responses + told.shift), margins] + told.reactions,
+            slopes=told.slopes,
             block=told.block,
             shift=told.shift,
             change=told.change,

@@ -29,7 +29,9 @@ _ACCURACY = 0.1
 _OVER_CONCAVE = 4.0
 # In one round, the objective's scale falls and rises by no more than these factors. It stays
 # within the last factor of its first value.
-_FALL, _RISE, _RANGE = 3.0, 10.0, 1e12
+_FALL, _RISE, _RANGE = 10.0, 10.0, 1e30
+_SLACK, _CLOSE, _OF_CURVATURE = 0.1, 1e-2, 0.1
+_UP, _DOWN, _ASTRAY, _FOLLOWS, _STIFFEST = 4.0, 4.0, 0.3, 0.03, 1e4
 # The share of its radius that a step keeps after an analysis has failed.
 _AFTER_FAILURE = 0.25
 # Consecutive rejections after which the rounds are stuck, and hopeless steps after which a
@@ -57,13 +59,8 @@ class AutonomousRounds(LinkRounds):
         self._matrix = Triplets.of(network.matrix)
         self._lower = np.r_[join(own.lower for own in self.descriptions), network.lower]
         self._upper = np.r_[join(own.upper for own in self.descriptions), network.upper]
-        is_output = np.r_[join(own.is_computed for own in self.descriptions), 0 * network.free]
-        is_copied = peaks(network.value_subjects, is_output, network.rows) > 0
-        is_copied[network.subjects[network.spans]] = False
-        #: Analyses are often singular where a thickness is zero, or an output that began far off.
-        #: Such a value acts through its logarithm, so its scale follows it down.
-        is_far = np.abs(self.state.values) > _SMALLEST * setting.scales
-        self._keeps_sign = (is_copied[network.value_subjects] & is_far) | (self._lower > 0)
+        #: Like a thickness, such a value acts through its logarithm.
+        self._keeps_sign = self._lower > 0
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
@@ -128,7 +125,7 @@ class AutonomousRounds(LinkRounds):
 
     def check_weights(self) -> Vector:
         """A small radius must not excuse a slope."""
-        return self.progress.weights(1.0)[self.state.network.responses]
+        return self.progress.weights()[self.state.network.responses]
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
@@ -156,7 +153,7 @@ class AutonomousRounds(LinkRounds):
     def _ask_elements(self) -> Iterate | None:
         """Their answers to the round that is posed. None if an analysis fails."""
         state, progress, network = self.state, self.progress, self.state.network
-        weights = progress.weights(progress.reach)
+        weights = progress.weights(progress.stiffening)
         tasks = [
             Task(
                 state.round,
@@ -166,6 +163,7 @@ class AutonomousRounds(LinkRounds):
                 wants_sensitivity=True,
                 margins=most_margins(own.size),
                 accuracy=_ACCURACY ** (1 + progress.rejections) if own.size else 0.0,
+                scales=progress.scales[own],
                 is_retry=progress.rejections > 0,
             )
             for own in network.slots
@@ -188,7 +186,7 @@ class AutonomousRounds(LinkRounds):
     def _model(self, element: int, task: Task) -> ElementModel:
         reply, progress = self.replies[element], self.progress
         if told := reply.sensitivity:
-            return ElementModel.told(told, reply.responses, task.penalty, task.objective_scale)
+            return ElementModel.told(told, task.penalty, task.objective_scale)
         own = self.state.network.slots[element]
         curvatures = progress.objective_scale / progress.scales[own] ** 2
         model = ElementModel.guessed(reply.responses, task.penalty, curvatures)
@@ -208,12 +206,24 @@ class AutonomousRounds(LinkRounds):
         elif trial:
             progress.iterate, progress.rejections = trial, 0
             return
+        missed = np.inf
+        if trial:
+            missed = largest(((trial.values - progress.targets) / progress.scales)[self._slots])
+        is_astray = missed > _ASTRAY * progress.length
         if ratio is None:
             progress.rejections += 1
-            progress.radius = shrunk(progress.radius, share * min(progress.length, progress.radius))
+            if not (trial and is_astray and progress.rejections == 1):
+                length = min(progress.length, progress.radius)
+                progress.radius = shrunk(progress.radius, share * length)
+            progress.stiffening *= _UP ** (1 + is_astray)
         else:
             progress.iterate, progress.rejections = trial, 0
             progress.radius = next_radius(progress.radius, progress.length, 1.0, ratio)
+            if is_astray:
+                progress.stiffening *= _UP
+            elif missed < _FOLLOWS * progress.length:
+                progress.stiffening /= _DOWN
+        progress.stiffening = float(np.clip(progress.stiffening, 1.0, _STIFFEST))
 
     def _reduction_ratio(
         self, last: Iterate, prediction: Prediction, trial: Iterate
@@ -236,6 +246,7 @@ class AutonomousRounds(LinkRounds):
         is_second_order = largest(missed / row_scales[:rows]) < 0.5 * progress.length
         objective = trial.objective + (correction if is_second_order else max(correction, 0.0))
         objective -= ROUNDING * abs(last.objective) + self.noise()
+        objective -= _SLACK * self.state.tol * min(scale, self.objective_reference())
         decrease = (last.objective - objective) / scale
         if is_for_objective:
             share, ratio = shortening(predicted, decrease), decrease / predicted
@@ -243,10 +254,10 @@ class AutonomousRounds(LinkRounds):
             share = shortening(mending, violation - reached)
             ratio = (violation - reached) / mending if mending > 0 else 1.0
 
+        if prediction.is_hopeless:
+            return (1.0 if reached <= 2 * violation else None), share
         if largest(now / row_scales) > max(MOST_VIOLATION, largest(before / row_scales)) * 1.01:
             return None, share
-        if prediction.is_hopeless:
-            return (1.0 if reached <= 1.01 * violation else None), share
         entries = progress.filter.adding(last.objective, before)
         if not entries.admits(objective, now, scale, row_scales):
             return None, share
@@ -306,20 +317,26 @@ class AutonomousRounds(LinkRounds):
         is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
         gain /= min(progress.radius, 1.0) if is_held else 1.0
         self._gain = scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
-        self._rescale(iterate)
+        self._rescale(iterate, scale * gain / max(moves @ moves, 1e-300))
 
-    def _rescale(self, iterate: Iterate) -> None:
+    def _rescale(self, iterate: Iterate, curvature: float) -> None:
         """The penalty follows the multipliers, so that none can push an element far off."""
         progress, first = self.progress, self.state.meaning.objective_scale
+        is_close = largest(iterate.violations / self._row_scales()) < _CLOSE
         spanned = np.maximum(np.abs(iterate.values), np.abs(progress.targets))
-        scales = progress.scales = self._scales(spanned, np.where(self._keeps_sign, 0.5, 1.0) * progress.scales)
+        scales = progress.scales = self._scales(
+            spanned, np.where(self._keeps_sign | is_close, 0.5, 1.0) * progress.scales
+        )
         slots = self.state.network.slots
         concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
         wanted = max(
             largest(progress.slot_multipliers * scales[self._slots]),
             _OVER_CONCAVE * concavity / STIFFNESS,
+            min(_OF_CURVATURE * curvature, progress.objective_scale),
         )
-        scale = float(np.clip(wanted, progress.objective_scale / _FALL, progress.objective_scale * _RISE))
+        scale = float(
+            np.clip(wanted, progress.objective_scale / _FALL, progress.objective_scale * _RISE)
+        )
         scale = float(np.clip(scale, first / _RANGE, first * _RANGE))
         progress.slope *= progress.objective_scale / scale
         progress.objective_scale = scale
@@ -342,7 +359,7 @@ class AutonomousRounds(LinkRounds):
         return np.maximum(np.abs(violations) - noise - slight, 0.0)
 
     def _show_weights(self) -> None:
-        self.state.weights = self.progress.weights(self.progress.reach)[
+        self.state.weights = self.progress.weights(self.progress.stiffening)[
             self.state.network.responses
         ]
 

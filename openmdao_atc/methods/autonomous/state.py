@@ -12,7 +12,6 @@ from openmdao_atc.numerics.arrays import Vector
 
 #: `ρ` at a radius of 1, scaled. Near 1, nonconvex subproblems run away.
 STIFFNESS = 10.0
-LF, LMIN = 10.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,8 @@ class MasterState:
     iterate: Iterate | None = None
     prediction: Prediction | None = None
     radius: float = FIRST_RADIUS
+    #: The factor on the penalty, which rises until the answers follow their targets.
+    stiffening: float = 1.0
     #: Of the last step, as in an `SQPState`.
     length: float = 1.0
     slope: float = np.inf
@@ -70,10 +71,5 @@ class MasterState:
         """As numbers and arrays, for a recording."""
         return asdict(self)
 
-    @property
-    def reach(self) -> float:
-        return min(self.radius, max(LF * self.length, LMIN))
-
-    def weights(self, radius: float) -> Vector:
-        """The penalty rises as the radius falls, so in the end the answers follow the step."""
-        return np.sqrt(STIFFNESS * self.objective_scale / min(radius, 1.0) / 2) / self.scales
+    def weights(self, stiffening: float = 1.0) -> Vector:
+        return np.sqrt(stiffening * STIFFNESS * self.objective_scale / 2) / self.scales

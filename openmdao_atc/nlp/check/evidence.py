@@ -13,6 +13,7 @@ from openmdao_atc.nlp.program import NOISES, Limits, Point
 from openmdao_atc.nlp.reference import (
     FLOOR_OF_MEASURED,
     has_vanished,
+    most_total_change,
     objective_reference,
     total_change_of,
 )
@@ -104,6 +105,8 @@ class Evidence:
     probes: list[Point] = field(default_factory=list)
     #: For a part of a problem: what its gains are relative to.
     given_reference: float = 0.0
+    #: What that may be lowered to, for a variable that has not settled. Zero if it stands.
+    least_reference: float = 0.0
     #: The relative violation that may remain.
     violation_allowed: float = np.inf
     #: Per function, the least that its terms count as.
@@ -237,6 +240,9 @@ class Evidence:
             total_change=whole,
             tol=self.allowed,
         )
+        if self.least_reference:
+            most = FLOOR_OF_MEASURED * most_total_change(slopes * felt, curvatures * felt)
+            reference = min(reference, max(most, self.least_reference))
         # A gain that takes a move within the variables' last digits is none.
         return max(reference, float(np.abs(weights) @ self.rounding) / self.allowed)
 
