@@ -24,6 +24,7 @@ from openmdao_atc.verification.messages import listing
 _RESOLVED = 3.0
 # A link keeps this share of its first scale, or one whose terms all vanish could never agree.
 _OF_FIRST_SCALE = 1e-3
+_ROUNDING = 100 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,12 @@ class _Parts:
             total_change=fall,
             tol=tol,
         )
+        # The multipliers are rounded in the scale that the penalty shows.
+        rounding = _ROUNDING * largest(self._weights * self._scales) ** 2 / tol
+        self._reference = max(self._reference, rounding)
         self._least_reference = 0.0
         if has_vanished(objective, fall):
-            self._least_reference = max(abs(objective), FLOOR_OF_MEASURED * linear_change, 1e-300)
+            self._least_reference = max(abs(objective), FLOOR_OF_MEASURED * linear_change, rounding)
         # The elements share half of the gain that may remain, and the links have the rest.
         self._share = 0.5 / len(run.plan.names)
 

@@ -110,12 +110,13 @@ def assess(functions: ElementFunctions, question: Question, approach: Approach) 
     extent = replace(evidence.extent, lengths=np.maximum(evidence.lengths, of_copies))
     # Nor does its value show the terms that cancel in it. They count up to the copy's first scale.
     row_units = np.maximum(abs(evidence.base.jacobian) @ np.minimum(of_copies, 1.0), 1.0)
+    has_objective = functions.sample(x, True).jacobian.row(0).any()
     evidence = replace(
         evidence,
         extent=extent,
         row_units=row_units,
         given_reference=question.objective_reference,
-        least_reference=question.least_reference,
+        least_reference=question.least_reference * has_objective,
     )
     if not x.size:
         return Assessment(responses, evidence.violation, 0.0, noise=program.slot_noise)

@@ -68,6 +68,7 @@ def sensitivity(
         reactions=condensed.slot_reactions,
         shift=shift,
         change=change,
+        violation_cost=float(step.weights @ step.model.signed_violations),
         lower=np.r_[limits.lower[chosen], unused],
         upper=np.r_[limits.upper[chosen], unused],
     )

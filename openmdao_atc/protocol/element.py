@@ -76,6 +76,8 @@ class Sensitivity:
     #: From the answer to that point: per slot, and in the objective.
     shift: Vector
     change: float
+    #: What its objective would rise by, to first order, if its constraints were met exactly.
+    violation_cost: float
     #: Per margin, how far it may fall and rise.
     lower: Vector
     upper: Vector

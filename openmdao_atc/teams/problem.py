@@ -333,14 +333,14 @@ class ServedProblem:
         block, slopes = np.zeros((size, size)), np.zeros(size)
         block[np.ix_(at, at)] = told.block
         slopes[at] = told.slopes / np.r_[frame.slot_scales, np.ones(margins)]
-        return Sensitivity(
-            block,
-            slopes * unit,
-            reactions * unit,
-            shift,
-            told.change * unit,
-            told.lower,
-            told.upper,
+        return replace(
+            told,
+            block=block,
+            slopes=slopes * unit,
+            reactions=reactions * unit,
+            shift=shift,
+            change=told.change * unit,
+            violation_cost=told.violation_cost * unit,
         )
 
     def _answer(self, reply: Reply, x: Vector) -> TeamAnswer:

@@ -29,6 +29,8 @@ class MasterStep:
     #: The decrease of the objective that it predicts, and the gaps that it leaves.
     decrease: float
     gaps: Vector
+    #: The model's along the step, per unit of its squared length.
+    curvature: float
     #: Whether it fails to close the links, and whether it even fails to narrow them.
     is_unmet: bool
     is_hopeless: bool
@@ -111,6 +113,8 @@ class Master:
             slot_multipliers=slot_multipliers,
             decrease=-float(change),
             gaps=self._gaps + self._links @ move,
+            curvature=abs(amplitudes**2 @ self._curvatures)
+            / (move[:slots] @ move[:slots] or np.inf),
             is_unmet=found.is_unmet,
             is_hopeless=found.is_hopeless,
         )

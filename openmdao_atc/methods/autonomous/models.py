@@ -23,13 +23,13 @@ _RIGID = 1e-9
 
 @dataclass(frozen=True)
 class ElementModel:
-    """It is expanded about the answer that an exact solve would have given."""
+    """It is expanded about the element's best point near its answer."""
 
     #: Per slot and margin: the penalty `ρ` that the block refers to, and the objective's slope.
     stiffness: Vector
     slopes: Vector
     block: Matrix
-    #: From the actual answer to that one: per slot, and in the objective.
+    #: From the answer to that point: per slot, and in the objective with its violation's cost.
     shift: Vector
     change: float
     #: Per margin, how far it may fall and rise.
@@ -45,7 +45,7 @@ class ElementModel:
             slopes=told.slopes,
             block=told.block,
             shift=told.shift,
-            change=told.change,
+            change=told.change - told.violation_cost,
             lower=told.lower,
             upper=told.upper,
             is_fitted=False,

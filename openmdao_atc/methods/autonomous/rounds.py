@@ -29,7 +29,8 @@ _ACCURACY = 0.1
 _OVER_CONCAVE = 4.0
 # In one round, the objective's scale falls and rises by no more than these factors. It stays
 # within the last factor of its first value.
-_FALL, _RISE, _RANGE = 10.0, 10.0, 1e30
+_FALL, _RISE, _RANGE = 100.0, 10.0, 1e30
+_FAR_OFF, _GAPS = 0.1, 3.0
 _SLACK, _CLOSE, _OF_CURVATURE = 0.1, 1e-2, 0.1
 _UP, _DOWN, _ASTRAY, _FOLLOWS, _STIFFEST = 4.0, 4.0, 0.3, 0.03, 1e4
 # The share of its radius that a step keeps after an analysis has failed.
@@ -104,9 +105,7 @@ class AutonomousRounds(LinkRounds):
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         state, meaning = self.state, self.state.meaning
-        reference = objective_reference(
-            state.objective + meaning.constant, self.progress.objective_scale
-        )
+        reference = objective_reference(state.objective + meaning.constant, self._present_scale)
         reference = max(reference, state.tol * meaning.objective_scale)
         magnitudes = [abs(objective) for objective in self._stall.objectives][-2:]
         is_collapsing = magnitudes[-1] < _COLLAPSING * magnitudes[0]
@@ -125,7 +124,9 @@ class AutonomousRounds(LinkRounds):
 
     def check_weights(self) -> Vector:
         """A small radius must not excuse a slope."""
-        return self.progress.weights()[self.state.network.responses]
+        return self.progress.weights(self._present_scale / self.progress.objective_scale)[
+            self.state.network.responses
+        ]
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
@@ -175,10 +176,11 @@ class AutonomousRounds(LinkRounds):
         state.values[:] = network.with_nearest_free_values(state.values)
         if None in replies.values():
             return None
+        models = [reply.sensitivity for reply in self.replies if reply.sensitivity]
         own = np.array([reply.infeasibility for reply in self.replies])
         return Iterate(
             values=state.values.copy(),
-            objective=state.objective,
+            objective=state.objective + sum(told.violation_cost for told in models),
             violations=np.r_[state.inconsistency, own],
             models=[self._model(e, task) for e, task in enumerate(tasks)],
         )
@@ -201,7 +203,10 @@ class AutonomousRounds(LinkRounds):
         """Accept the answers or take them back, and let the radius follow."""
         progress = self.progress
         ratio, share = None, _AFTER_FAILURE
-        if trial and progress.iterate and progress.prediction:
+        rows = self.state.network.rows
+        # Elements that are far from their own constraints must go there, whatever it does to links.
+        is_restoring = progress.iterate and largest(progress.iterate.violations[rows:]) > _FAR_OFF
+        if trial and progress.iterate and progress.prediction and not is_restoring:
             ratio, share = self._reduction_ratio(progress.iterate, progress.prediction, trial)
         elif trial:
             progress.iterate, progress.rejections = trial, 0
@@ -276,6 +281,8 @@ class AutonomousRounds(LinkRounds):
         master = Master(
             self._matrix, gaps, iterate.models, self.state.network.slots, scales, objective_scale
         )
+        if progress.rejections < 2:
+            progress.radius = max(progress.radius, min(_GAPS * largest(gaps), _FAR_OFF))
         cost = float(np.abs(multipliers) @ np.abs(gaps))
         step = master.solve(
             bounds=(
@@ -317,7 +324,7 @@ class AutonomousRounds(LinkRounds):
         is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
         gain /= min(progress.radius, 1.0) if is_held else 1.0
         self._gain = scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
-        self._rescale(iterate, scale * gain / max(moves @ moves, 1e-300))
+        self._rescale(iterate, scale * step.curvature)
 
     def _rescale(self, iterate: Iterate, curvature: float) -> None:
         """The penalty follows the multipliers, so that none can push an element far off."""
@@ -329,7 +336,7 @@ class AutonomousRounds(LinkRounds):
         )
         slots = self.state.network.slots
         concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
-        wanted = max(
+        wanted = progress.wanted_scale = max(
             largest(progress.slot_multipliers * scales[self._slots]),
             _OVER_CONCAVE * concavity / STIFFNESS,
             min(_OF_CURVATURE * curvature, progress.objective_scale),
@@ -349,6 +356,11 @@ class AutonomousRounds(LinkRounds):
         shorter = np.minimum(radii, toward_zero(values / progress.scales))
         shorter = np.where(self._keeps_sign & np.isfinite(radii), shorter, radii)
         return -np.where(values > 0, shorter, radii), np.where(values < 0, shorter, radii)
+
+    @property
+    def _present_scale(self) -> float:
+        scale = self.progress.objective_scale
+        return float(np.clip(self.progress.wanted_scale, 1e-6 * scale, scale))
 
     def _row_scales(self) -> Vector:
         return np.r_[self.progress.scales[self.state.network.responses], np.ones(len(self.replies))]

@@ -44,6 +44,8 @@ class MasterState:
     #: What the objective changes by over one scale of the dearest link.
     objective_scale: float
     filter: Filter
+    #: What that scale is on its way to.
+    wanted_scale: float = np.inf
     #: The last answers that were accepted. Without a prediction, the next ones will be.
     iterate: Iterate | None = None
     prediction: Prediction | None = None

@@ -24,15 +24,15 @@ def converge(
     """Returns whether it has.
 
     No iteration is spent on a decrease of `negligible`, or on a step of no more than the share
-    `accuracy` of the way that the iterates have come.
+    `accuracy` of the way that the iterates have come, in length and in the Hessian's norm.
     """
-    steps_in_noise = 0
+    steps_in_noise, most_predicted = 0, 0.0
 
     def way() -> float:
         return largest((sqp.point.x - sqp.state.start) / sqp.state.scales)
 
     def is_negligible(step: QPStep) -> bool:
-        nonlocal steps_in_noise
+        nonlocal steps_in_noise, most_predicted
         mending = _LEAST_MULTIPLIER * max(step.predicted_mending(step.direction), 0.0)
         predicted = (step.gain + mending) * step.objective_scale
         point = step.model.point
@@ -46,7 +46,9 @@ def converge(
         is_spent = is_uphill or steps_in_noise > _STEPS_IN_NOISE or predicted < negligible
         if accuracy and way() and predicted <= noise and point.noise.any():
             return True
-        is_short = step.length <= max(_MOTIONLESS, accuracy * way())
+        most_predicted = max(most_predicted, predicted)
+        is_short = step.length <= accuracy * way() and predicted <= accuracy**2 * most_predicted
+        is_short |= step.length <= _MOTIONLESS
         return is_spent or (is_short and not step.is_unmet)
 
     for _ in range(most_iterations):
