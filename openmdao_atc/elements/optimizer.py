@@ -21,7 +21,7 @@ FEASIBILITY = 1e-9
 # The most iterations of an inexact solve. The next targets will differ anyway.
 _FEW_ITERATIONS = 6
 # The curvature of the directions that no secant has explored, per unit of the last move, scaled.
-_DAMPING, _LEAST_MOVE = 1e-2, 1e-6
+_DAMPING, _LEAST_MOVE = 3e-3, 1e-6
 
 
 @dataclass(frozen=True)

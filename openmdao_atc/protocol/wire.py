@@ -84,6 +84,8 @@ class Message:
         given = [None] * size if given is None and (default is not None or not size) else given
         if not isinstance(given, list) or len(given) != size:
             _refuse(key, f"a list of {size} numbers")
+        if set(map(type, given)) == {float} and np.isfinite(found := np.array(given)).all():
+            return found  # A block has thousands.
         return np.array([_number(key, value, default) for value in given], float)
 
     def number(self, key: str, default: float | None = None) -> float:

@@ -16,6 +16,11 @@ from openmdao_atc.nlp.sqp.step import elastic_penalty, elastic_step
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, largest
 from openmdao_atc.numerics.triplets import Triplets
 
+# A link stays open by this share of the last step, or of `_NEAR`, per unit change of its multiplier.
+_STABILIZATION, _NEAR = 1e-3, 1e-2
+# It gives way no further beyond this change, or a conflict would be hidden.
+_MOST_STABILIZED = 10.0
+
 
 @dataclass(frozen=True)
 class MasterStep:
@@ -29,6 +34,8 @@ class MasterStep:
     #: The decrease of the objective that it predicts, and the gaps that it leaves.
     decrease: float
     gaps: Vector
+    #: What the elements expect to gain besides, by their own variables alone.
+    own_decrease: float
     #: The model's along the step, per unit of its squared length.
     curvature: float
     #: Whether it fails to close the links, and whether it even fails to narrow them.
@@ -73,7 +80,10 @@ class Master:
         self._shift = join(model.shift for model in models) / scales[: self._of_slots.shape[0]]
         slopes = join(model.slopes[: own.size] for model, own in zip(models, slots))
         self.slopes = slopes * scales[: slopes.size] / objective_scale
-        self._change = sum(model.change for model in models) / objective_scale
+        shifts = np.split(self.slopes * self._shift, np.cumsum([own.size for own in slots])[:-1])
+        changes = [m.change / objective_scale - own.sum() for m, own in zip(models, shifts)]
+        self._own_decrease = -float(np.minimum(changes, 0.0).sum())
+        self._change = sum(model.change for model in models) / objective_scale + self._own_decrease
 
     def solve(
         self,
@@ -81,22 +91,27 @@ class Master:
         box: tuple[Vector, Vector],
         damping: float,
         multipliers: Vector,
-        expected_length: float,
+        length: float,
     ) -> MasterStep | None:
         """The moves keep to the values' `bounds` and the trust region's `box`.
 
-        `multipliers` are the last ones. None if the QP solver fails.
+        `multipliers` and `length` are the last step's. None if the QP solver fails.
         """
         (rows, size), slots = self._links.shape, self._shift.size
         shift = np.r_[self._shift, np.zeros(size - slots)]
         # The elements' exact answers are always within reach, so the QP has a solution.
         least = np.minimum(np.maximum(bounds[0], box[0]), np.minimum(shift, 0.0))
         most = np.maximum(np.minimum(bounds[1], box[1]), np.maximum(shift, 0.0))
-        quadratic = self._pose(least, most, damping, multipliers)
-        if not (found := elastic_step(quadratic, rows, expected_length, may_be_hopeless=True)):
+        error = min(max(largest(self._gaps), length), _NEAR)
+        quadratic = self._pose(least, most, damping, multipliers, error)
+        if not (
+            found := elastic_step(
+                quadratic, rows, max(min(length, 1.0), 1e-4), may_be_hopeless=True
+            )
+        ):
             return None
         solution = found.solution
-        move, amplitudes = np.split(solution.step, [size])
+        move, amplitudes, _ = np.split(solution.step, [size, size + self._curvatures.size])
         multipliers, ties = np.split(solution.multipliers, [rows, rows + slots])[:2]
         # The trust region's force is not passed on, or the element would overshoot. A bound's is.
         is_bounded: Mask = solution.pinned[:size] & np.where(
@@ -115,29 +130,41 @@ class Master:
             gaps=self._gaps + self._links @ move,
             curvature=abs(amplitudes**2 @ self._curvatures)
             / (move[:slots] @ move[:slots] or np.inf),
+            own_decrease=self._own_decrease,
             is_unmet=found.is_unmet,
             is_hopeless=found.is_hopeless,
         )
 
-    def _pose(self, least: Vector, most: Vector, damping: float, multipliers: Vector) -> Quadratic:
+    def _pose(
+        self, least: Vector, most: Vector, damping: float, multipliers: Vector, error: float
+    ) -> Quadratic:
+        """Each link has one more unknown, which keeps its multiplier near the last one.
+
+        That is stabilized SQP (Wright, 1998). Where two elements are both held in one direction,
+        any multiplier would do, and a distant one would release limits that are no margins.
+        """
         (rows, size), (slots, modes) = self._links.shape, self._of_slots.shape
-        margins = self._lower.size
+        margins, give = self._lower.size, np.sqrt(_STABILIZATION * error)
         parts = [
             (0, 0, self._links),
+            (0, size + modes, Triplets.diagonal(np.full(rows, -give))),
             (rows, 0, Triplets.diagonal(np.ones(slots))),
             (rows, size, self._of_slots.scaled(-1.0)),
             (rows + slots, size, self._of_margins),
         ]
-        true = np.r_[damping * (np.arange(size) < slots), self._curvatures]
-        convex, anywhere = Triplets.diagonal(np.maximum(true, 0.0)), np.full(modes, np.inf)
+        true = np.r_[damping * (np.arange(size) < slots), self._curvatures, np.ones(rows)]
+        convex = Triplets.diagonal(np.maximum(true, 0.0))
+        others = np.r_[np.full(modes, np.inf), np.full(rows, _MOST_STABILIZED * give)]
         qp = QP(
-            gradient=np.r_[self.slopes, np.zeros(size - slots), self._mode_slopes],
+            gradient=np.r_[
+                self.slopes, np.zeros(size - slots), self._mode_slopes, give * multipliers
+            ],
             hessian=convex,
-            matrix=Triplets.placed(parts, (rows + slots + margins, size + modes)),
+            matrix=Triplets.placed(parts, (rows + slots + margins, true.size)),
             lower=np.r_[-self._gaps, self._shift, self._lower],
             upper=np.r_[-self._gaps, self._shift, self._upper],
-            least=np.r_[least, -anywhere],
-            most=np.r_[most, anywhere],
+            least=np.r_[least, -others],
+            most=np.r_[most, others],
             ceiling=np.r_[elastic_penalty(multipliers), np.full(slots + margins, np.inf)],
         )
         none = Curvature.of(convex).left

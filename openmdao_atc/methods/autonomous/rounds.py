@@ -110,7 +110,10 @@ class AutonomousRounds(LinkRounds):
         magnitudes = [abs(objective) for objective in self._stall.objectives][-2:]
         is_collapsing = magnitudes[-1] < _COLLAPSING * magnitudes[0]
         enough = allowed * reference + _LAST_GAIN * self.noise()
-        return self._gain <= enough and not (self.progress.rejections or is_collapsing)
+        is_feasible = max(reply.violation for reply in self.replies) <= state.tol
+        return (
+            self._gain <= enough and is_feasible and not (self.progress.rejections or is_collapsing)
+        )
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
         """The test is a check, so it is made ever more rarely."""
@@ -222,8 +225,9 @@ class AutonomousRounds(LinkRounds):
                 progress.radius = shrunk(progress.radius, share * length)
             progress.stiffening *= _UP ** (1 + is_astray)
         else:
+            if not progress.rejections:
+                progress.radius = next_radius(progress.radius, progress.length, 1.0, ratio)
             progress.iterate, progress.rejections = trial, 0
-            progress.radius = next_radius(progress.radius, progress.length, 1.0, ratio)
             if is_astray:
                 progress.stiffening *= _UP
             elif missed < _FOLLOWS * progress.length:
@@ -261,7 +265,7 @@ class AutonomousRounds(LinkRounds):
 
         if prediction.is_hopeless:
             return (1.0 if reached <= 2 * violation else None), share
-        if largest(now / row_scales) > max(MOST_VIOLATION, largest(before / row_scales)) * 1.01:
+        if largest(now / row_scales) > MOST_VIOLATION and reached > violation:
             return None, share
         entries = progress.filter.adding(last.objective, before)
         if not entries.admits(objective, now, scale, row_scales):
@@ -292,7 +296,7 @@ class AutonomousRounds(LinkRounds):
             box=self._box(iterate.values),
             damping=proximal_term(master.slopes, progress.slope, progress.radius, cost),
             multipliers=multipliers,
-            expected_length=float(np.clip(progress.length, 1e-4, 1.0)),
+            length=progress.length,
         )
         if step:
             self._take(step, iterate, gaps)
@@ -318,7 +322,7 @@ class AutonomousRounds(LinkRounds):
         self._conflict = step.multipliers / of_rows if step.is_hopeless else None
 
         moves = np.abs(step.move[self._slots])
-        gain = abs(step.decrease + step.multipliers @ (gaps - step.gaps))
+        gain = abs(step.decrease + step.own_decrease + step.multipliers @ (gaps - step.gaps))
         progress.length, progress.slope = largest(moves), gain / max(moves.sum(), 1e-300)
         # More is to be gained beyond a radius that holds the step.
         is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
@@ -339,6 +343,9 @@ class AutonomousRounds(LinkRounds):
         wanted = progress.wanted_scale = max(
             largest(progress.slot_multipliers * scales[self._slots]),
             _OVER_CONCAVE * concavity / STIFFNESS,
+            max(
+                largest(m.slopes[: own.size] * scales[own]) for m, own in zip(iterate.models, slots)
+            ),
             min(_OF_CURVATURE * curvature, progress.objective_scale),
         )
         scale = float(
