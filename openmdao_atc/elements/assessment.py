@@ -58,7 +58,6 @@ class _ElementProgram:
         if self._is_differenced:  # Only a program without noise is.
             return Point(self._point, values, self.linearize())
         sample = self._functions.sample(self._point, True)
-        self._slot_jacobian = sample.slot_jacobian
         noise, self.slot_noise = np.split(sample.noise.copy(), [values.size])
         of_links = self._penalty.gradient(sample.slots) * self.slot_noise
         noise[0] = np.linalg.norm(np.r_[noise[0], of_links])
@@ -77,10 +76,6 @@ class _ElementProgram:
 
     def keep(self) -> None:
         """Only the element's own optimizer moves it."""
-
-    def penalty_product(self, step: Vector) -> Vector:
-        slopes = self._slot_jacobian
-        return (2 * self._penalty.weights**2 * (slopes @ step)) @ slopes
 
     def with_penalty(self, share: float) -> "_ElementProgram":
         other = copy(self)
@@ -122,7 +117,6 @@ def assess(functions: ElementFunctions, question: Question, approach: Approach) 
         row_units=row_units,
         given_reference=question.objective_reference,
         least_reference=question.least_reference * has_objective,
-        penalty=program.penalty_product,
     )
     if not x.size:
         return Assessment(responses, evidence.violation, 0.0, noise=program.slot_noise)

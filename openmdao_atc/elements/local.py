@@ -13,6 +13,7 @@ from openmdao_atc.elements.subproblem import Subproblem
 from openmdao_atc.errors import AnalysisFailure, probing
 from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.scales import function_scales
+from openmdao_atc.nlp.sqp.step import QPStep
 from openmdao_atc.numerics.arrays import Vector, largest
 from openmdao_atc.protocol.choices import Options, Runs
 from openmdao_atc.protocol.coupling import Coupling
@@ -31,6 +32,7 @@ from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.request import Request
 from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, Journal
+from openmdao_atc.scaling.variables import ScaleRules, Unlinked
 
 # An inner solve is posed no finer than this, or its objective is all rounding error.
 _SHORTEST_STEP = 1e-4
@@ -63,7 +65,7 @@ class LocalElement(ModelPart):
     def begin(self, point: Vector, scales: Vector) -> None:
         """Start a run. Both are unscaled."""
         self._start, self._scales = self.functions.scaled(point), scales / self.functions.scales
-        self._scales = np.maximum(self._scales, np.abs(self._start))
+        self._scales = self._first_scales = np.maximum(self._scales, np.abs(self._start))
         #: Under `second_order`, the coordinator holds the element's point, and this stays.
         self._sample = Sample(self._start, np.zeros(1), constraint_count=0)
         self._history: list[Sample] = []
@@ -121,10 +123,27 @@ class LocalElement(ModelPart):
         request = replace(
             request, step_length=float(np.clip(self._moved, _SHORTEST_STEP, 1.0)), move_limit=np.inf
         )
-        told, self.subproblem.multipliers = sensitivity(
-            request, self.functions.domain, self._history, self.subproblem.multipliers, task.margins
-        )
+        domain, guess = self.functions.domain, self.subproblem.multipliers
+        if not (found := sensitivity(request, domain, self._history, guess, task.margins)):
+            return self._reply()
+        told, step = found
+        self.subproblem.multipliers = step.weights[1:]
+        if task.margins:
+            self._revise_scales(step, task.penalty)
         return replace(self._reply(), sensitivity=told)
+
+    def _revise_scales(self, step: QPStep, penalty: Penalty) -> None:
+        """By the rules of `second_order`, with its slots as functions that have no limits."""
+        sample, domain, scales = self._history[-1], self.functions.domain, step.model.scales
+        free = np.full(sample.slots.size, np.inf)
+        rows = (
+            np.r_[-np.inf, domain.constraint_lower, -free],
+            np.r_[np.inf, domain.constraint_upper, free],
+        )
+        layout = Unlinked(domain.lower, domain.upper, *rows)
+        rules = ScaleRules(layout, sample.x, sample.values, sample.jacobian, sample.x - self._start)
+        weights = np.r_[step.weights, -penalty.multipliers]
+        self._scales = rules.next(scales, weights, step.diagonal / scales**2)
 
     def probe(self, task: Task) -> Reply:
         kept = self._sample, self._anchor, self._moved, self._trail, self._history
@@ -156,8 +175,9 @@ class LocalElement(ModelPart):
             step_length=_SHORTEST_STEP,
         )
         guess = self.subproblem.multipliers
-        told = sensitivity(request, self.functions.domain, self._history, guess, 0)[0]
-        return replace(found, descent=concave_direction(told, penalty) if told else 0 * last.slots)
+        told = sensitivity(request, self.functions.domain, self._history, guess, 0)
+        descent = concave_direction(told[0], penalty) if told else 0 * last.slots
+        return replace(found, descent=descent)
 
     def hints(self) -> None:
         """Its derivatives tell its scales."""
@@ -294,7 +314,7 @@ class LocalElement(ModelPart):
             infeasibility=float(offsets.sum()),
             worst=max(int(offsets.argmax()) - 1, 0),
             moved=self._moved,
-            magnitude=largest(sample.x / self._scales),
+            magnitude=largest(sample.x / self._first_scales),
             noise=noise,
             scales=self._slot_scales(),
         )

@@ -460,6 +460,7 @@ class RemoteElement(ModelPart):
             shift=reply.numbers("shift", links, 0.0)[rank[:links]] / factor,
             change=reply.number("change", 0.0) / objective,
             violation_cost=reply.number("violation_cost", 0.0) / objective,
+            curvature=abs(reply.number("curvature", np.inf)) / abs(objective),
             lower=np.minimum(reply.numbers("margin_lower", margins, -np.inf), 0.0),
             upper=np.maximum(reply.numbers("margin_upper", margins, np.inf), 0.0),
         )

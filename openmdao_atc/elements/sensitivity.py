@@ -37,8 +37,8 @@ _UNMOVED = 0.01
 
 def sensitivity(
     request: Request, domain: Domain, history: Sequence[Sample], multipliers: Vector, margins: int
-) -> tuple[Sensitivity | None, Vector]:
-    """At the last sample of `history`, from a guess at multipliers. Returns better ones too."""
+) -> tuple[Sensitivity, QPStep] | None:
+    """At the last sample of `history`, from a guess at multipliers. The QP has better ones."""
     sample, penalty = history[-1], request.penalty
     if margins:
         # A target that it can't meet would inflate its multipliers, and with them its Hessian.
@@ -48,7 +48,7 @@ def sensitivity(
         step, guess = quadratic_model(request, domain, history, multipliers), multipliers
         damping = model_damping(request) / step.objective_scale
         if not step.solve(_RADIUS, damping, request.step_length):
-            return None, multipliers
+            return None
         multipliers = step.weights[1:]
         if largest(multipliers - guess) <= _CHANGED * largest(multipliers):
             break
@@ -59,7 +59,7 @@ def sensitivity(
     chosen = condensed.nearest_limits(margins if shift.size else 0)
     block, unused = condensed.block(chosen), np.zeros(margins - chosen.size)
     if not np.isfinite(block).all():
-        return None, multipliers
+        return None
     limits = condensed.limits
     of_slots = condensed.slot_reactions - penalty.gradient(sample.slots + shift)
     told = Sensitivity(
@@ -68,11 +68,12 @@ def sensitivity(
         reactions=condensed.slot_reactions,
         shift=shift,
         change=change,
+        curvature=largest(step.diagonal),
         violation_cost=float(step.weights @ step.model.signed_violations),
         lower=np.r_[limits.lower[chosen], unused],
         upper=np.r_[limits.upper[chosen], unused],
     )
-    return told, multipliers
+    return told, step
 
 
 def concave_direction(told: Sensitivity, penalty: Penalty) -> Vector | None:

@@ -78,6 +78,8 @@ class Sensitivity:
     change: float
     #: What its objective would rise by, to first order, if its constraints were met exactly.
     violation_cost: float
+    #: The largest of its Lagrangian along one variable, per scale squared.
+    curvature: float
     #: Per margin, how far it may fall and rise.
     lower: Vector
     upper: Vector

@@ -40,12 +40,22 @@ _SUSPECT = 1e4
 _NEARLY_STATIONARY = 0.01
 
 
+class Unlinked:
+    """In the place of a `Joint`: one element's variables and functions, with no links."""
+
+    def __init__(self, lower: Vector, upper: Vector, row_lower: Vector, row_upper: Vector) -> None:
+        self.lower, self.upper = lower, upper
+        self.row_lower, self.row_upper = row_lower, row_upper
+        self.quantities, self.row_quantities = np.arange(lower.size), np.full(row_lower.size, -1)
+        self.links, self.follows = slice(0), np.zeros(lower.size, bool)
+
+
 class ScaleRules:
     """The joint program at one point, with all the copies of a quantity taken as one."""
 
     def __init__(
         self,
-        joint: Joint,
+        joint: Joint | Unlinked,
         point: Vector,
         values: Vector,
         jacobian: Triplets,

@@ -340,6 +340,7 @@ class ServedProblem:
             reactions=reactions * unit,
             shift=shift,
             change=told.change * unit,
+            curvature=told.curvature * unit,
             violation_cost=told.violation_cost * unit,
         )
 

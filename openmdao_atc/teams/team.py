@@ -140,7 +140,7 @@ class Team:
         if told := solved.sensitivity:
             fields |= {"block": told.block, "slopes": told.slopes, "reactions": told.reactions}
             fields |= {"shift": told.shift, "change": told.change}
-            fields |= {"violation_cost": told.violation_cost}
+            fields |= {"violation_cost": told.violation_cost, "curvature": told.curvature}
             fields |= {"margin_lower": told.lower, "margin_upper": told.upper}
         return fields
 

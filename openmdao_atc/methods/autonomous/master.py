@@ -36,8 +36,6 @@ class MasterStep:
     gaps: Vector
     #: What the elements expect to gain besides, by their own variables alone.
     own_decrease: float
-    #: The model's along the step, per unit of its squared length.
-    curvature: float
     #: Whether it fails to close the links, and whether it even fails to narrow them.
     is_unmet: bool
     is_hopeless: bool
@@ -128,8 +126,6 @@ class Master:
             slot_multipliers=slot_multipliers,
             decrease=-float(change),
             gaps=self._gaps + self._links @ move,
-            curvature=abs(amplitudes**2 @ self._curvatures)
-            / (move[:slots] @ move[:slots] or np.inf),
             own_decrease=self._own_decrease,
             is_unmet=found.is_unmet,
             is_hopeless=found.is_hopeless,

@@ -35,6 +35,8 @@ class ElementModel:
     #: Per margin, how far it may fall and rise.
     lower: Vector
     upper: Vector
+    #: The largest along one of its variables. Infinite if it isn't known.
+    curvature: float
     is_fitted: bool
 
     @classmethod
@@ -48,6 +50,7 @@ class ElementModel:
             change=told.change - told.violation_cost,
             lower=told.lower,
             upper=told.upper,
+            curvature=told.curvature,
             is_fitted=False,
         )
 
@@ -57,7 +60,7 @@ class ElementModel:
         stiffness, none = 2 * penalty.weights**2, np.zeros(0)
         block = np.diag(stiffness / (stiffness + curvatures))
         slopes = -penalty.gradient(responses)
-        return cls(stiffness, slopes, block, 0 * slopes, 0.0, none, none, is_fitted=True)
+        return cls(stiffness, slopes, block, 0 * slopes, 0.0, none, none, np.inf, is_fitted=True)
 
     def refitted(self, other: "ElementModel", move: Vector) -> "ElementModel":
         """By the symmetric rank-one update, with `other` at an answer that is `move` from ours."""

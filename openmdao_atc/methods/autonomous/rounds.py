@@ -31,7 +31,7 @@ _OVER_CONCAVE = 4.0
 # within the last factor of its first value.
 _FALL, _RISE, _RANGE = 100.0, 10.0, 1e30
 _FAR_OFF, _GAPS = 0.1, 3.0
-_SLACK, _CLOSE, _OF_CURVATURE = 0.1, 1e-2, 0.1
+_SLACK, _CLOSE, _OF_CURVATURE, _KEPT = 0.1, 1e-2, 0.01, 0.3
 _UP, _DOWN, _ASTRAY, _FOLLOWS, _STIFFEST = 4.0, 4.0, 0.3, 0.03, 1e4
 # The share of its radius that a step keeps after an analysis has failed.
 _AFTER_FAILURE = 0.25
@@ -252,7 +252,7 @@ class AutonomousRounds(LinkRounds):
         # The objective is corrected for the links' curvature, which costs no round (Ulbrich, 2004).
         missed = trial.violations[:rows] - prediction.gaps
         correction = float(self.state.multipliers @ missed)
-        is_second_order = largest(missed / row_scales[:rows]) < 0.5 * progress.length
+        is_second_order = largest(missed / row_scales[:rows]) < min(0.5 * progress.length, _CLOSE)
         objective = trial.objective + (correction if is_second_order else max(correction, 0.0))
         objective -= ROUNDING * abs(last.objective) + self.noise()
         objective -= _SLACK * self.state.tol * min(scale, self.objective_reference())
@@ -328,9 +328,9 @@ class AutonomousRounds(LinkRounds):
         is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
         gain /= min(progress.radius, 1.0) if is_held else 1.0
         self._gain = scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
-        self._rescale(iterate, scale * step.curvature)
+        self._rescale(iterate)
 
-    def _rescale(self, iterate: Iterate, curvature: float) -> None:
+    def _rescale(self, iterate: Iterate) -> None:
         """The penalty follows the multipliers, so that none can push an element far off."""
         progress, first = self.progress, self.state.meaning.objective_scale
         is_close = largest(iterate.violations / self._row_scales()) < _CLOSE
@@ -340,13 +340,15 @@ class AutonomousRounds(LinkRounds):
         )
         slots = self.state.network.slots
         concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
+        curvature = max(model.curvature for model in iterate.models)
+        kept = progress.objective_scale * (1.0 if np.isfinite(curvature) else _KEPT)
         wanted = progress.wanted_scale = max(
             largest(progress.slot_multipliers * scales[self._slots]),
             _OVER_CONCAVE * concavity / STIFFNESS,
             max(
                 largest(m.slopes[: own.size] * scales[own]) for m, own in zip(iterate.models, slots)
             ),
-            min(_OF_CURVATURE * curvature, progress.objective_scale),
+            min(_OF_CURVATURE * curvature, kept),
         )
         scale = float(
             np.clip(wanted, progress.objective_scale / _FALL, progress.objective_scale * _RISE)

@@ -1,6 +1,5 @@
 """What has been measured at and near a design, and the scales that follow from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -108,8 +107,6 @@ class Evidence:
     given_reference: float = 0.0
     #: What that may be lowered to, for a variable that has not settled. Zero if it stands.
     least_reference: float = 0.0
-    #: The product with the Hessian of a penalty in the objective, which settles no variable.
-    penalty: Callable[[Vector], Vector] | None = None
     #: The relative violation that may remain.
     violation_allowed: float = np.inf
     #: Per function, the least that its terms count as.
@@ -244,9 +241,6 @@ class Evidence:
             tol=self.allowed,
         )
         if self.least_reference:
-            for cut in cuts[:1] if self.penalty else ():
-                own = cut.change - self.penalty(cut.step)
-                curvatures = np.abs(own) * far**2 / np.where(cut.step, np.abs(cut.step), np.inf)
             most = FLOOR_OF_MEASURED * most_total_change(slopes * felt, curvatures * felt)
             reference = min(reference, max(most, self.least_reference))
         # A gain that takes a move within the variables' last digits is none.
