@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from openmdao_atc.coordination.link_conflict import find_link_conflict
 from openmdao_atc.coordination.partwise import check_by_parts
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns
@@ -13,7 +14,7 @@ from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.retry import retry
 from openmdao_atc.protocol.memory import RECENT
-from openmdao_atc.verification.check import Judgement, ModelCheck
+from openmdao_atc.verification.check import Judgement, ModelCheck, Verification
 from openmdao_atc.verification.least_violation import Lesser, find_lesser_violation
 
 #: Solves of the whole model for the probes of first order, between two saddles.
@@ -54,6 +55,11 @@ class Checks:
         points, *way = self._run.rounds.designs([round_number, 0, *recent])
         self._run.place(points)
         if self._run.plan.private:
+            multipliers = self._run.rounds.conflict_multipliers()
+            if suspects_conflict and round_number == now and multipliers is not None:
+                if conflict := find_link_conflict(self._run, multipliers):
+                    return Judgement(Verification(False, np.inf, np.inf, ""), conflict=conflict)
+                self._run.place(points)
             self._left -= is_counted
             finding = check_by_parts(self._run, tol or self._run.state.tol, self._first_objective)
             self._run.multipliers = finding.multipliers

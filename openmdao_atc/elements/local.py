@@ -208,6 +208,7 @@ class LocalElement(ModelPart):
             moved=self._moved,
             multipliers=self.subproblem.multipliers,
             anchor=self._anchor,
+            scales=self._scales,
             workspace=workspace,
         )
 
@@ -230,10 +231,12 @@ class LocalElement(ModelPart):
             snapshot.workspace
         )
         self.subproblem.take_over(of_subproblem)
+        self._scales = self._scales if snapshot.scales is None else snapshot.scales
         self._history = [own for own in snapshot.linearizations if isinstance(own, Sample)]
         self._anchor, self._moved = snapshot.anchor or self._anchor, snapshot.moved
 
     def _take_multipliers(self, snapshot: ElementSnapshot, start: Vector) -> None:
+        self._scales = self._scales if snapshot.scales is None else snapshot.scales
         if snapshot.multipliers is not None:
             self.subproblem.multipliers = snapshot.multipliers
         self._anchor = start, self.subproblem.multipliers

@@ -42,8 +42,12 @@ _SOFT_PASSES = 4
 _SETTLED = 0.1
 # A smaller change in the penalty's slope moves no solution by more than it is accurate.
 _UNMOVED = 1e-10
+# After a longer scaled move, the same subproblem is solved again.
+_FAR = 1e-3
 # The share of an element's last move to which a user's driver is asked to resolve the next.
 _ACCURACY = 1e-4
+# SciPy stops at the first small gain, so it gets this share of the accuracy that is asked for.
+_OF_ASKED = 0.1
 # The finest `tol` that a gradient-based driver is given. Below it, it chases rounding errors.
 _FINEST_TOL = 1e-13
 # The merit, relative to the objective's scale, that a driver's last digits of violation cost.
@@ -147,8 +151,9 @@ class Subproblem:
         # An inexact solve leaves more to gain, unless it found nothing at all.
         moves = np.abs(best.x - request.start)
         is_exact = not (request.negligible or request.accuracy) or not moves.any()
-        is_limited = (moves >= 0.5 * request.move_limit).any()
-        is_final = converged and is_exact and not (is_limited or self._soft.any())
+        # A solve stops at a share of the way that it has come, or at its move limit.
+        has_come_far = (moves > _FAR * request.scales).any()
+        is_final = converged and is_exact and not (has_come_far or self._soft.any())
         self._solved = (request.penalty, best) if is_final else None
         distinct = {sample.x.tobytes(): sample for sample in visited if sample.is_linearized}
         return [*distinct.values(), distinct.get(best.x.tobytes(), best)]
@@ -196,7 +201,7 @@ class Subproblem:
         try:
             with (
                 self._quietly(),
-                self._accurately(request.step_length),
+                self._accurately(request),
                 all_continuous(driver, analysis.model.structure, entries),
             ):
                 self._statement.update(self.problem.model, self._constraint_factor())
@@ -228,13 +233,14 @@ class Subproblem:
             return fallback
 
     @contextmanager
-    def _accurately(self, step_length: float) -> Iterator[None]:
+    def _accurately(self, request: Request) -> Iterator[None]:
         """SciPy stops at a small gain, and the links would agree only to the root of that."""
         driver = self.problem.driver
         if not isinstance(driver, om.ScipyOptimizeDriver):
             yield
             return
-        given, finest = driver.options["tol"], _ACCURACY * step_length
+        accuracy = _OF_ASKED * request.accuracy if self.abilities.gradients else 0.0
+        given, finest = driver.options["tol"], max(accuracy, _ACCURACY) * request.step_length
         finest = max(finest**2, _FINEST_TOL) if self.abilities.gradients else finest
         driver.options["tol"] = min(given, finest)
         try:

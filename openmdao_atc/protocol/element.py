@@ -56,7 +56,7 @@ class Task:
 
 def most_margins(links: int) -> int:
     """With fewer, limits come as a surprise. With more, the master problem grows for nothing."""
-    return min(3 * links, links + 30) + int(__import__("os").environ.get("MG", 10))
+    return min(3 * links, links + 30) + 10
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,8 @@ class ElementSnapshot:
     multipliers: Vector | None = None
     #: The point and the multipliers that its last solve began with, for a retry.
     anchor: tuple[Vector, Vector] | None = None
+    #: Of its variables, where it revises them itself.
+    scales: Vector | None = None
     #: A team's last answer, and the one before its last solve.
     answer: TeamAnswer | None = None
     earlier_answer: TeamAnswer | None = None
@@ -78,6 +80,7 @@ class ElementSnapshot:
             "moved": self.moved,
             "multipliers": self.multipliers,
             "anchor": self.anchor,
+            "scales": self.scales,
         }
         if self.answer and self.earlier_answer:
             stored["team"] = {"answer": asdict(self.answer), "anchor": asdict(self.earlier_answer)}
@@ -98,6 +101,7 @@ class ElementSnapshot:
             moved=stored.get("moved", 1.0),
             multipliers=stored.get("multipliers"),
             anchor=stored.get("anchor"),
+            scales=stored.get("scales"),
             answer=answers.get("answer"),
             earlier_answer=answers.get("anchor"),
         )
@@ -128,6 +132,7 @@ class ElementSnapshot:
             linearizations=list(map(linearization, self.linearizations)),
             multipliers=None if self.multipliers is None else of_constraints(self.multipliers),
             anchor=self.anchor and (self.anchor[0][variables], of_constraints(self.anchor[1])),
+            scales=None if self.scales is None else self.scales[variables],
             answer=self.answer and self.answer.reordered(ports),
             earlier_answer=self.earlier_answer and self.earlier_answer.reordered(ports),
         )

@@ -220,7 +220,9 @@ class AutonomousRounds(LinkRounds):
         is_astray = missed > _ASTRAY * progress.length
         if ratio is None:
             progress.rejections += 1
-            if not (trial and is_astray and progress.rejections == 1):
+            if not (
+                trial and is_astray and progress.rejections == 1 and progress.length < _FAR_OFF
+            ):
                 length = min(progress.length, progress.radius)
                 progress.radius = shrunk(progress.radius, share * length)
             progress.stiffening *= _UP ** (1 + is_astray)
@@ -314,6 +316,12 @@ class AutonomousRounds(LinkRounds):
         progress.slot_multipliers = (
             capped_multipliers(step.slot_multipliers, last) * scale / of_slots
         )
+        if step.is_hopeless:  # Only all of them together push the elements apart.
+            share = min(
+                1.0, largest(state.multipliers * of_rows / scale) / largest(step.multipliers)
+            )
+            state.multipliers = share * step.multipliers * scale / of_rows
+            progress.slot_multipliers = share * step.slot_multipliers * scale / of_slots
         progress.targets = iterate.values + step.move * scales
         progress.prediction = Prediction(
             iterate.objective - scale * step.decrease, step.gaps * of_rows, step.is_hopeless
