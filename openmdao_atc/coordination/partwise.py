@@ -24,6 +24,7 @@ from openmdao_atc.verification.messages import listing
 _RESOLVED = 3.0
 # A link keeps this share of its first scale, or one whose terms all vanish could never agree.
 _OF_FIRST_SCALE = 1e-3
+# The relative error of a multiplier.
 _ROUNDING = 100 * np.finfo(float).eps
 
 

@@ -39,8 +39,11 @@ class Relaxed:
         self.evaluated: list[Sample] = []
         self.linearized: list[Sample] = []
 
-    def begin(self, first: Sample) -> None:
-        """Scale the solve for a quasi-Newton method, whose first Hessian is the identity."""
+    def begin(self, first: Sample, zoom: float) -> None:
+        """Scale the solve for a quasi-Newton method, whose first Hessian is the identity.
+
+        The variables are then magnified by `zoom`, and the objective by its square.
+        """
         request = self.request
         self.unit = request.objective_scale * max(request.step_length, _SHORTEST_MAGNIFIED)
         if first.is_linearized:
@@ -52,7 +55,8 @@ class Relaxed:
             of_penalty = slots.multiply(slots).T @ (2 * request.penalty.weights**2)
             curvature = request.scales**-2.0 + of_penalty / self.unit
             # As a power of two, a scale leaves the start exact, and its analysis is in the cache.
-            self.variable_scales = 2.0 ** np.round(-0.5 * np.log2(curvature))
+            self.variable_scales = 2.0 ** np.round(-0.5 * np.log2(curvature * zoom**2))
+            self.unit /= zoom**2
         self._offset = self._relaxed(first.values)
         self.evaluated.append(first)
         self._is_solving = True

@@ -48,6 +48,8 @@ _FAR = 1e-3
 _ACCURACY = 1e-4
 # SciPy stops at the first small gain, so it gets this share of the accuracy that is asked for.
 _OF_ASKED = 0.1
+# Another driver sees a shorter step as this long, up to a magnification that keeps its digits.
+_ZOOMED_STEP, _MOST_ZOOM = 0.1, 300.0
 # The finest `tol` that a gradient-based driver is given. Below it, it chases rounding errors.
 _FINEST_TOL = 1e-13
 # The merit, relative to the objective's scale, that a driver's last digits of violation cost.
@@ -176,7 +178,7 @@ class Subproblem:
         for _ in range(_SOFT_PASSES):
             relaxed = Relaxed(self.functions, self._soft, replace(request, start=best.x))
             relaxed.soft_multipliers = self._soft_multipliers
-            relaxed.begin(best)
+            relaxed.begin(best, self._zoom(request))
             converged = self._run(relaxed, round_number)
             visited += relaxed.linearized
             best = self._choose(relaxed, converged, fallback=best)
@@ -204,7 +206,7 @@ class Subproblem:
                 self._accurately(request),
                 all_continuous(driver, analysis.model.structure, entries),
             ):
-                self._statement.update(self.problem.model, self._constraint_factor())
+                self._statement.update(self.problem.model, self._constraint_factor(request))
                 succeeded = self._run_driver(round_number)
         except AnalysisFailure:
             return False
@@ -248,12 +250,19 @@ class Subproblem:
         finally:
             driver.options["tol"] = given
 
-    def _constraint_factor(self) -> float:
+    def _constraint_factor(self, request: Request) -> float:
         """SLSQP holds the violation to its `tol` too, and would spend its runs on rounding."""
         driver = self.problem.driver
         if isinstance(driver, om.ScipyOptimizeDriver) and driver.options["optimizer"] == "SLSQP":
             return float(min(1.0, driver.options["tol"] / FEASIBILITY))
-        return 1.0
+        return self._zoom(request)
+
+    def _zoom(self, request: Request) -> float:
+        """A tolerance that can't be set counts for less in a magnified subproblem."""
+        if isinstance(self.problem.driver, om.ScipyOptimizeDriver):
+            return 1.0
+        zoom = np.clip(_ZOOMED_STEP / request.step_length, 1.0, _MOST_ZOOM)
+        return float(zoom) if self.abilities.gradients else 1.0
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:

@@ -1,1 +1,1 @@
-"""Elements that optimize themselves, coordinated by Newton steps on the links alone."""
+"""Elements that optimize themselves, coordinated by SQP steps on the links alone."""

@@ -12,11 +12,12 @@ from openmdao_atc.methods.autonomous.models import ElementModel
 from openmdao_atc.nlp.eqp import Quadratic
 from openmdao_atc.nlp.hessians.curvature import Curvature
 from openmdao_atc.nlp.qp import QP
+from openmdao_atc.nlp.sqp.state import expected_length
 from openmdao_atc.nlp.sqp.step import elastic_penalty, elastic_step
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, largest
 from openmdao_atc.numerics.triplets import Triplets
 
-# A link stays open by this share of the last step, or of `_NEAR`, per unit change of its multiplier.
+# Per unit change of its multiplier, a link stays open by this share of the last step or `_NEAR`.
 _STABILIZATION, _NEAR = 1e-3, 1e-2
 # It gives way no further beyond this change, or a conflict would be hidden.
 _MOST_STABILIZED = 10.0
@@ -36,8 +37,7 @@ class MasterStep:
     gaps: Vector
     #: What the elements expect to gain besides, by their own variables alone.
     own_decrease: float
-    #: Whether it fails to close the links, and whether it even fails to narrow them.
-    is_unmet: bool
+    #: It can hardly narrow the gaps.
     is_hopeless: bool
 
 
@@ -60,7 +60,7 @@ class Master:
         self._links, self._gaps = links, gaps
         of_slots, of_margins, curvatures, mode_slopes, lower, upper = [], [], [], [], [], []
         for model, own in zip(models, slots):
-            moves, curvature = model.modes()
+            moves, curvature = model.modes
             # In these amplitudes, no mode moves a slot by more than its scale.
             stiffness = largest(model.stiffness[: own.size] * scales[own] ** 2)
             slot_moves, margin_moves = np.split(moves * np.sqrt(stiffness), [own.size])
@@ -78,9 +78,7 @@ class Master:
         self._shift = join(model.shift for model in models) / scales[: self._of_slots.shape[0]]
         slopes = join(model.slopes[: own.size] for model, own in zip(models, slots))
         self.slopes = slopes * scales[: slopes.size] / objective_scale
-        shifts = np.split(self.slopes * self._shift, np.cumsum([own.size for own in slots])[:-1])
-        changes = [m.change / objective_scale - own.sum() for m, own in zip(models, shifts)]
-        self._own_decrease = -float(np.minimum(changes, 0.0).sum())
+        self._own_decrease = sum(model.own_decrease() for model in models) / objective_scale
         self._change = sum(model.change for model in models) / objective_scale + self._own_decrease
 
     def solve(
@@ -103,9 +101,7 @@ class Master:
         error = min(max(largest(self._gaps), length), _NEAR)
         quadratic = self._pose(least, most, damping, multipliers, error)
         if not (
-            found := elastic_step(
-                quadratic, rows, max(min(length, 1.0), 1e-4), may_be_hopeless=True
-            )
+            found := elastic_step(quadratic, rows, expected_length(length), may_be_hopeless=True)
         ):
             return None
         solution = found.solution
@@ -127,7 +123,6 @@ class Master:
             decrease=-float(change),
             gaps=self._gaps + self._links @ move,
             own_decrease=self._own_decrease,
-            is_unmet=found.is_unmet,
             is_hopeless=found.is_hopeless,
         )
 

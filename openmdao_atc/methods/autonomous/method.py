@@ -11,13 +11,13 @@ from openmdao_atc.methods.state import State
 
 @dataclass(frozen=True, kw_only=True)
 class Autonomous(Method):
-    """Newton's method on the elements' answers to their targets.
+    """A filter SQP method on the links alone, whose trial points the elements find.
 
     Each element solves its relaxed subproblem with its own optimizer, and nothing else moves its
-    variables. It replies with its responses, its share of the objective, and if it can, how the
-    responses would follow the targets. Otherwise that is fitted to its past answers. The next
-    targets and multipliers come from one sparse QP over the links, in a trust region, as in
-    condensed ALADIN (Engelmann et al., 2020). Where that fails, the step is one of ADMM.
+    variables. It replies with its responses, its share of the objective, and if it can, a quadratic
+    model over its links and its nearest limits. Otherwise a model is fitted to its past answers.
+    One QP over those models gives the next targets and multipliers, as in ALADIN (Houska, Frasch
+    and Diehl, 2016). A filter (Fletcher and Leyffer, 2002) accepts the answers or takes them back.
     """
 
     schedule: str = "jacobi"

@@ -6,6 +6,7 @@ above 1 where its optimal objective is concave.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _MOST_FITTED = 1.2
 _SKIPPED = 1e-6
 # A direction with a smaller eigenvalue is one in which the element is held.
 _RIGID = 1e-9
+# A slot can be moved back along the modes that move it by this share of the most.
+_YIELDS = 1e-2
 
 
 @dataclass(frozen=True)
@@ -72,12 +75,26 @@ class ElementModel:
             block = (axes * np.clip(values, 0.0, _MOST_FITTED)) @ axes.T
         return replace(self, stiffness=other.stiffness, block=block)
 
+    @cached_property
     def modes(self) -> tuple[Matrix, Vector]:
         """The ways in which its values can move, as columns, and the curvature of each."""
         values, axes = np.linalg.eigh(self.block)
         yields = values > _RIGID
         moves = axes[:, yields] * np.sqrt(values[yields]) / np.sqrt(self.stiffness)[:, None]
-        return moves, 1 - values[yields]
+        # The trust region limits only the slots, so only they may follow negative curvature.
+        of_slots = np.sum(axes[: self.shift.size, yields] ** 2, axis=0)
+        return moves, (1 - values[yields]) * np.where(values[yields] > 1, of_slots, 1.0)
+
+    def own_decrease(self) -> float:
+        """What it expects to gain with its slots where they are, as far as they can stay there."""
+        moves, curvatures = self.modes
+        roots = np.sqrt(self.stiffness[: self.shift.size])
+        back = np.linalg.lstsq(roots[:, None] * moves[: roots.size], -roots * self.shift, _YIELDS)[
+            0
+        ]
+        return max(
+            -float(self.change + back @ (self.slopes @ moves + 0.5 * curvatures * back)), 0.0
+        )
 
     def concavity(self, scales: Vector) -> float:
         """The most negative curvature along its slots, per scale squared, or zero."""

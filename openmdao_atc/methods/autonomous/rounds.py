@@ -5,43 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from openmdao_atc.methods.autonomous.master import Master, MasterStep
+from openmdao_atc.methods.autonomous.acceptance import Acceptance
 from openmdao_atc.methods.autonomous.models import ElementModel
-from openmdao_atc.methods.autonomous.state import STIFFNESS, Iterate, MasterState, Prediction
+from openmdao_atc.methods.autonomous.posing import Poser
+from openmdao_atc.methods.autonomous.state import Iterate, MasterState
 from openmdao_atc.methods.course import Setting, Standing
 from openmdao_atc.methods.rounds import LinkRounds, Rule
 from openmdao_atc.nlp.reference import objective_reference
-from openmdao_atc.nlp.sqp.acceptance import ARMIJO, MOST_VIOLATION, ROUNDING, shortening
-from openmdao_atc.nlp.sqp.filter import Filter, total_violation
-from openmdao_atc.nlp.sqp.model import toward_zero
-from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS, next_radius, shrunk
-from openmdao_atc.nlp.sqp.solver import capped_multipliers, proximal_term
+from openmdao_atc.nlp.sqp.acceptance import ROUNDING
+from openmdao_atc.nlp.sqp.filter import Filter
+from openmdao_atc.nlp.sqp.model import AT_RADIUS
+from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
 from openmdao_atc.nlp.sqp.stall import StallTest
-from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
-from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.element import Element, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 # The forcing term of the elements' solves (Dembo, Eisenstat and Steihaug, 1982).
 _ACCURACY = 0.1
-# The penalty stays this many times above the most concave element's curvature.
-_OVER_CONCAVE = 4.0
-# In one round, the objective's scale falls and rises by no more than these factors. It stays
-# within the last factor of its first value.
-_FALL, _RISE, _RANGE = 100.0, 10.0, 1e30
-_FAR_OFF, _GAPS = 0.1, 3.0
-_SLACK, _CLOSE, _OF_CURVATURE, _KEPT = 0.1, 1e-2, 0.01, 0.3
-_UP, _DOWN, _ASTRAY, _FOLLOWS, _STIFFEST = 4.0, 4.0, 0.3, 0.03, 1e4
-# The share of its radius that a step keeps after an analysis has failed.
-_AFTER_FAILURE = 0.25
 # Consecutive rejections after which the rounds are stuck, and hopeless steps after which a
 # conflict is suspected.
 _MOST_REJECTIONS, _MOST_HOPELESS = 8, 2
-# A link's scale follows its value down by halves, and to this share of its first scale.
-_SMALLEST = 0.1
-# A violation below this share of `tol` is none. A stock optimizer's last digits vary by that.
-_FEASIBLE = 0.01
+# In multiples of `tol`, a violation and a rise of the objective that count as none. An optimizer's
+# last digits vary by so much.
+_SLIGHT_VIOLATION, _SLIGHT_RISE = 0.01, 0.1
 # Leads from the check that are followed without the objective falling.
 _LEADS = 3
 # After a step that gains no more than this many times the noise, the next would drown in it.
@@ -55,27 +43,20 @@ class AutonomousRounds(LinkRounds):
 
     def __init__(self, method: Rule, setting: Setting) -> None:
         super().__init__(method, setting)
-        network = setting.network
-        self._slots = slice(network.matrix.shape[1] - network.free.size)
-        self._matrix = Triplets.of(network.matrix)
-        self._lower = np.r_[join(own.lower for own in self.descriptions), network.lower]
-        self._upper = np.r_[join(own.upper for own in self.descriptions), network.upper]
-        #: Like a thickness, such a value acts through its logarithm.
-        self._keeps_sign = self._lower > 0
+        self._poser = Poser(setting, self.descriptions)
         #: What the last master problem could gain, and the objective at each lead from the check.
         self._gain = np.inf
         self._leads: list[float] = []
         self._stall = StallTest(setting.tol)
-        self._conflict: Vector | None = None
 
     def start(self) -> None:
-        state, values = self.state, self.state.values.copy()
+        state, network, values = self.state, self.state.network, self.state.values.copy()
         self.progress = MasterState(
             targets=values,
-            slot_multipliers=-(state.multipliers @ self._matrix)[self._slots],
-            scales=self._scales(values, self.setting.scales),
+            slot_multipliers=np.delete(-(state.multipliers @ network.matrix), network.free),
+            scales=self._poser.scales(values, self.setting.scales),
             objective_scale=state.meaning.objective_scale,
-            filter=Filter.empty(state.network.rows + len(self.replies)),
+            filter=Filter.empty(network.rows + len(self.replies)),
         )
         self._show_weights()
         super().start()
@@ -89,10 +70,19 @@ class AutonomousRounds(LinkRounds):
             self._show_weights()
 
     def advance(self) -> None:
+        state, progress = self.state, self.progress
         self.free_copies()
-        self._judge(self._ask_elements())
-        self._pose_next_round()
-        self.method.update(self.state)
+        trial = self._ask_elements()
+        self._acceptance().judge(trial)
+        if progress.iterate:
+            state.multipliers, gain = self._poser.pose(
+                progress, progress.iterate, state.multipliers
+            )
+            # More is to be gained beyond a radius that holds the step.
+            is_held = progress.length > AT_RADIUS * progress.radius and gain > self.noise()
+            self._gain = gain / min(progress.radius, 1.0) if is_held else gain
+        self._show_weights()
+        self.method.update(state)
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
@@ -105,14 +95,15 @@ class AutonomousRounds(LinkRounds):
 
     def looks_optimal(self, allowed: float, tolerance_factor: float) -> bool:
         state, meaning = self.state, self.state.meaning
-        reference = objective_reference(state.objective + meaning.constant, self._present_scale)
+        reference = objective_reference(
+            state.objective + meaning.constant, self.progress.present_scale
+        )
         reference = max(reference, state.tol * meaning.objective_scale)
         magnitudes = [abs(objective) for objective in self._stall.objectives][-2:]
-        is_collapsing = magnitudes[-1] < _COLLAPSING * magnitudes[0]
-        enough = allowed * reference + _LAST_GAIN * self.noise()
-        is_feasible = max(reply.violation for reply in self.replies) <= state.tol
         return (
-            self._gain <= enough and is_feasible and not (self.progress.rejections or is_collapsing)
+            self._gain <= allowed * reference + _LAST_GAIN * self.noise()
+            and max(reply.violation for reply in self.replies) <= state.tol
+            and not (self.progress.rejections or magnitudes[-1] < _COLLAPSING * magnitudes[0])
         )
 
     def suspected_conflict(self, least_infeasible: int) -> int | None:
@@ -123,13 +114,13 @@ class AutonomousRounds(LinkRounds):
         return super().suspected_conflict(least_infeasible)
 
     def conflict_multipliers(self) -> Vector | None:
-        return self._conflict
+        return self.state.multipliers if self.progress.hopeless_steps else None
 
     def check_weights(self) -> Vector:
-        """A small radius must not excuse a slope."""
-        return self.progress.weights(self._present_scale / self.progress.objective_scale)[
-            self.state.network.responses
-        ]
+        """A penalty that is stiffer than the multipliers call for would excuse a slope."""
+        progress = self.progress
+        weights = progress.weights(progress.present_scale / progress.objective_scale)
+        return weights[self.state.network.responses]
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
@@ -176,15 +167,15 @@ class AutonomousRounds(LinkRounds):
         for e, reply in replies.items():
             if reply:
                 self._accept(e, reply, tasks[e].penalty.gradient(reply.responses))
+        state.values[network.free] = progress.targets[network.free]
         state.values[:] = network.with_nearest_free_values(state.values)
         if None in replies.values():
             return None
-        models = [reply.sensitivity for reply in self.replies if reply.sensitivity]
-        own = np.array([reply.infeasibility for reply in self.replies])
+        costs = [reply.sensitivity.violation_cost for reply in self.replies if reply.sensitivity]
         return Iterate(
             values=state.values.copy(),
-            objective=state.objective + sum(told.violation_cost for told in models),
-            violations=np.r_[state.inconsistency, own],
+            objective=state.objective + sum(costs),
+            violations=np.r_[state.inconsistency, [reply.infeasibility for reply in self.replies]],
             models=[self._model(e, task) for e, task in enumerate(tasks)],
         )
 
@@ -202,198 +193,16 @@ class AutonomousRounds(LinkRounds):
             return replace(model, block=fitted.block)
         return model
 
-    def _judge(self, trial: Iterate | None) -> None:
-        """Accept the answers or take them back, and let the radius follow."""
-        progress = self.progress
-        ratio, share = None, _AFTER_FAILURE
-        rows = self.state.network.rows
-        # Elements that are far from their own constraints must go there, whatever it does to links.
-        is_restoring = progress.iterate and largest(progress.iterate.violations[rows:]) > _FAR_OFF
-        if trial and progress.iterate and progress.prediction and not is_restoring:
-            ratio, share = self._reduction_ratio(progress.iterate, progress.prediction, trial)
-        elif trial:
-            progress.iterate, progress.rejections = trial, 0
-            return
-        missed = np.inf
-        if trial:
-            missed = largest(((trial.values - progress.targets) / progress.scales)[self._slots])
-        is_astray = missed > _ASTRAY * progress.length
-        if ratio is None:
-            progress.rejections += 1
-            if not (
-                trial and is_astray and progress.rejections == 1 and progress.length < _FAR_OFF
-            ):
-                length = min(progress.length, progress.radius)
-                progress.radius = shrunk(progress.radius, share * length)
-            progress.stiffening *= _UP ** (1 + is_astray)
-        else:
-            if not progress.rejections:
-                progress.radius = next_radius(progress.radius, progress.length, 1.0, ratio)
-            progress.iterate, progress.rejections = trial, 0
-            if is_astray:
-                progress.stiffening *= _UP
-            elif missed < _FOLLOWS * progress.length:
-                progress.stiffening /= _DOWN
-        progress.stiffening = float(np.clip(progress.stiffening, 1.0, _STIFFEST))
-
-    def _reduction_ratio(
-        self, last: Iterate, prediction: Prediction, trial: Iterate
-    ) -> tuple[float | None, float]:
-        """Actual over predicted decrease, or None if the trial is refused.
-
-        With it comes the share of the step that the next one should then have.
-        """
-        progress, rows = self.progress, self.state.network.rows
-        scale, row_scales = progress.objective_scale, self._row_scales()
-        before, now = self._beyond_noise(last.violations), self._beyond_noise(trial.violations)
-        violation, reached = (float(total_violation(own, row_scales)) for own in (before, now))
-        mending = violation - float(np.abs(prediction.gaps / row_scales[:rows]).sum())
-        predicted = (last.objective - prediction.objective) / scale
-        is_for_objective = predicted > violation**2
-
-        # The objective is corrected for the links' curvature, which costs no round (Ulbrich, 2004).
-        missed = trial.violations[:rows] - prediction.gaps
-        correction = float(self.state.multipliers @ missed)
-        is_second_order = largest(missed / row_scales[:rows]) < min(0.5 * progress.length, _CLOSE)
-        objective = trial.objective + (correction if is_second_order else max(correction, 0.0))
-        objective -= ROUNDING * abs(last.objective) + self.noise()
-        objective -= _SLACK * self.state.tol * min(scale, self.objective_reference())
-        decrease = (last.objective - objective) / scale
-        if is_for_objective:
-            share, ratio = shortening(predicted, decrease), decrease / predicted
-        else:
-            share = shortening(mending, violation - reached)
-            ratio = (violation - reached) / mending if mending > 0 else 1.0
-
-        if prediction.is_hopeless:
-            return (1.0 if reached <= 2 * violation else None), share
-        if largest(now / row_scales) > MOST_VIOLATION and reached > violation:
-            return None, share
-        entries = progress.filter.adding(last.objective, before)
-        if not entries.admits(objective, now, scale, row_scales):
-            return None, share
-        if not is_for_objective:
-            progress.filter = entries
-        return (None if is_for_objective and ratio < ARMIJO else ratio), share
-
-    def _pose_next_round(self) -> None:
-        progress = self.progress
-        if not (iterate := progress.iterate):  # The first round has failed.
-            return self._show_weights()
-        scales, objective_scale = progress.scales, progress.objective_scale
-        of_rows = scales[self.state.network.responses]
-        gaps = iterate.violations[: of_rows.size] / of_rows
-        multipliers = self.state.multipliers * of_rows / objective_scale
-        master = Master(
-            self._matrix, gaps, iterate.models, self.state.network.slots, scales, objective_scale
+    def _acceptance(self) -> Acceptance:
+        state, progress, count = self.state, self.progress, len(self.replies)
+        row_scales = np.r_[progress.scales[state.network.responses], np.ones(count)]
+        rise = _SLIGHT_RISE * state.tol * min(progress.objective_scale, self.objective_reference())
+        of_objective = self.noise() + ROUNDING * abs(state.objective) + rise
+        of_rows = (
+            np.r_[self.link_noise(), np.zeros(count)] + _SLIGHT_VIOLATION * state.tol * row_scales
         )
-        if progress.rejections < 2:
-            progress.radius = max(progress.radius, min(_GAPS * largest(gaps), _FAR_OFF))
-        cost = float(np.abs(multipliers) @ np.abs(gaps))
-        step = master.solve(
-            bounds=(
-                (self._lower - iterate.values) / scales,
-                (self._upper - iterate.values) / scales,
-            ),
-            box=self._box(iterate.values),
-            damping=proximal_term(master.slopes, progress.slope, progress.radius, cost),
-            multipliers=multipliers,
-            length=progress.length,
-        )
-        if step:
-            self._take(step, iterate, gaps)
-        else:  # The elements go on from where they stand, as under ADMM.
-            progress.targets, progress.prediction, self._gain = iterate.values, None, np.inf
-        self._show_weights()
-
-    def _take(self, step: MasterStep, iterate: Iterate, gaps: Vector) -> None:
-        state, progress = self.state, self.progress
-        scales, scale = progress.scales, progress.objective_scale
-        of_rows, of_slots = scales[state.network.responses], scales[self._slots]
-        last = state.multipliers * of_rows / scale
-        state.multipliers = capped_multipliers(step.multipliers, last) * scale / of_rows
-        last = progress.slot_multipliers * of_slots / scale
-        progress.slot_multipliers = (
-            capped_multipliers(step.slot_multipliers, last) * scale / of_slots
-        )
-        if step.is_hopeless:  # Only all of them together push the elements apart.
-            share = min(
-                1.0, largest(state.multipliers * of_rows / scale) / largest(step.multipliers)
-            )
-            state.multipliers = share * step.multipliers * scale / of_rows
-            progress.slot_multipliers = share * step.slot_multipliers * scale / of_slots
-        progress.targets = iterate.values + step.move * scales
-        progress.prediction = Prediction(
-            iterate.objective - scale * step.decrease, step.gaps * of_rows, step.is_hopeless
-        )
-        progress.hopeless_steps = (progress.hopeless_steps + 1) * step.is_hopeless
-        self._conflict = step.multipliers / of_rows if step.is_hopeless else None
-
-        moves = np.abs(step.move[self._slots])
-        gain = abs(step.decrease + step.own_decrease + step.multipliers @ (gaps - step.gaps))
-        progress.length, progress.slope = largest(moves), gain / max(moves.sum(), 1e-300)
-        # More is to be gained beyond a radius that holds the step.
-        is_held = progress.length > 0.99 * progress.radius and scale * gain > self.noise()
-        gain /= min(progress.radius, 1.0) if is_held else 1.0
-        self._gain = scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
-        self._rescale(iterate)
-
-    def _rescale(self, iterate: Iterate) -> None:
-        """The penalty follows the multipliers, so that none can push an element far off."""
-        progress, first = self.progress, self.state.meaning.objective_scale
-        is_close = largest(iterate.violations / self._row_scales()) < _CLOSE
-        spanned = np.maximum(np.abs(iterate.values), np.abs(progress.targets))
-        scales = progress.scales = self._scales(
-            spanned, np.where(self._keeps_sign | is_close, 0.5, 1.0) * progress.scales
-        )
-        slots = self.state.network.slots
-        concavity = max(model.concavity(scales[own]) for model, own in zip(iterate.models, slots))
-        curvature = max(model.curvature for model in iterate.models)
-        kept = progress.objective_scale * (1.0 if np.isfinite(curvature) else _KEPT)
-        wanted = progress.wanted_scale = max(
-            largest(progress.slot_multipliers * scales[self._slots]),
-            _OVER_CONCAVE * concavity / STIFFNESS,
-            max(
-                largest(m.slopes[: own.size] * scales[own]) for m, own in zip(iterate.models, slots)
-            ),
-            min(_OF_CURVATURE * curvature, kept),
-        )
-        scale = float(
-            np.clip(wanted, progress.objective_scale / _FALL, progress.objective_scale * _RISE)
-        )
-        scale = float(np.clip(scale, first / _RANGE, first * _RANGE))
-        progress.slope *= progress.objective_scale / scale
-        progress.objective_scale = scale
-
-    def _box(self, values: Vector) -> tuple[Vector, Vector]:
-        """The trust region. The free values enter only linearly, and need none."""
-        progress = self.progress
-        radii = np.full(values.size, np.inf)
-        radii[self._slots] = progress.radius
-        shorter = np.minimum(radii, toward_zero(values / progress.scales))
-        shorter = np.where(self._keeps_sign & np.isfinite(radii), shorter, radii)
-        return -np.where(values > 0, shorter, radii), np.where(values < 0, shorter, radii)
-
-    @property
-    def _present_scale(self) -> float:
-        scale = self.progress.objective_scale
-        return float(np.clip(self.progress.wanted_scale, 1e-6 * scale, scale))
-
-    def _row_scales(self) -> Vector:
-        return np.r_[self.progress.scales[self.state.network.responses], np.ones(len(self.replies))]
-
-    def _beyond_noise(self, violations: Vector) -> Vector:
-        noise = np.r_[self.link_noise(), np.zeros(len(self.replies))]
-        slight = _FEASIBLE * self.state.tol * self._row_scales()
-        return np.maximum(np.abs(violations) - noise - slight, 0.0)
+        return Acceptance(progress, state.multipliers, row_scales, np.r_[of_objective, of_rows])
 
     def _show_weights(self) -> None:
-        self.state.weights = self.progress.weights(self.progress.stiffening)[
-            self.state.network.responses
-        ]
-
-    def _scales(self, values: Vector, least: Vector) -> Vector:
-        """One for all the values that stand for the same thing."""
-        network, least = self.state.network, np.maximum(least, _SMALLEST * self.setting.scales)
-        subjects = network.value_subjects
-        return peaks(subjects, np.maximum(least, np.abs(values)), network.rows)[subjects]
+        progress = self.progress
+        self.state.weights = progress.weights(progress.stiffening)[self.state.network.responses]

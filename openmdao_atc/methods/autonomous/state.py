@@ -10,8 +10,10 @@ from openmdao_atc.nlp.sqp.filter import Filter
 from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
 from openmdao_atc.numerics.arrays import Vector
 
-#: `ρ` at a radius of 1, scaled. Near 1, nonconvex subproblems run away.
+#: The least `ρ`, scaled. Near 1, nonconvex subproblems run away.
 STIFFNESS = 10.0
+# Where all multipliers are zero, the objective still needs some scale.
+_MOST_LAG = 1e-6
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Iterate:
     """The answers of one round."""
 
     values: Vector
+    #: With the cost of the elements' own violations.
     objective: float
     #: The links' gaps, and then each element's own scaled violation.
     violations: Vector
@@ -72,6 +75,13 @@ class MasterState:
     def plain(self) -> dict[str, Any]:
         """As numbers and arrays, for a recording."""
         return asdict(self)
+
+    @property
+    def present_scale(self) -> float:
+        """The objective's, without the lag by which the penalty follows it down."""
+        return float(
+            np.clip(self.wanted_scale, _MOST_LAG * self.objective_scale, self.objective_scale)
+        )
 
     def weights(self, stiffening: float = 1.0) -> Vector:
         return np.sqrt(stiffening * STIFFNESS * self.objective_scale / 2) / self.scales

@@ -21,7 +21,7 @@ _CORRECTIONS, _CONTRACTION, _OVERSHOOT = 3, 0.7, 1.2
 # An error below this share of `tol`, or of the step's square, needs no correction.
 _SLIGHT = 0.01
 # Backtracking keeps at least the first share of a step, and the second after a failed analysis.
-_LEAST_SHARE, _AFTER_FAILURE = 0.1, 0.25
+_LEAST_SHARE, AFTER_FAILURE = 0.1, 0.25
 # A scaled step that changes no digit.
 _SHORTEST = 1e-14
 
@@ -99,7 +99,7 @@ class LineSearch:
 
     def _shortening(self, trial: TrialPoint | None, step: Vector) -> float:
         if trial is None:
-            return _AFTER_FAILURE
+            return AFTER_FAILURE
         model, values = self._model, trial.point.values
         slope = max(self._merit_decrease(model.predict(step)), self._step.predicted_mending(step))
         share = shortening(slope, self._merit_decrease(values))

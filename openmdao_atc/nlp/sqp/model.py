@@ -15,7 +15,7 @@ from openmdao_atc.numerics.triplets import Triplets
 #: How often a step is aimed anew around blocks that fail, before it is only shortened.
 FENCES = 3
 # A step beyond this share of the radius is held by it.
-_AT_RADIUS = 0.99
+AT_RADIUS = 0.99
 # A dependent variable gets this many radii and this share of the damping, or it would hold back
 # the variables that determine it.
 _DEPENDENT_RADII, _DEPENDENT_DAMPING = 3.0, 0.01
@@ -89,7 +89,7 @@ class LinearModel:
         return largest(step / self._radii)
 
     def is_held(self, step: Vector, radius: float) -> bool:
-        return self.length(step) > _AT_RADIUS * radius
+        return self.length(step) > AT_RADIUS * radius
 
     def after(self, step: Vector) -> Vector:
         """The variables, within their bounds."""

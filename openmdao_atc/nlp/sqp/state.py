@@ -14,6 +14,10 @@ from openmdao_atc.numerics.arrays import Vector
 _SHORTEST_GUESS = 1e-4
 
 
+def expected_length(last: float) -> float:
+    return float(np.clip(last, _SHORTEST_GUESS, 1.0))
+
+
 class Phase(StrEnum):
     OPTIMALITY = "descent"
     #: Only feasibility is sought.
@@ -75,7 +79,7 @@ class SQPState:
     @property
     def expected_length(self) -> float:
         """Of the next step."""
-        return float(np.clip(self.length, _SHORTEST_GUESS, 1.0))
+        return expected_length(self.length)
 
     @property
     def is_restoring(self) -> bool:

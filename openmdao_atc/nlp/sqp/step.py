@@ -14,6 +14,7 @@ from openmdao_atc.nlp.hessians.hessian import Hessian
 from openmdao_atc.nlp.qp import QP, Solution
 from openmdao_atc.nlp.sqp.filter import total_violation
 from openmdao_atc.nlp.sqp.model import LinearModel
+from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -27,7 +28,7 @@ _STEERING, _HIGHEST_PENALTY = 100.0, 1e10
 _MENDED = 0.8
 # At an unconstrained minimum the gradient vanishes, so the objective keeps this share of its
 # curvature as its scale.
-_OF_CURVATURE = 0.01
+OF_CURVATURE = 0.01
 # Multipliers above this may come from rows that repeat each other, and would spoil the Hessians.
 _LARGE_MULTIPLIER = 30.0
 #: A step that can mend less than this share of the violation is hopeless.
@@ -43,7 +44,7 @@ class QPStep:
         self._weights = weights
         hessian = model.program.hessian(model.point, weights, model.scales)
         self.diagonal = hessian.fitted.convex.main_diagonal()
-        by_curvature = min(last_scale, _OF_CURVATURE * largest(self.diagonal))
+        by_curvature = min(last_scale, OF_CURVATURE * largest(self.diagonal))
         self.objective_scale = max(largest(model.gradient), by_curvature, least_scale) or last_scale
         self.gradient = model.gradient / self.objective_scale
         self._undamped = hessian.scaled(1 / self.objective_scale)
@@ -163,7 +164,9 @@ def elastic_step(
     is_unmet = bool(solution.unmet.any())
     violation = np.abs(_violations_at_rest(qp)[:count]).sum()
     mending = violation - np.abs(solution.unmet).sum()
-    is_hopeless = bool(may_be_hopeless and is_unmet and mending < HOPELESS * min(violation, 0.5))
+    is_hopeless = bool(
+        may_be_hopeless and is_unmet and mending < HOPELESS * min(violation, FIRST_RADIUS)
+    )
     if is_unmet and not is_hopeless:
         qp, solution = _with_room(qp, solution, expected_length)
     quadratic = replace(quadratic, program=qp)

@@ -1,0 +1,104 @@
+"""Whether a round's answers are accepted, by the filter and the radius rule of the SQP method."""
+
+import numpy as np
+
+from openmdao_atc.methods.autonomous.state import Iterate, MasterState, Prediction
+from openmdao_atc.nlp.sqp.acceptance import AFTER_FAILURE, ARMIJO, MOST_VIOLATION, shortening
+from openmdao_atc.nlp.sqp.filter import total_violation
+from openmdao_atc.nlp.sqp.radius import next_radius, shrunk
+from openmdao_atc.numerics.arrays import Vector, largest
+
+#: A scaled violation or step beyond this is far from the solution, and one below the second near.
+FAR, NEAR = 0.1, 0.01
+# Answers have strayed if they miss their targets by the first share of the step, and have followed
+# them within the second.
+_STRAYED, _FOLLOWED = 0.3, 0.03
+# The factor by which the penalty then rises or falls, and the most that it rises to. Beyond that,
+# a subproblem is too ill-conditioned for a stock optimizer.
+_STIFFER, _STIFFEST = 4.0, 1e4
+# Multipliers that only push the elements may widen the gaps by this factor.
+_WIDER = 2.0
+
+
+class Acceptance:
+    """Violations are the links' gaps, and then the elements' own."""
+
+    def __init__(
+        self, state: MasterState, multipliers: Vector, row_scales: Vector, noise: Vector
+    ) -> None:
+        """`multipliers` are the links'. `noise` is the objective's, and then each violation's."""
+        self._state, self._multipliers = state, multipliers
+        self._row_scales = row_scales
+        self._objective_noise, self._noise = noise[0], noise[1:]
+
+    def judge(self, trial: Iterate | None) -> None:
+        """Accept the answers or take them back. `trial` is None where an analysis has failed."""
+        state, ratio, share, missed = self._state, None, AFTER_FAILURE, np.inf
+        if trial:
+            last, prediction = state.iterate, state.prediction
+            # Elements that are far from their own constraints must go there, at any cost in gaps.
+            if not (last and prediction) or largest(last.violations[prediction.gaps.size :]) > FAR:
+                state.iterate, state.rejections = trial, 0
+                return
+            ratio, share = self._reduction_ratio(last, prediction, trial)
+            slots = slice(state.slot_multipliers.size)
+            missed = largest(((trial.values - state.targets) / state.scales)[slots])
+        has_strayed = missed > _STRAYED * state.length
+        if ratio is None:
+            # Where the answers have strayed from a short step, that step has not been tried yet.
+            if not (trial and has_strayed and state.length < FAR and not state.rejections):
+                state.radius = shrunk(state.radius, share * min(state.length, state.radius))
+            state.rejections += 1
+            change = 1 + has_strayed
+        else:
+            if not state.rejections:
+                state.radius = next_radius(state.radius, state.length, 1.0, ratio)
+            state.iterate, state.rejections = trial, 0
+            change = int(has_strayed) - int(missed < _FOLLOWED * state.length)
+        state.stiffening = float(np.clip(state.stiffening * _STIFFER**change, 1.0, _STIFFEST))
+
+    def _reduction_ratio(
+        self, last: Iterate, prediction: Prediction, trial: Iterate
+    ) -> tuple[float | None, float]:
+        """Actual over predicted decrease, or None if the trial is refused.
+
+        With it comes the share of the step that the next one should then have.
+        """
+        state, row_scales, scale = self._state, self._row_scales, self._state.objective_scale
+        before, now = (np.maximum(abs(own.violations) - self._noise, 0.0) for own in (last, trial))
+        violation, reached = (float(total_violation(own, row_scales)) for own in (before, now))
+        mending = violation - float(
+            np.abs(prediction.gaps / row_scales[: prediction.gaps.size]).sum()
+        )
+        predicted = (last.objective - prediction.objective) / scale
+        objective = self._corrected_objective(prediction, trial)
+        decrease = (last.objective - objective) / scale
+        # The switching condition (Fletcher, Leyffer and Toint, 2002).
+        if is_for_objective := predicted > violation**2:
+            ratio, share = decrease / predicted, shortening(predicted, decrease)
+        else:
+            ratio = (violation - reached) / mending if mending > 0 else 1.0
+            share = shortening(mending, violation - reached)
+
+        if prediction.is_hopeless:
+            return (1.0 if reached <= _WIDER * violation else None), share
+        entries = state.filter.adding(last.objective, before)
+        is_torn = largest(now / row_scales) > MOST_VIOLATION and reached > violation
+        if is_torn or not entries.admits(objective, now, scale, row_scales):
+            return None, share
+        if is_for_objective:
+            return (ratio if ratio >= ARMIJO else None), share
+        state.filter = entries
+        return ratio, share
+
+    def _corrected_objective(self, prediction: Prediction, trial: Iterate) -> float:
+        """As a second-order correction would leave it, which here would cost a round.
+
+        So near the solution, the filter judges the Lagrangian (Ulbrich, 2004).
+        """
+        links = slice(prediction.gaps.size)
+        missed = trial.violations[links] - prediction.gaps
+        correction = float(self._multipliers @ missed)
+        if largest(missed / self._row_scales[links]) > min(0.5 * self._state.length, NEAR):
+            correction = max(correction, 0.0)
+        return trial.objective + correction - self._objective_noise

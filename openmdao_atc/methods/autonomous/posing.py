@@ -1,0 +1,119 @@
+"""From the accepted answers to the next round's targets, multipliers, scales and penalty."""
+
+import numpy as np
+
+from openmdao_atc.methods.autonomous.acceptance import FAR, NEAR
+from openmdao_atc.methods.autonomous.master import Master, MasterStep
+from openmdao_atc.methods.autonomous.state import STIFFNESS, Iterate, MasterState, Prediction
+from openmdao_atc.methods.course import Setting
+from openmdao_atc.nlp.sqp.model import toward_zero
+from openmdao_atc.nlp.sqp.solver import capped_multipliers, proximal_term
+from openmdao_atc.nlp.sqp.step import OF_CURVATURE
+from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
+from openmdao_atc.numerics.triplets import Triplets
+from openmdao_atc.protocol.element import Description
+
+# Near agreement, the radius is at least this many times the gaps. Closing them within a smaller one
+# takes multipliers that have nothing to do with the solution's.
+_OVER_GAPS = 3.0
+# The penalty stays this many times above the most concave element's curvature.
+_OVER_CONCAVE = 4.0
+# In one round, the objective's scale falls and rises by no more than these factors. Where an
+# element's curvature is unknown, it keeps the third share.
+_FALL, _RISE, _KEPT = 100.0, 10.0, 0.3
+# It stays within this factor of its first value, or diverging multipliers would overflow.
+_RANGE = 1e30
+# A link's scale follows its value down by halves, and to this share of its first scale.
+_SMALLEST = 0.1
+
+
+class Poser:
+    """Arrays are over the network's values."""
+
+    def __init__(self, setting: Setting, descriptions: list[Description]) -> None:
+        self._setting, self._network = setting, setting.network
+        network = setting.network
+        self._slots = slice(network.matrix.shape[1] - network.free.size)
+        self._matrix = Triplets.of(network.matrix)
+        self._lower = np.r_[join(own.lower for own in descriptions), network.lower]
+        self._upper = np.r_[join(own.upper for own in descriptions), network.upper]
+
+    def scales(self, values: Vector, least: Vector) -> Vector:
+        """One for all the values that stand for the same thing."""
+        least, subjects = (
+            np.maximum(least, _SMALLEST * self._setting.scales),
+            self._network.value_subjects,
+        )
+        return peaks(subjects, np.maximum(least, np.abs(values)), self._network.rows)[subjects]
+
+    def pose(
+        self, state: MasterState, iterate: Iterate, multipliers: Vector
+    ) -> tuple[Vector, float]:
+        """From the links' last multipliers. Returns the next, and what may still be gained."""
+        scales, scale = state.scales, state.objective_scale
+        of_rows = scales[self._network.responses]
+        gaps, last = iterate.violations[: of_rows.size] / of_rows, multipliers * of_rows / scale
+        if state.rejections < 2:
+            state.radius = max(state.radius, min(_OVER_GAPS * largest(gaps), FAR))
+        master = Master(self._matrix, gaps, iterate.models, self._network.slots, scales, scale)
+        step = master.solve(
+            bounds=(
+                (self._lower - iterate.values) / scales,
+                (self._upper - iterate.values) / scales,
+            ),
+            box=self._box(state, iterate.values),
+            damping=proximal_term(master.slopes, state.slope, state.radius, abs(last) @ abs(gaps)),
+            multipliers=last,
+            length=state.length,
+        )
+        if not step:  # The elements go on from where they stand.
+            state.targets, state.prediction = iterate.values, None
+            return multipliers, np.inf
+        state.targets = iterate.values + step.move * scales
+        objective = iterate.objective - scale * step.decrease
+        state.prediction = Prediction(objective, step.gaps * of_rows, step.is_hopeless)
+        state.hopeless_steps = (state.hopeless_steps + 1) * step.is_hopeless
+        multipliers = self._take_multipliers(state, step, last) * scale / of_rows
+
+        moves = np.abs(step.move[self._slots])
+        gain = abs(step.decrease + step.own_decrease + float(step.multipliers @ (gaps - step.gaps)))
+        state.length, state.slope = largest(moves), gain / max(float(moves.sum()), 1e-300)
+        self._rescale(state, iterate, largest(gaps))
+        return multipliers, scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
+
+    def _take_multipliers(self, state: MasterState, step: MasterStep, last: Vector) -> Vector:
+        """Sets the slots', and returns the links', which are scaled."""
+        units = state.objective_scale / state.scales[self._slots]
+        multipliers = capped_multipliers(step.multipliers, last)
+        of_slots = capped_multipliers(step.slot_multipliers, state.slot_multipliers / units)
+        if step.is_hopeless:  # Only in these proportions can they show a conflict.
+            share = min(1.0, largest(multipliers) / largest(step.multipliers))
+            multipliers, of_slots = share * step.multipliers, share * step.slot_multipliers
+        state.slot_multipliers = of_slots * units
+        return multipliers
+
+    def _box(self, state: MasterState, values: Vector) -> tuple[Vector, Vector]:
+        """The trust region. The free values enter only linearly, and need none."""
+        up = np.full(values.size, np.inf)
+        up[self._slots] = state.radius
+        shorter = np.minimum(up, toward_zero(values / state.scales))
+        return -np.where((self._lower > 0) & np.isfinite(up), shorter, up), up
+
+    def _rescale(self, state: MasterState, iterate: Iterate, gap: float) -> None:
+        """The penalty follows the multipliers, so that none can push an element far off."""
+        spanned = np.maximum(np.abs(iterate.values), np.abs(state.targets))
+        # A scale that fell while the links are apart would only widen the scaled gaps.
+        may_fall = (self._lower > 0) | (gap < NEAR)
+        scales = state.scales = self.scales(spanned, np.where(may_fall, 0.5, 1.0) * state.scales)
+        models = list(zip(iterate.models, self._network.slots))
+        curvature, last = max(model.curvature for model in iterate.models), state.objective_scale
+        state.wanted_scale = max(
+            largest(state.slot_multipliers * scales[self._slots]),
+            *(largest(model.slopes[: own.size] * scales[own]) for model, own in models),
+            *(_OVER_CONCAVE / STIFFNESS * model.concavity(scales[own]) for model, own in models),
+            min(OF_CURVATURE * curvature, last) if np.isfinite(curvature) else _KEPT * last,
+        )
+        first = self._setting.meaning.objective_scale
+        least, most = max(last / _FALL, first / _RANGE), min(last * _RISE, first * _RANGE)
+        state.objective_scale = float(np.clip(state.wanted_scale, least, most))
+        state.slope *= last / state.objective_scale
