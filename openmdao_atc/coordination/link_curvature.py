@@ -29,7 +29,7 @@ _FLAT = 1e-3
 _BLOCKED = 0.1
 # The directions that are always tried, and the most while the least curvature keeps halving.
 _FEWEST, _MOST = 3, 12
-# The share of its move that a probe's answer may be off by. The merit errs by its square.
+# A probe's solve ends with a step of this share of its move, which leaves a far smaller error.
 _ACCURACY = 0.03
 
 
@@ -137,7 +137,7 @@ class LinkCurvature:
         slopes = self._stiffness * (targets - values) / self._scales
         gaps = network.matrix @ network.with_nearest_free_values(values)
         merit = sum(reply.objective for reply in replies) + state.multipliers @ gaps
-        merit += _STRICTER * np.sum((self._run.rounds.check_weights() * gaps) ** 2)
+        merit += _STRICTER * np.sum((self._run.rounds.probe_weights() * gaps) ** 2)
         return _Probe(replies, float(merit), slopes)
 
     def _hessian(self, base: _Probe) -> Triplets:

@@ -58,9 +58,7 @@ class _Parts:
         self._tol = tol
         # These have an entry per position in the network's values.
         self._multipliers = -(state.multipliers @ network.matrix)
-        self._weights = np.sqrt(
-            run.rounds.check_weights() ** 2 @ abs(network.matrix) / network.row_counts
-        )
+        self._weights = self._per_value(run.rounds.check_weights())
         self._ranges = np.maximum(run.rounds.setting.scales, abs(state.values))
         self._scales = self._scales_here()
 
@@ -125,6 +123,10 @@ class _Parts:
             multipliers=self._limit_multipliers(found) if success else None,
         )
 
+    def _per_value(self, weights: Vector) -> Vector:
+        network = self._run.state.network
+        return np.sqrt(weights**2 @ abs(network.matrix) / network.row_counts)
+
     def _scales_here(self) -> Vector:
         """As the elements report them. The rounds' own may still be those of the start."""
         run, state, network = self._run, self._run.state, self._run.state.network
@@ -173,7 +175,12 @@ class _Parts:
         if not self._run.state.network.rows or all(own.descent is None for own in found):
             return None
         hints = [0 * own.responses if own.descent is None else own.descent for own in found]
-        test = LinkCurvature(self._run, self._weights, self._ranges, allowed * self._reference)
+        test = LinkCurvature(
+            self._run,
+            self._per_value(self._run.rounds.probe_weights()),
+            self._ranges,
+            allowed * self._reference,
+        )
         return test.find_descent(hints)
 
     def _limit_multipliers(self, found: list[Assessment]) -> LimitMultipliers:

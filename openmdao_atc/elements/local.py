@@ -113,7 +113,8 @@ class LocalElement(ModelPart):
             objective_scale=task.objective_scale,
             step_length=float(np.clip(self._moved, _SHORTEST_STEP, 1.0)),
             move_limit=_MOVE_LIMIT * scales,
-            accuracy=task.accuracy,
+            accuracy=task.accuracy if task.margins else 0.0,
+            last_step=0.0 if task.margins else task.accuracy,
         )
         self._accept(self.refine(request, task.round))
         self._moved = largest((self._sample.x - start) / scales)

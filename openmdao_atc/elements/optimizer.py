@@ -55,7 +55,9 @@ def solve_subproblem(
         if len(request.history) > 1:  # Its first step is then the one that its model has promised.
             settings = replace(settings, most_damping=model_damping(request))
     sqp = SQP(program, program.relaxed(first), state, settings)
-    has_converged = converge(sqp, iterations, request.negligible, request.accuracy)
+    has_converged = converge(
+        sqp, iterations, request.negligible, request.accuracy, request.last_step
+    )
     if sqp.step:
         multipliers = sqp.step.weights[1:]
     assert isinstance(sqp.point, RelaxedPoint)

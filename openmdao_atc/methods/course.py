@@ -96,6 +96,10 @@ class Rounds(ABC):
         """Per row, the penalty's weight under which the elements check themselves."""
         return self.state.weights
 
+    def probe_weights(self) -> Vector:
+        """Per row, one that outweighs the elements' curvature, for the test of the links."""
+        return self.state.weights
+
     def finds_no_feasible_design(self) -> bool:
         """A first sign of that, which is enough to give up a trial of choices."""
         return self.suspected_conflict(0) is not None

@@ -24,7 +24,7 @@ _MOTIONLESS = 1e-6
 # It only decides when the check is made.
 _CURVATURE = 1e-2
 # First-order methods converge slowly, so the prediction must be this far below what is allowed.
-_MARGIN = 0.2
+MARGIN = 0.2
 # Rounds count as feasible while the mean infeasibility per row is below this share of `tol`.
 _FEASIBLE = 0.1
 # Infeasible rounds must move this much less to count as stalled, or slow progress ends a run.
@@ -169,7 +169,7 @@ class LinkRounds(Rounds):
         curvature = _CURVATURE * max(1.0, largest(slot_multipliers) / reference)
         weighted = abs(state.multipliers @ state.inconsistency) / reference
         predicted = squares / (2 * curvature) + weighted
-        return bool(predicted <= _MARGIN * allowed + self.noise() / reference)
+        return bool(predicted <= MARGIN * allowed + self.noise() / reference)
 
     def objective_reference(self) -> float:
         """What a decrease of the objective is relative to."""

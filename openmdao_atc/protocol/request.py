@@ -37,6 +37,8 @@ class Request:
     #: The share of its move that the answer may be off by. Above 0, the targets and multipliers
     #: are those of a joint step, so the answer is expected to meet them.
     accuracy: float = 0.0
+    #: Otherwise a solve ends with a step of this share of its move, and has no derivatives there.
+    last_step: float = 0.0
 
     def weights(self, multipliers: Vector, slots: Vector) -> Vector:
         """Of the element's functions, in the Lagrangian."""

@@ -6,7 +6,7 @@ from openmdao_atc.methods.autonomous.state import Iterate, MasterState, Predicti
 from openmdao_atc.nlp.sqp.acceptance import AFTER_FAILURE, ARMIJO, MOST_VIOLATION, shortening
 from openmdao_atc.nlp.sqp.filter import total_violation
 from openmdao_atc.nlp.sqp.radius import next_radius, shrunk
-from openmdao_atc.numerics.arrays import Vector, largest
+from openmdao_atc.numerics.arrays import Mask, Vector, largest
 
 #: A scaled violation or step beyond this is far from the solution, and one below the second near.
 FAR, NEAR = 0.1, 0.01
@@ -31,8 +31,11 @@ class Acceptance:
         self._row_scales = row_scales
         self._objective_noise, self._noise = noise[0], noise[1:]
 
-    def judge(self, trial: Iterate | None) -> None:
-        """Accept the answers or take them back. `trial` is None where an analysis has failed."""
+    def judge(self, trial: Iterate | None, is_stiffened: Mask) -> None:
+        """Accept the answers or take them back. `trial` is None where an analysis has failed.
+
+        The mask has the values whose penalty rises if they stray.
+        """
         state, ratio, share, missed = self._state, None, AFTER_FAILURE, np.inf
         if trial:
             last, prediction = state.iterate, state.prediction
@@ -41,8 +44,7 @@ class Acceptance:
                 state.iterate, state.rejections = trial, 0
                 return
             ratio, share = self._reduction_ratio(last, prediction, trial)
-            slots = slice(state.slot_multipliers.size)
-            missed = largest(((trial.values - state.targets) / state.scales)[slots])
+            missed = largest(((trial.values - state.targets) / state.scales)[is_stiffened])
         has_strayed = missed > _STRAYED * state.length
         if ratio is None:
             # Where the answers have strayed from a short step, that step has not been tried yet.

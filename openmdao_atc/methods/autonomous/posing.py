@@ -109,7 +109,11 @@ class Poser:
         curvature, last = max(model.curvature for model in iterate.models), state.objective_scale
         state.wanted_scale = max(
             largest(state.slot_multipliers * scales[self._slots]),
-            *(largest(model.slopes[: own.size] * scales[own]) for model, own in models),
+            *(
+                largest(model.slopes[: own.size] * scales[own])
+                for model, own in models
+                if not model.is_fitted
+            ),
             *(_OVER_CONCAVE / STIFFNESS * model.concavity(scales[own]) for model, own in models),
             min(OF_CURVATURE * curvature, last) if np.isfinite(curvature) else _KEPT * last,
         )

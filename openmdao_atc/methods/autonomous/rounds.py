@@ -10,7 +10,7 @@ from openmdao_atc.methods.autonomous.models import ElementModel
 from openmdao_atc.methods.autonomous.posing import Poser
 from openmdao_atc.methods.autonomous.state import Iterate, MasterState
 from openmdao_atc.methods.course import Setting, Standing
-from openmdao_atc.methods.rounds import LinkRounds, Rule
+from openmdao_atc.methods.rounds import MARGIN, LinkRounds, Rule
 from openmdao_atc.nlp.reference import objective_reference
 from openmdao_atc.nlp.sqp.acceptance import ROUNDING
 from openmdao_atc.nlp.sqp.filter import Filter
@@ -73,7 +73,9 @@ class AutonomousRounds(LinkRounds):
         state, progress = self.state, self.progress
         self.free_copies()
         trial = self._ask_elements()
-        self._acceptance().judge(trial)
+        is_stiffened = ~progress.is_fitted(state.network.slots)
+        is_stiffened[state.network.free] = False
+        self._acceptance().judge(trial, is_stiffened)
         if progress.iterate:
             state.multipliers, gain = self._poser.pose(
                 progress, progress.iterate, state.multipliers
@@ -101,7 +103,7 @@ class AutonomousRounds(LinkRounds):
         reference = max(reference, state.tol * meaning.objective_scale)
         magnitudes = [abs(objective) for objective in self._stall.objectives][-2:]
         return (
-            self._gain <= allowed * reference + _LAST_GAIN * self.noise()
+            self._gain <= MARGIN * allowed * reference + _LAST_GAIN * self.noise()
             and max(reply.violation for reply in self.replies) <= state.tol
             and not (self.progress.rejections or magnitudes[-1] < _COLLAPSING * magnitudes[0])
         )
@@ -121,6 +123,12 @@ class AutonomousRounds(LinkRounds):
         progress = self.progress
         weights = progress.weights(progress.present_scale / progress.objective_scale)
         return weights[self.state.network.responses]
+
+    def probe_weights(self) -> Vector:
+        progress = self.progress
+        told = [model.curvature for model in progress.iterate.models] if progress.iterate else []
+        curvature = max([own / progress.objective_scale for own in told if own < np.inf], default=0)
+        return progress.weights(max(1.0, curvature))[self.state.network.responses]
 
     def go_on_from(self, points: list[Vector], values: Vector) -> None:
         """Only the targets follow the lead."""
@@ -148,7 +156,9 @@ class AutonomousRounds(LinkRounds):
     def _ask_elements(self) -> Iterate | None:
         """Their answers to the round that is posed. None if an analysis fails."""
         state, progress, network = self.state, self.progress, self.state.network
-        weights = progress.weights(progress.stiffening)
+        weights = progress.weights(
+            np.where(progress.is_fitted(network.slots), 1.0, progress.stiffening)
+        )
         tasks = [
             Task(
                 state.round,

@@ -8,7 +8,7 @@ import numpy as np
 from openmdao_atc.methods.autonomous.models import ElementModel
 from openmdao_atc.nlp.sqp.filter import Filter
 from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Indices, Mask, Vector
 
 #: The least `ρ`, scaled. Near 1, nonconvex subproblems run away.
 STIFFNESS = 10.0
@@ -83,5 +83,12 @@ class MasterState:
             np.clip(self.wanted_scale, _MOST_LAG * self.objective_scale, self.objective_scale)
         )
 
-    def weights(self, stiffening: float = 1.0) -> Vector:
+    def is_fitted(self, slots: list[Indices]) -> Mask:
+        """Per value. Such an element's slopes err by the penalty times the error of its solve."""
+        found = np.zeros(self.scales.size, bool)
+        for model, own in zip(self.iterate.models if self.iterate else (), slots):
+            found[own] = model.is_fitted
+        return found
+
+    def weights(self, stiffening: Vector | float = 1.0) -> Vector:
         return np.sqrt(stiffening * STIFFNESS * self.objective_scale / 2) / self.scales

@@ -19,12 +19,17 @@ _STEPS_IN_NOISE = 3
 
 
 def converge(
-    sqp: SQP, most_iterations: int, negligible: float = 0.0, accuracy: float = 0.0
+    sqp: SQP,
+    most_iterations: int,
+    negligible: float = 0.0,
+    accuracy: float = 0.0,
+    last_step: float = 0.0,
 ) -> bool:
     """Returns whether it has.
 
     No iteration is spent on a decrease of `negligible`, or on a step of no more than the share
     `accuracy` of the way that the iterates have come, in length and in the Hessian's norm.
+    One of the share `last_step` is still taken, which needs no further derivatives.
     """
     steps_in_noise, most_predicted = 0, 0.0
 
@@ -56,7 +61,7 @@ def converge(
             return True
         if (step := sqp.step) and not step.is_unmet:
             is_cut_back = not sqp.accepted or sqp.accepted.fraction < 1
-            if step.length <= (_SHORT if is_cut_back else _SETTLED * way()):
+            if step.length <= (_SHORT if is_cut_back else max(last_step, _SETTLED) * way()):
                 return True
         if sqp.is_stuck:
             break
