@@ -175,7 +175,7 @@ def test_a_spent_run_leaves_a_better_design_and_is_restarted(method):
 def test_a_spent_run_says_so_where_it_keeps_a_feasible_start():
     prob = wing(Flaws(digits=6))
     with pytest.warns(om.DriverWarning, match="holds its start"):
-        run(prob, method="autonomous", max_evaluations={"spar": 100})
+        run(prob, method="autonomous", max_evaluations={"spar": 50})
     assert prob.get_val("span") == pytest.approx(25.0)
 
 

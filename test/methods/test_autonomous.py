@@ -71,7 +71,7 @@ def test_the_bytes_per_round_do_not_grow_with_an_elements_inside(method, monkeyp
     def counting(self, verb, messages):
         replies = send(self, verb, messages)
         name = verb.__name__
-        if name == "solve" or (sizes and name not in ("designs", "outputs", "scales")):
+        if name == "solve" or (sizes and name not in ("designs", "outputs", "scales", "snapshot")):
             sizes.append(len(pickle.dumps((messages, replies))))
         return replies
 

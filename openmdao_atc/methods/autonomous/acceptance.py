@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from openmdao_atc.methods.autonomous.state import Iterate, MasterState, Prediction
+from openmdao_atc.methods.autonomous.state import STIFFER, Iterate, MasterState, Prediction
 from openmdao_atc.nlp.sqp.acceptance import AFTER_FAILURE, ARMIJO, MOST_VIOLATION, shortening
 from openmdao_atc.nlp.sqp.filter import total_violation
 from openmdao_atc.nlp.sqp.radius import next_radius, shrunk
@@ -13,9 +13,8 @@ FAR, NEAR = 0.1, 0.01
 # Answers have strayed if they miss their targets by the first share of the step, and have followed
 # them within the second.
 _STRAYED, _FOLLOWED = 0.3, 0.03
-# The factor by which the penalty then rises or falls, and the most that it rises to. Beyond that,
-# a subproblem is too ill-conditioned for a stock optimizer.
-_STIFFER, _STIFFEST = 4.0, 1e4
+# The most stiffening. Beyond it, a subproblem is too ill-conditioned for a stock optimizer.
+_STIFFEST = 1e4
 # Multipliers that only push the elements may widen the gaps by this factor.
 _WIDER = 2.0
 
@@ -57,7 +56,7 @@ class Acceptance:
                 state.radius = next_radius(state.radius, state.length, 1.0, ratio)
             state.iterate, state.rejections = trial, 0
             change = int(has_strayed) - int(missed < _FOLLOWED * state.length)
-        state.stiffening = float(np.clip(state.stiffening * _STIFFER**change, 1.0, _STIFFEST))
+        state.stiffening = float(np.clip(state.stiffening * STIFFER**change, 1.0, _STIFFEST))
 
     def _reduction_ratio(
         self, last: Iterate, prediction: Prediction, trial: Iterate

@@ -156,9 +156,7 @@ class AutonomousRounds(LinkRounds):
     def _ask_elements(self) -> Iterate | None:
         """Their answers to the round that is posed. None if an analysis fails."""
         state, progress, network = self.state, self.progress, self.state.network
-        weights = progress.weights(
-            np.where(progress.is_fitted(network.slots), 1.0, progress.stiffening)
-        )
+        weights = progress.weights(progress.stiffenings(network.slots))
         tasks = [
             Task(
                 state.round,

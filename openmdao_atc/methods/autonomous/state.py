@@ -12,6 +12,8 @@ from openmdao_atc.numerics.arrays import Indices, Mask, Vector
 
 #: The least `ρ`, scaled. Near 1, nonconvex subproblems run away.
 STIFFNESS = 10.0
+#: The factor by which it rises or falls with the answers' misses.
+STIFFER = 4.0
 # Where all multipliers are zero, the objective still needs some scale.
 _MOST_LAG = 1e-6
 
@@ -89,6 +91,11 @@ class MasterState:
         for model, own in zip(self.iterate.models if self.iterate else (), slots):
             found[own] = model.is_fitted
         return found
+
+    def stiffenings(self, slots: list[Indices]) -> Vector:
+        """Per value. A fitted element's penalty rises only while its answers are taken back."""
+        of_fitted = min(STIFFER**self.rejections, self.stiffening)
+        return np.where(self.is_fitted(slots), of_fitted, self.stiffening)
 
     def weights(self, stiffening: Vector | float = 1.0) -> Vector:
         return np.sqrt(stiffening * STIFFNESS * self.objective_scale / 2) / self.scales
