@@ -7,7 +7,19 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from . import catalogues, codes, draws, fields, growth, methods, parallel, robustness, small, sparse
+from . import (
+    catalogues,
+    codes,
+    draws,
+    fields,
+    growth,
+    methods,
+    parallel,
+    robustness,
+    small,
+    sparse,
+    teams,
+)
 from .libraries import section as libraries
 from .measure import DRIVERS
 from .settings import Settings
@@ -25,6 +37,7 @@ SECTIONS = {
     "robustness": robustness.report,
     "sparse": sparse.report,
     "growth": growth.report,
+    "teams": teams.report,
     "rings": methods.rings,
     "fields": fields.report,
     "parallel": parallel.report,
@@ -78,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=1, metavar="N", help="in sparse, keep the fastest of N runs")
     add("--budget", type=int, default=20_000, metavar="N", help="the GA's runs; default: 20000")
     add("--libraries", nargs="+", default=[], metavar="NAME", help="default: all installed")
+    add("--grids", type=Path, metavar="FOLDER", help="with PGLib-OPF's cases, for teams")
     add("--plots", type=Path, metavar="FOLDER", help="draw the manual's plots there")
     return parser
 
@@ -111,6 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         tuple(options.rings),
         options.size,
         options.budget,
+        options.grids,
     )
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("openmdao", "numpy", "scipy"))

@@ -30,6 +30,7 @@ class Settings:
     size: int = 20
     #: The genetic algorithm's evaluations.
     budget: int = 20_000
+    grids: Path | None = None
 
     def chain(self, phases: int, segments: int) -> Source:
         make = partial(chain_member, self.chain_file) if self.chain_file else problems.chain

@@ -79,7 +79,9 @@ def _accuracy(whole: Whole, finding: Finding, floor: NoiseFloor) -> str:
     inquiry = finding.inquiry
     advice = f" {_MORE_DIGITS}" if floor.is_reached and not finding.passes else ""
     if not floor.is_reached or (inquiry.failure and finding.optimality == np.inf):
-        return _what_could_gain(whole, inquiry) + advice
+        return _what_could_gain(whole, inquiry) + (
+            (advice and noise_in_loops(whole.model)) or advice
+        )
     if floor.obscures_limits:
         weights = 1.0 * (floor.error_bounds == floor.error_bounds.max())
         name = whole.structure.constraints.names[floor.error_bounds.argmax() - 1]

@@ -67,7 +67,7 @@ def test_a_warm_sweep_is_right_and_cheaper(method, changed):
 
     warm, cold = sweep(True), sweep(False)
     assert warm[0] < cold[0]
-    assert warm[1] < cold[1] * (1 if method == "second_order" else MUCH_DEARER)
+    assert warm[1] < cold[1]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -188,14 +188,18 @@ class _ErrorBound:
         """The factor by which the multipliers understate the limits' noise, as near a cusp."""
         tangents, base, weights = self._tangents, self._inquiry.evidence.base, self._weights
         program, noise = tangents.program, np.abs(weights) * base.noise
-        shift = 3 * (self.slack + NOISES * self.noise) * np.sign(weights) * base.noise / noise.sum()
+        shift = (self.slack + NOISES * self.noise) * np.sign(weights) * base.noise / noise.sum()
         shift = shift * tangents.working_set.active
         step = tangents.working_set.step(0 * base.x, shift / tangents.norms)[0]
-        if not (weights @ shift > NOISES * self.noise and step.any()):
+        if not (weights @ shift > self.noise and step.any()):
             return 1.0
-        values = self._try(np.clip(step, program.least, program.most))[1]
-        weighted = weights[1:] @ (values - base.values)[1:]
-        return max(1.0, float((base.values[0] - values[0]) / max(weighted, self.noise)))
+        leverage = 1.0
+        # The longer step may pass through a cusp, and the shorter one is blurred by the noise.
+        for length, blur in ((_WIDER, 0.0), (1.0, self.noise)):
+            values = self._try(np.clip(length * step, program.least, program.most))[1]
+            weighted = max(weights[1:] @ (values - base.values)[1:] + blur, self.noise)
+            leverage = max(leverage, float((base.values[0] - values[0]) / weighted))
+        return leverage
 
     def _basis(self) -> Matrix:
         """Orthonormal rows. They keep to single variables where the limits let them."""
