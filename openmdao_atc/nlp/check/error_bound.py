@@ -194,11 +194,13 @@ class _ErrorBound:
         if not (weights @ shift > self.noise and step.any()):
             return 1.0
         leverage = 1.0
-        # The longer step may pass through a cusp, and the shorter one is blurred by the noise.
-        for length, blur in ((_WIDER, 0.0), (1.0, self.noise)):
+        for length in _WIDER ** np.arange(1, 4):  # Until the limits show a change at all.
             values = self._try(np.clip(length * step, program.least, program.most))[1]
-            weighted = max(weights[1:] @ (values - base.values)[1:] + blur, self.noise)
-            leverage = max(leverage, float((base.values[0] - values[0]) / weighted))
+            weighted = weights[1:] @ (values - base.values)[1:]
+            gain = base.values[0] - values[0]
+            leverage = max(leverage, float(gain / max(weighted, self.noise)))
+            if weighted > self.noise:
+                break
         return leverage
 
     def _basis(self) -> Matrix:
