@@ -26,6 +26,8 @@ _LONGEST, _NEARBY = 0.1, 0.2
 _WORKS, _NEARLY_BEST = 1e-3, 3.0
 # A code is examined again once an output has grown so much, since its last digit has too.
 _GROWN = 100.0
+# Scatter grows with the output too, and a violation of twice the measured noise would count.
+_GROWN_NOISY = 2.0
 # In steps: how far beside a failed run another may stand in for it.
 _NUDGE = 0.02
 # Such runs that may fail per one that succeeds. Outside the code's domain, all are wasted.
@@ -155,8 +157,7 @@ class Code:
         upper = np.where(np.isinf(inputs.upper) & (there < 0), 0.0, inputs.upper)
         bounds = np.minimum(lower, there), np.maximum(upper, there)
         site = Site(once, there, y, *bounds)
-        is_grown = self._diagnosis and (np.abs(y) > _GROWN * self._magnitudes)[self._watched].any()
-        if not self._diagnosis or self.is_suspect or (is_grown and not self._chooses):
+        if self.is_suspect or self._is_outgrown(y):
             self._examine(site)
         # Where a step that changed nothing is lengthened, it may climb a stair and seem to work.
         self._was_zero = np.zeros((y.size, x.size), bool)
@@ -177,6 +178,15 @@ class Code:
         self.stairs.find(site, is_zero, ~inputs.is_chosen, self._steps, scales)
         self.stairs.measure(site, np.abs(anchor.slopes) * self._steps, scales)
         return self.stairs.mended(self._slopes_at(x))
+
+    def _is_outgrown(self, y: Vector) -> bool:
+        """Whether the noise is unknown at values as large as these."""
+        if not self._diagnosis:
+            return True
+        if not self._chooses:
+            return bool((np.abs(y) > _GROWN * self._magnitudes)[self._watched].any())
+        is_scattered = (self._fine_noise > 0) & ~self._diagnosis.is_rounded
+        return bool((np.abs(y) > _GROWN_NOISY * self._magnitudes)[is_scattered].any())
 
     def _examine(self, site: Site) -> None:
         scales = self._scales(site.x)
