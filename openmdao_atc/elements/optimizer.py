@@ -46,8 +46,10 @@ def solve_subproblem(
     state.objective_scale = request.objective_scale
     if len(request.history) > 1:  # With curvature known, a short step needs little damping.
         state.slope = request.step_length
+    # A start may be a maximum of the violation. Later on, a restart would undo the rounds' work.
+    is_first = len(request.history) <= 1
     settings = SQPSettings(
-        FEASIBILITY, may_restart=False, least_objective_scale=request.objective_scale
+        FEASIBILITY, may_restart=is_first, least_objective_scale=request.objective_scale
     )
     iterations = request.iterations
     if request.accuracy:

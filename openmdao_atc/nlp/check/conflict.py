@@ -93,7 +93,7 @@ def find_conflict(
     is_pulled = np.abs(pull) > 0.01 * opposed
     holding = is_pulled & (room <= 1e-3 * evidence.lengths)
     # Neither a bound nor another constraint holds these. They merely have next to no effect yet.
-    loose = (is_pulled & ~holding) | (largest(evidence.violations) > FLAT)
+    loose = (is_pulled & ~holding) | (opposed == 0) | (largest(evidence.violations) > FLAT)
     if loose.any() and not inquiry.is_convex_in(np.r_[loose, loose.all()], budget):
         return None
     return Conflict(np.flatnonzero(weights), np.flatnonzero(holding))
