@@ -10,7 +10,8 @@ import numpy as np
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector, largest
-from openmdao_atc.protocol.element import Assessment, Element, Question
+from openmdao_atc.protocol.element import SLACKENED, Assessment, Element, Question
+from openmdao_atc.scaling.variables import OF_CONTEXT
 from openmdao_atc.verification.messages import listing
 
 # The cost, over the objective's scale.
@@ -29,9 +30,7 @@ def find_link_conflict(run: Run, multipliers: Vector) -> str:
         run.rounds.standing(),
         np.maximum(run.rounds.setting.scales, abs(state.values)),
     )
-    cost = multipliers @ state.inconsistency - np.abs(multipliers) @ (
-        standing.noise + 0 * multipliers
-    )
+    cost = multipliers @ state.inconsistency - np.sum(np.abs(multipliers) * standing.noise)
     if not (cost > 0 and standing.violation <= VIOLATION_ALLOWED * state.tol):
         return ""
     reference = _DROWNING * max(state.meaning.objective_scale, abs(state.objective))
@@ -45,8 +44,10 @@ def find_link_conflict(run: Run, multipliers: Vector) -> str:
         return ""
 
     weights, share = np.sqrt(largest(of_values * scales)) / scales, reference / len(network.slots)
+    # A link with a slight multiplier may have to move very far to close the gap.
+    slack = SLACKENED * np.minimum(weights, np.abs(of_values) / (OF_CONTEXT * np.sqrt(reference)))
     questions = {
-        e: (Question(x, of_values[at], weights[at], share, _TOL, 0.0 * at),)
+        e: (Question(x, of_values[at], weights[at], share, _TOL, 0.0 * at, 0.0, slack[at]),)
         for e, (x, at) in enumerate(zip(run.points(state.round), network.slots))
     }
     found = [own for own in run.executor.send(Element.check, questions).values() if own]

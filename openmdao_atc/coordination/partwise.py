@@ -4,7 +4,7 @@ The whole is optimal if each element passes the check at the links' multipliers,
 the multipliers balance. Where an element needs the penalty to pass, the links' curvature is tested.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, MOST_ERROR, VIOLATIO
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.nlp.reference import FLOOR_OF_MEASURED, has_vanished, objective_reference
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
-from openmdao_atc.protocol.element import Assessment, Element, Question, Reply
+from openmdao_atc.protocol.element import SLACKENED, Assessment, Element, Question, Reply
 from openmdao_atc.verification.check import Judgement, Verification, failed_run, unanswered
 from openmdao_atc.verification.messages import listing
 
@@ -24,6 +24,8 @@ from openmdao_atc.verification.messages import listing
 _RESOLVED = 3.0
 # A link keeps this share of its first scale, or one whose terms all vanish could never agree.
 _OF_FIRST_SCALE = 1e-3
+# The most curvature of the check's penalty, in references per scale squared.
+_STIFFEST = 10.0
 # The relative error of a multiplier.
 _ROUNDING = 100 * np.finfo(float).eps
 
@@ -79,6 +81,9 @@ class _Parts:
         self._least_reference = 0.0
         if has_vanished(objective, fall):
             self._least_reference = max(abs(objective), FLOOR_OF_MEASURED * linear_change, rounding)
+        # A penalty that is stiff beside the reference would excuse a slope that nothing opposes.
+        most = np.sqrt(_STIFFEST * self._reference / 2) / run.rounds.check_radii(self._reference)
+        self._slope_weights = SLACKENED * np.minimum(self._weights, most)
         # The elements share half of the gain that may remain, and the links have the rest.
         self._share = 0.5 / len(run.plan.names)
 
@@ -149,10 +154,9 @@ class _Parts:
             # A copy stays put if it is off by mere noise.
             stays = (held >= 0) & (np.abs(np.r_[x, 0.0][held] - values[at]) < noise[at])
             x[held[stays]] = values[at][stays]
-            multipliers, weights = self._multipliers[at], self._weights[at]
-            questions[e] = (
-                Question(x, multipliers, weights, reference, self._tol, of_copies[at], least),
-            )
+            penalty = self._multipliers[at], self._weights[at]
+            question = Question(x, *penalty, reference, self._tol, of_copies[at], least)
+            questions[e] = (replace(question, slope_weights=self._slope_weights[at]),)
         return questions
 
     def _test_links(self, found: list[Assessment]) -> _LinkTest:

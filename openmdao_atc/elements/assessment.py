@@ -14,11 +14,9 @@ from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.nlp.program import Limits, Point
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.numerics.triplets import Triplets
-from openmdao_atc.protocol.element import Assessment, Question
+from openmdao_atc.protocol.element import SLACKENED, Assessment, Question
 from openmdao_atc.protocol.network import Penalty
 
-# The penalty's curvature would excuse a slope, so slopes are judged with this share of its weights.
-_SLACKENED = 0.03
 # The probes of first order. The whole model is granted as many.
 _PROBES = 10
 # In scales, the step of the differences that replace derivatives which the values contradict.
@@ -29,15 +27,16 @@ class _ElementProgram:
     """A `CheckedProgram`: the objective plus a penalty on the links, under the constraints."""
 
     def __init__(
-        self, functions: ElementFunctions, point: Vector, penalty: Penalty, scales: Vector
+        self, functions: ElementFunctions, question: Question, responses: Vector, scales: Vector
     ) -> None:
         self._functions = functions
-        self._point = self._latest = point
-        self._full_penalty = penalty
-        self._share = _SLACKENED
+        self._point = self._latest = question.point
+        self._weights, slack = question.weights, question.slope_weights
+        slack = SLACKENED * self._weights if slack is None else slack
+        self._penalty = Penalty(responses, question.multipliers, slack)
         self._scales = scales
         self._is_differenced = False
-        self.slot_noise = 0 * penalty.weights
+        self.slot_noise = 0 * responses
 
     def evaluate(self, x: Vector) -> Vector:
         self._latest, sample = x, self._functions.sample(x)
@@ -79,12 +78,8 @@ class _ElementProgram:
 
     def with_penalty(self, share: float) -> "_ElementProgram":
         other = copy(self)
-        other._share = share
+        other._penalty = replace(self._penalty, weights=share * self._weights)
         return other
-
-    @property
-    def _penalty(self) -> Penalty:
-        return replace(self._full_penalty, weights=self._share * self._full_penalty.weights)
 
     def _differences(self, x: Vector) -> Triplets:
         domain, columns = self._functions.domain, []
@@ -99,8 +94,7 @@ class _ElementProgram:
 def assess(functions: ElementFunctions, question: Question, approach: Approach) -> Assessment:
     domain, x = functions.domain, question.point
     responses = functions.sample(x).slots
-    penalty = Penalty(responses, question.multipliers, question.weights)
-    program = _ElementProgram(functions, x, penalty, approach.scales)
+    program = _ElementProgram(functions, question, responses, approach.scales)
     rows = np.r_[-np.inf, domain.constraint_lower], np.r_[np.inf, domain.constraint_upper]
     limits = Limits(domain.lower, domain.upper, *rows, approach.scales, np.full(x.size, np.inf))
     evidence = Evidence.gathered(program, limits, program.measure(), approach, question.tol)

@@ -401,7 +401,11 @@ class RemoteElement(ModelPart):
         fields = self._spread(Penalty(0 * question.weights, question.multipliers, question.weights))
         scales = np.zeros(values.size)
         scales[self._slots] = question.scales * self._units[0]
+        slack = question.slope_weights
         return {
+            "slope_weights": None
+            if slack is None
+            else self._spread(Penalty(*3 * [slack]))["weights"],
             "scales": scales[: self._interface.input_size],
             "design": self._team.design or None,
             "inputs": values[: self._interface.input_size],
@@ -447,6 +451,7 @@ class RemoteElement(ModelPart):
         rank = np.r_[np.argsort(np.argsort(self._slots)), links + np.arange(margins)]
         block = reply.numbers("block", size**2).reshape(size, size)[rank][:, rank]
         reactions = reply.numbers("reactions", links, 0.0)[rank[:links]] * factor / objective
+        diagonal = reply.numbers("diagonal", links, np.inf)[rank[:links]]
         if margins or reply.has("slopes"):
             slopes = (
                 reply.numbers("slopes", size)[rank] * np.r_[factor, np.ones(margins)] / objective
@@ -461,6 +466,7 @@ class RemoteElement(ModelPart):
             change=reply.number("change", 0.0) / objective,
             violation_cost=reply.number("violation_cost", 0.0) / objective,
             curvature=abs(reply.number("curvature", np.inf)) / abs(objective),
+            diagonal=np.abs(diagonal * factor**2 / objective),
             lower=np.minimum(reply.numbers("margin_lower", margins, -np.inf), 0.0),
             upper=np.maximum(reply.numbers("margin_upper", margins, np.inf), 0.0),
         )

@@ -69,6 +69,7 @@ def sensitivity(
         shift=shift,
         change=change,
         curvature=largest(step.diagonal),
+        diagonal=np.r_[step.diagonal / step.model.scales**2, 0.0][domain.slot_variables],
         violation_cost=float(step.weights @ step.model.signed_violations),
         lower=np.r_[limits.lower[chosen], unused],
         upper=np.r_[limits.upper[chosen], unused],

@@ -96,6 +96,10 @@ class Rounds(ABC):
         """Per row, the penalty's weight under which the elements check themselves."""
         return self.state.weights
 
+    def check_radii(self, reference: float) -> Vector:
+        """Per value, how far it might have to move to show what it can gain of `reference`."""
+        return np.maximum(self.setting.scales, np.abs(self.state.values))
+
     def probe_weights(self) -> Vector:
         """Per row, one that outweighs the elements' curvature, for the test of the links."""
         return self.state.weights

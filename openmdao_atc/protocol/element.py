@@ -54,6 +54,10 @@ class Task:
     is_retry: bool = False
 
 
+#: The most that a check's `slope_weights` are of its `weights`.
+SLACKENED = 0.03
+
+
 def most_margins(links: int) -> int:
     """With fewer, limits come as a surprise. With more, the master problem grows for nothing."""
     return min(3 * links, links + 30) + 10
@@ -80,6 +84,8 @@ class Sensitivity:
     violation_cost: float
     #: The largest of its Lagrangian along one variable, per scale squared.
     curvature: float
+    #: Per slot, that along its copy. Zero for an output, and infinite if it isn't known.
+    diagonal: Vector
     #: Per margin, how far it may fall and rise.
     lower: Vector
     upper: Vector
@@ -119,6 +125,8 @@ class Question:
     #: Where the objective has vanished beside its change since the start: the reference without
     #: that change, which a variable that has not settled is held to. Otherwise zero.
     least_reference: float = 0.0
+    #: The penalty's curvature would excuse a slope, so slopes are judged under these weights.
+    slope_weights: Vector | None = None
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from openmdao_atc.protocol.joint import Joint
 
 # A variable that converges to its origin keeps this share of the way that it has come as its scale.
 _OF_MOVED = 1e-4
-# The least share of its context, or a variable that starts near zero would creep.
-_OF_CONTEXT = 0.03
+#: The least share of its context, or a variable that starts near zero would creep.
+OF_CONTEXT = 0.03
 # A copy's least scale: this share of its output's linear change, and this share of its context.
 _OF_LINEAR_CHANGE, _UNNOTICED = 0.3, 1e-6
 # A context counts up to this many times the move that an equality's other terms can balance.
@@ -100,7 +100,7 @@ class ScaleRules:
             )
         # A copy that its readers would never notice is a zero with rounding errors.
         unnoticed = np.minimum(_UNNOTICED * context, fallbacks)
-        scales = np.maximum(scales, np.where(self._follows, unnoticed, _OF_CONTEXT * context))
+        scales = np.maximum(scales, np.where(self._follows, unnoticed, OF_CONTEXT * context))
         scales = np.minimum(scales, self._span)
         scales = self._follow(scales, np.where(self._follows, self._own, scales))
         return np.where(scales > 0, scales, np.where(fallbacks > 0, fallbacks, 1.0))[
@@ -125,10 +125,10 @@ class ScaleRules:
             least = context
         if not weights[0]:  # Restoration.
             least = least * (weighted < _UNFELT * scales)
-        least = _OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
+        least = OF_CONTEXT * np.nan_to_num(least, posinf=0.0) * ~self._follows
         least = np.minimum(least, _UNBALANCED * self._balanced(scales))
         least = self._follow(least, np.where(self._follows, own, scales))
-        most = np.minimum(weighted, context / _OF_CONTEXT)
+        most = np.minimum(weighted, context / OF_CONTEXT)
         # A variable with a positive lower bound, like a thickness, acts through its logarithm.
         most = np.where(self._is_positive, np.minimum(most, np.maximum(2.0 * own, least)), most)
         settled = np.minimum(np.maximum(scales, least), most)

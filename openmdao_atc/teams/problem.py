@@ -185,6 +185,8 @@ class ServedProblem:
         penalty = self._scaled(
             Penalty(0 * question.weights, question.multipliers, question.weights)
         )
+        assert question.slope_weights is not None
+        slack = self._scaled(Penalty(*3 * [question.slope_weights])).weights
         with self._model.in_place():
             self._place(question.point)
             self._standing = ""
@@ -195,6 +197,7 @@ class ServedProblem:
                 point=x,
                 multipliers=penalty.multipliers,
                 weights=penalty.weights,
+                slope_weights=slack,
                 objective_reference=question.objective_reference / frame.objective_unit,
                 least_reference=question.least_reference / frame.objective_unit,
                 scales=question.scales[self._slots] / frame.slot_scales,
@@ -324,11 +327,10 @@ class ServedProblem:
         at, links = locate(self._slots, np.flatnonzero(self._is_linked)), self._is_linked.sum()
         frame, margins = self._frame, told.lower.size
         size, unit = links + margins, frame.objective_unit
-        shift, reactions = np.zeros((2, links))
-        shift[at], reactions[at] = (
-            told.shift * frame.slot_scales,
-            told.reactions / frame.slot_scales,
-        )
+        shift, reactions, diagonal = np.zeros((3, links))
+        shift[at] = told.shift * frame.slot_scales
+        reactions[at] = told.reactions / frame.slot_scales
+        diagonal[at] = told.diagonal / frame.slot_scales**2
         at = np.r_[at, links + np.arange(margins)]
         block, slopes = np.zeros((size, size)), np.zeros(size)
         block[np.ix_(at, at)] = told.block
@@ -341,6 +343,7 @@ class ServedProblem:
             shift=shift,
             change=told.change * unit,
             curvature=told.curvature * unit,
+            diagonal=diagonal * unit,
             violation_cost=told.violation_cost * unit,
         )
 

@@ -16,7 +16,7 @@ from openmdao_atc.errors import (
     disk_failure,
     probing,
 )
-from openmdao_atc.protocol.element import Question, Task, most_margins
+from openmdao_atc.protocol.element import SLACKENED, Question, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.served import Occasion, Served
 from openmdao_atc.protocol.snapshot import TeamAnswer
@@ -139,7 +139,7 @@ class Team:
         fields = self._fields(solved.answer) | {"scales": solved.scales}
         if told := solved.sensitivity:
             fields |= {"block": told.block, "slopes": told.slopes, "reactions": told.reactions}
-            fields |= {"shift": told.shift, "change": told.change}
+            fields |= {"shift": told.shift, "change": told.change, "diagonal": told.diagonal}
             fields |= {"violation_cost": told.violation_cost, "curvature": told.curvature}
             fields |= {"margin_lower": told.lower, "margin_upper": told.upper}
         return fields
@@ -153,10 +153,13 @@ class Team:
 
     def _check(self, request: Message) -> Fields:
         count, size = self._served.sizes
+        weights = request.numbers("weights", size)
+        slack = request.numbers("slope_weights", size, np.inf)
         question = Question(
             point=request.numbers("inputs", count),
             multipliers=request.numbers("multipliers", size),
-            weights=request.numbers("weights", size),
+            weights=weights,
+            slope_weights=np.minimum(slack, SLACKENED * weights),
             objective_reference=request.positive("worth"),
             tol=request.positive("tol"),
             scales=np.r_[np.abs(request.numbers("scales", count, 0.0)), np.zeros(size - count)],

@@ -96,7 +96,9 @@ def test_teams_agree_with_their_own_optimizers(driver):
 def test_teams_that_know_no_margins_still_agree(monkeypatch):
     """They answer with a block over their links alone, after a full solve."""
     answer = Team.answer
-    newer = "margins accuracy slopes shift change violation_cost curvature margin_lower margin_upper"
+    newer = (
+        "margins accuracy slopes shift change violation_cost curvature margin_lower margin_upper"
+    )
 
     def without(line):
         return wire.encode(**{k: v for k, v in json.loads(line).items() if k not in newer.split()})

@@ -87,8 +87,11 @@ class Acceptance:
         is_torn = largest(now / row_scales) > MOST_VIOLATION and reached > violation
         if is_torn or not entries.admits(objective, now, scale, row_scales):
             return None, share
-        if is_for_objective:
-            return (ratio if ratio >= ARMIJO else None), share
+        if is_for_objective and ratio >= ARMIJO:
+            return ratio, share
+        # An element may promise far too much of its own variables, and no radius mends that.
+        if is_for_objective and not (decrease > 0 and reached < violation / 2):
+            return None, share
         state.filter = entries
         return ratio, share
 

@@ -40,6 +40,8 @@ class ElementModel:
     upper: Vector
     #: The largest along one of its variables. Infinite if it isn't known.
     curvature: float
+    #: Per slot, that along its copy.
+    diagonal: Vector
     is_fitted: bool
 
     @classmethod
@@ -54,6 +56,7 @@ class ElementModel:
             lower=told.lower,
             upper=told.upper,
             curvature=told.curvature,
+            diagonal=told.diagonal,
             is_fitted=False,
         )
 
@@ -63,7 +66,8 @@ class ElementModel:
         stiffness, none = 2 * penalty.weights**2, np.zeros(0)
         block = np.diag(stiffness / (stiffness + curvatures))
         slopes = -penalty.gradient(responses)
-        return cls(stiffness, slopes, block, 0 * slopes, 0.0, none, none, np.inf, is_fitted=True)
+        unknown = np.inf, slopes + np.inf
+        return cls(stiffness, slopes, block, 0 * slopes, 0.0, none, none, *unknown, is_fitted=True)
 
     def refitted(self, other: "ElementModel", move: Vector) -> "ElementModel":
         """By the symmetric rank-one update, with `other` at an answer that is `move` from ours."""
@@ -101,6 +105,20 @@ class ElementModel:
         slots = slice(scales.size)
         most = largest(np.linalg.eigvalsh(self.block[slots, slots]))
         return (1 - 1 / max(most, 1.0)) * largest(self.stiffness[slots] * scales**2)
+
+    def felt_moves(self, objective_scale: float) -> Vector:
+        """Per slot, the move at which its slope or its curvature makes up the objective's scale.
+
+        The curvature is under the penalty on the other values, so it tells of the limits too.
+        """
+        slots = slice(self.shift.size)
+        if self.is_fitted:
+            return 0 * self.shift
+        yields = np.maximum(np.diag(self.block)[slots], _RIGID)
+        curvatures = self.stiffness[slots] * np.abs(1 - yields) / yields
+        effects = np.maximum(np.abs(self.slopes[slots]), np.sqrt(curvatures * objective_scale))
+        with np.errstate(divide="ignore"):
+            return objective_scale / effects
 
     def _block_at(self, stiffness: Vector) -> Matrix:
         values, axes = np.linalg.eigh(self.block)

@@ -12,6 +12,7 @@ from openmdao_atc.nlp.sqp.step import OF_CURVATURE
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Description
+from openmdao_atc.scaling.variables import OF_CONTEXT
 
 # Near agreement, the radius is at least this many times the gaps. Closing them within a smaller one
 # takes multipliers that have nothing to do with the solution's.
@@ -25,6 +26,10 @@ _FALL, _RISE, _KEPT = 100.0, 10.0, 0.3
 _RANGE = 1e30
 # A link's scale follows its value down by halves, and to this share of its first scale.
 _SMALLEST = 0.1
+# Where nothing depends on it, it grows to no more than this many times that.
+_LARGEST = 1e8
+# A slope persists if it keeps this share over a step, which is too long for rounding to explain.
+_PERSISTS, _SHORT = 0.5, 1e-4
 
 
 class Poser:
@@ -37,6 +42,9 @@ class Poser:
         self._matrix = Triplets.of(network.matrix)
         self._lower = np.r_[join(own.lower for own in descriptions), network.lower]
         self._upper = np.r_[join(own.upper for own in descriptions), network.upper]
+        subjects, widths = network.value_subjects, np.full(network.rows, np.inf)
+        np.minimum.at(widths, subjects, self._upper - self._lower)
+        self.largest_scales: Vector = np.minimum(widths[subjects], _LARGEST * setting.scales)
 
     def scales(self, values: Vector, least: Vector) -> Vector:
         """One for all the values that stand for the same thing."""
@@ -46,8 +54,20 @@ class Poser:
         )
         return peaks(subjects, np.maximum(least, np.abs(values)), self._network.rows)[subjects]
 
+    def _felt_scales(self, state: MasterState, iterate: Iterate) -> Vector:
+        """The least at which some element notices a link, as for any variable of the SQP method.
+
+        A start of zero tells no scale. With one far too small, a link would creep.
+        """
+        subjects, felt = self._network.value_subjects, np.full(self._network.rows, np.inf)
+        moves = join(model.felt_moves(state.objective_scale) for model in iterate.models)
+        np.minimum.at(felt, subjects[self._slots], moves)
+        # Several links may go unnoticed only if they move together.
+        wanted = OF_CONTEXT * np.maximum(felt[subjects], state.unopposed)
+        return np.min([wanted, self.largest_scales, _RISE * state.scales], axis=0)
+
     def pose(
-        self, state: MasterState, iterate: Iterate, multipliers: Vector
+        self, state: MasterState, iterate: Iterate, multipliers: Vector, noise: float
     ) -> tuple[Vector, float]:
         """From the links' last multipliers. Returns the next, and what may still be gained."""
         scales, scale = state.scales, state.objective_scale
@@ -77,7 +97,11 @@ class Poser:
 
         moves = np.abs(step.move[self._slots])
         gain = abs(step.decrease + step.own_decrease + float(step.multipliers @ (gaps - step.gaps)))
-        state.length, state.slope = largest(moves), gain / max(float(moves.sum()), 1e-300)
+        slope = gain / max(float(moves.sum()), 1e-300)
+        persists = slope > _PERSISTS * state.slope and largest(moves) > _SHORT
+        persists &= largest(gaps) < _SHORT and not state.rejections and scale * gain > noise
+        state.unopposed = np.abs(step.move) * scales / gain if persists else 0.0
+        state.length, state.slope = largest(moves), slope
         self._rescale(state, iterate, largest(gaps))
         return multipliers, scale * (gain + np.abs(step.multipliers) @ np.abs(gaps))
 
@@ -104,7 +128,9 @@ class Poser:
         spanned = np.maximum(np.abs(iterate.values), np.abs(state.targets))
         # A scale that fell while the links are apart would only widen the scaled gaps.
         may_fall = (self._lower > 0) | (gap < NEAR)
-        scales = state.scales = self.scales(spanned, np.where(may_fall, 0.5, 1.0) * state.scales)
+        least = np.where(may_fall, 0.5, 1.0) * state.scales
+        least = np.maximum(least, self._felt_scales(state, iterate))
+        scales = state.scales = self.scales(spanned, least)
         models = list(zip(iterate.models, self._network.slots))
         curvature, last = max(model.curvature for model in iterate.models), state.objective_scale
         state.wanted_scale = max(
@@ -118,6 +144,6 @@ class Poser:
             min(OF_CURVATURE * curvature, last) if np.isfinite(curvature) else _KEPT * last,
         )
         first = self._setting.meaning.objective_scale
-        least, most = max(last / _FALL, first / _RANGE), min(last * _RISE, first * _RANGE)
-        state.objective_scale = float(np.clip(state.wanted_scale, least, most))
+        limits = max(last / _FALL, first / _RANGE), min(last * _RISE, first * _RANGE)
+        state.objective_scale = float(np.clip(state.wanted_scale, *limits))
         state.slope *= last / state.objective_scale

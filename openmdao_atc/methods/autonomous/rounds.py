@@ -17,10 +17,11 @@ from openmdao_atc.nlp.sqp.filter import Filter
 from openmdao_atc.nlp.sqp.model import AT_RADIUS
 from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
 from openmdao_atc.nlp.sqp.stall import StallTest
-from openmdao_atc.numerics.arrays import Vector
+from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.protocol.element import Element, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.snapshot import ElementSnapshot
+from openmdao_atc.scaling.variables import OF_CONTEXT
 
 # The forcing term of the elements' solves (Dembo, Eisenstat and Steihaug, 1982).
 _ACCURACY = 0.1
@@ -36,6 +37,8 @@ _LEADS = 3
 _LAST_GAIN = 10.0
 # An objective that falls to this share of itself in a round has not shown its magnitude yet.
 _COLLAPSING = 0.01
+# A link's radius is at most so many scales, or the rounding in a multiplier would fail the check.
+_WIDEST = 1e4
 
 
 class AutonomousRounds(LinkRounds):
@@ -78,7 +81,7 @@ class AutonomousRounds(LinkRounds):
         self._acceptance().judge(trial, is_stiffened)
         if progress.iterate:
             state.multipliers, gain = self._poser.pose(
-                progress, progress.iterate, state.multipliers
+                progress, progress.iterate, state.multipliers, self.noise()
             )
             # More is to be gained beyond a radius that holds the step.
             is_held = progress.length > AT_RADIUS * progress.radius and gain > self.noise()
@@ -123,6 +126,25 @@ class AutonomousRounds(LinkRounds):
         progress = self.progress
         weights = progress.weights(progress.present_scale / progress.objective_scale)
         return weights[self.state.network.responses]
+
+    def check_radii(self, reference: float) -> Vector:
+        """The move at which a link's slopes or its curvature make up a share of the reference.
+
+        That is the rule of the whole model's check, for a variable with hardly any effect yet.
+        """
+        progress, subjects = self.progress, self.state.network.value_subjects
+        if not progress.iterate:
+            return progress.scales
+        models, count = progress.iterate.models, self.state.network.rows
+        slopes = join(np.abs(model.slopes[: model.shift.size]) for model in models)
+        curvatures = join(model.diagonal for model in models)
+        effects = np.bincount(
+            subjects[: slopes.size], slopes + np.sqrt(reference * curvatures), count
+        )
+        with np.errstate(divide="ignore"):
+            radii = OF_CONTEXT * reference / effects[subjects]
+        most = np.minimum(self._poser.largest_scales, _WIDEST * progress.scales)
+        return np.maximum(np.minimum(radii, most), progress.scales)
 
     def probe_weights(self) -> Vector:
         progress = self.progress

@@ -60,6 +60,9 @@ class MasterState:
     #: Of the last step, as in an `SQPState`.
     length: float = 1.0
     slope: float = np.inf
+    #: Per value, the move along that step which would gain the objective's scale, if its slope is
+    #: as steep as the one before. Otherwise zero.
+    unopposed: Vector | float = 0.0
     #: Consecutive rounds that were taken back, and consecutive steps that were hopeless.
     rejections: int = 0
     hopeless_steps: int = 0
