@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from openmdao_atc.methods.autonomous.acceptance import Acceptance
+from openmdao_atc.methods.autonomous.acceptance import NEAR, Acceptance
 from openmdao_atc.methods.autonomous.models import ElementModel
 from openmdao_atc.methods.autonomous.posing import Poser
 from openmdao_atc.methods.autonomous.state import Iterate, MasterState
@@ -28,6 +28,8 @@ _ACCURACY = 0.1
 # Consecutive rejections after which the rounds are stuck, and hopeless steps after which a
 # conflict is suspected.
 _MOST_REJECTIONS, _MOST_HOPELESS = 8, 2
+# How often the rounds start over, and the growth of the objective's scale that calls for it.
+_RESTARTS, _DIVERGED = 1, 1e4
 # In multiples of `tol`, a violation and a rise of the objective that count as none. An optimizer's
 # last digits vary by so much.
 _SLIGHT_VIOLATION, _SLIGHT_RISE = 0.01, 0.1
@@ -79,7 +81,9 @@ class AutonomousRounds(LinkRounds):
         is_stiffened = ~progress.is_fitted(state.network.slots)
         is_stiffened[state.network.free] = False
         self._acceptance().judge(trial, is_stiffened)
-        if progress.iterate:
+        if progress.iterate and self._has_broken_down():
+            self._start_over(progress.iterate)
+        elif progress.iterate:
             state.multipliers, gain = self._poser.pose(
                 progress, progress.iterate, state.multipliers, self.noise()
             )
@@ -174,6 +178,30 @@ class AutonomousRounds(LinkRounds):
             self.progress = MasterState.of(progress)
         else:
             self.start()
+
+    def _has_broken_down(self) -> bool:
+        """Within a tiny radius, the multipliers grow without end, and the models with them."""
+        progress, first = self.progress, self.state.meaning.objective_scale
+        has_diverged = progress.objective_scale > _DIVERGED * max(first, abs(self.state.objective))
+        has_diverged &= self.standing().offset < NEAR and not progress.hopeless_steps
+        return progress.restarts < _RESTARTS and (
+            has_diverged or progress.rejections >= _MOST_REJECTIONS
+        )
+
+    def _start_over(self, iterate: Iterate) -> None:
+        """From the last answers that were accepted, with nothing else that has been learned."""
+        state, last = self.state, self.progress
+        state.multipliers = 0 * state.multipliers
+        self.progress = MasterState(
+            targets=iterate.values,
+            slot_multipliers=0 * last.slot_multipliers,
+            scales=last.scales,
+            objective_scale=self.objective_reference(),
+            filter=Filter.empty(last.filter.signed_violations.shape[1]),
+            restarts=last.restarts + 1,
+        )
+        self._gain = np.inf
+        self._stall.clear()
 
     def _ask_elements(self) -> Iterate | None:
         """Their answers to the round that is posed. None if an analysis fails."""

@@ -66,6 +66,7 @@ class MasterState:
     #: Consecutive rounds that were taken back, and consecutive steps that were hopeless.
     rejections: int = 0
     hopeless_steps: int = 0
+    restarts: int = 0
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "MasterState":
