@@ -61,6 +61,18 @@ def test_a_start_at_the_violations_maximum_is_no_conflict():
     assert prob.get_val("x") == pytest.approx(50**0.5, rel=1e-3)
 
 
+def test_a_link_in_tiny_units_is_not_left_at_its_start():
+    """(x/1e6 - 1)² + (x/1e6 - 3)² + 1 is least at x = 2e6, and its slope at zero is only 8e-6."""
+    parts = {
+        name: team(
+            f"f = (x / 1e6 - {centre})**2 + (u - 1)**2 + 0.5", {"u": (0.0, -5, 5)}, "x", (), "f"
+        )
+        for name, centre in (("a", 1), ("b", 3))
+    }
+    assert run(prob := model(parts, {"x": (0.0, None, None)}, ())).success
+    assert prob.get_val("x") == pytest.approx(2e6, rel=1e-2)
+
+
 def test_wider_links_take_hardly_more_rounds():
     rounds = []
     for entries in (8, 35):

@@ -182,8 +182,10 @@ class AutonomousRounds(LinkRounds):
     def _has_broken_down(self) -> bool:
         """Within a tiny radius, the multipliers grow without end, and the models with them."""
         progress, first = self.progress, self.state.meaning.objective_scale
-        has_diverged = progress.objective_scale > _DIVERGED * max(first, abs(self.state.objective))
-        has_diverged &= self.standing().offset < NEAR and not progress.hopeless_steps
+        # Large ones may yet prove a conflict.
+        may_conflict = self.standing().offset > NEAR or progress.hopeless_steps
+        growth = progress.objective_scale / max(first, abs(self.state.objective))
+        has_diverged = growth > (_DIVERGED**2 if may_conflict else _DIVERGED)
         return progress.restarts < _RESTARTS and (
             has_diverged or progress.rejections >= _MOST_REJECTIONS
         )
