@@ -21,7 +21,6 @@ from openmdao_atc.numerics.arrays import Vector, join
 from openmdao_atc.protocol.element import Element, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.snapshot import ElementSnapshot
-from openmdao_atc.scaling.variables import OF_CONTEXT
 
 # The forcing term of the elements' solves (Dembo, Eisenstat and Steihaug, 1982).
 _ACCURACY = 0.1
@@ -39,8 +38,9 @@ _LEADS = 3
 _LAST_GAIN = 10.0
 # An objective that falls to this share of itself in a round has not shown its magnitude yet.
 _COLLAPSING = 0.01
-# A link's radius is at most so many scales, or the rounding in a multiplier would fail the check.
-_WIDEST = 1e4
+# Over its radius, a link has this share of the reference as its effect. That fails a slope which
+# nothing opposes, and more would cost probes. Beyond so many scales, rounding would fail the check.
+_NOTICED, _WIDEST = 3e-3, 1e4
 
 
 class AutonomousRounds(LinkRounds):
@@ -146,7 +146,7 @@ class AutonomousRounds(LinkRounds):
             subjects[: slopes.size], slopes + np.sqrt(reference * curvatures), count
         )
         with np.errstate(divide="ignore"):
-            radii = OF_CONTEXT * reference / effects[subjects]
+            radii = _NOTICED * reference / effects[subjects]
         most = np.minimum(self._poser.largest_scales, _WIDEST * progress.scales)
         return np.maximum(np.minimum(radii, most), progress.scales)
 
