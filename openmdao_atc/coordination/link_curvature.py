@@ -70,13 +70,13 @@ class LinkCurvature:
         hessian = self._hessian(base)
         soft_modes = self._soft_modes(base, hessian)
         basis, products = np.zeros((2, 0, hinted.size))
-        least = np.inf
+        least, blend = np.inf, np.zeros(0)
         while len(basis) < _MOST:
             direction = soft_modes.step(-force)[0]
             direction -= (basis @ direction) @ basis
             stiffest = direction @ (self._stiffness * direction)
             if not direction @ (hessian @ direction) < _BLOCKED * stiffest:
-                return None
+                break
             direction /= np.linalg.norm(direction)
             length = STEP / largest(direction)
             probe = self._probe(length * direction)
@@ -89,18 +89,16 @@ class LinkCurvature:
                 if descent := self._descent(base, probe, -direction):
                     return descent
             if not probe:
-                return None
+                break
             basis = np.vstack([basis, direction])
             products = np.vstack([products, (probe.slopes - base.slopes) / length])
             before, (least, blend) = least, _least_eigenpair(basis @ products.T)
-            if least < 0 and (descent := self._both_ways(base, blend @ basis)):
-                return descent
             if len(basis) >= _FEWEST and not least < before / 2 > 0:
-                return None
+                break
             force = blend @ products - least * blend @ basis
             # A probe that met no curvature leaves no residual to follow.
             force = force / (largest(force) or 1.0) + _BLOCKED * np.roll(random, len(basis))
-        return None
+        return self._both_ways(base, blend @ basis) if least < 0 and len(basis) > 1 else None
 
     def _both_ways(self, base: _Probe, direction: Vector) -> LinkDescent | None:
         for own in (direction, -direction):

@@ -47,13 +47,15 @@ _FAR = 1e-3
 # The share of an element's last move to which a user's driver is asked to resolve the next.
 _ACCURACY = 1e-4
 # SciPy stops at the first small gain, so it gets this share of the accuracy that is asked for.
-_OF_ASKED = 0.1
+_OF_ASKED = 0.01
 # Another driver sees a shorter step as this long, up to a magnification that keeps its digits.
 _ZOOMED_STEP, _MOST_ZOOM = 0.1, 300.0
 # The finest `tol` that a gradient-based driver is given. Below it, it chases rounding errors.
 _FINEST_TOL = 1e-13
 # The merit, relative to the objective's scale, that a driver's last digits of violation cost.
 _LAST_DIGITS = 1e-5
+# Of a user's driver's many iterates, so many are kept, or they would displace the earlier rounds'.
+_KEPT = 4
 # An equality depends on the others if its pivot is below this share of the Jacobian.
 _DEPENDENT = 1e-10
 
@@ -180,7 +182,7 @@ class Subproblem:
             relaxed.soft_multipliers = self._soft_multipliers
             relaxed.begin(best, self._zoom(request))
             converged = self._run(relaxed, round_number)
-            visited += relaxed.linearized
+            visited += relaxed.linearized[:: 1 + len(relaxed.linearized) // _KEPT]
             best = self._choose(relaxed, converged, fallback=best)
             self._soft_multipliers = relaxed.soft_estimates(best.constraints)
             change = largest(self._soft_multipliers - relaxed.soft_multipliers)
