@@ -117,7 +117,8 @@ def test_teams_that_know_no_margins_still_agree(monkeypatch):
 
     monkeypatch.setattr(Team, "answer", lambda own, line: without(answer(own, without(line))))
     assert run(prob := teams.chain(teams.in_this_process, 3, 5)).success
-    assert run(reference := teams.chain(teams.in_the_open, 3, 5)).success
+    reference = teams.chain(teams.in_the_open, 3, 5)
+    assert run(reference).success
     optimum = reference.driver.history.final_objective
     assert prob.driver.history.final_objective == pytest.approx(optimum, rel=1e-5)
 
