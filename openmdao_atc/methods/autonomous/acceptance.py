@@ -40,12 +40,22 @@ class Acceptance:
             last, prediction = state.iterate, state.prediction
             # Elements that are far from their own constraints must go there, at any cost in gaps.
             if not (last and prediction) or largest(last.violations[prediction.gaps.size :]) > FAR:
-                state.iterate, state.rejections = trial, 0
+                state.iterate, state.fallback, state.rejections = trial, None, 0
                 return
             ratio, share = self._reduction_ratio(last, prediction, trial)
             missed = largest(((trial.values - state.targets) / state.scales)[is_stiffened])
         has_strayed = missed > _STRAYED * state.length
-        if ratio is None:
+        may_try = has_strayed and not (state.rejections or state.fallback)
+        if ratio is None and trial and may_try and self._is_whole(trial):
+            # Answers that stray have met a limit that the models didn't show, and their own models
+            # do show it. So one more step may mend them (Chamberlain et al., 1982).
+            assert state.iterate
+            state.filter = state.filter.adding(
+                state.iterate.objective, self._beyond_noise(state.iterate)
+            )
+            state.fallback, state.iterate, change = state.iterate, trial, 1
+        elif ratio is None:
+            state.iterate, state.fallback = state.fallback or state.iterate, None
             # Where the answers have strayed from a short step, that step has not been tried yet.
             if not (trial and has_strayed and state.length < FAR and not state.rejections):
                 state.radius = shrunk(state.radius, share * min(state.length, state.radius))
@@ -54,7 +64,7 @@ class Acceptance:
         else:
             if not state.rejections:
                 state.radius = next_radius(state.radius, state.length, 1.0, ratio)
-            state.iterate, state.rejections = trial, 0
+            state.iterate, state.fallback, state.rejections = trial, None, 0
             change = int(has_strayed) - int(missed < _FOLLOWED * state.length)
         state.stiffening = float(np.clip(state.stiffening * STIFFER**change, 1.0, _STIFFEST))
 
@@ -66,7 +76,7 @@ class Acceptance:
         With it comes the share of the step that the next one should then have.
         """
         state, row_scales, scale = self._state, self._row_scales, self._state.objective_scale
-        before, now = (np.maximum(abs(own.violations) - self._noise, 0.0) for own in (last, trial))
+        before, now = self._beyond_noise(last), self._beyond_noise(trial)
         violation, reached = (float(total_violation(own, row_scales)) for own in (before, now))
         mending = violation - float(
             np.abs(prediction.gaps / row_scales[: prediction.gaps.size]).sum()
@@ -84,7 +94,7 @@ class Acceptance:
         if prediction.is_hopeless:
             return (1.0 if reached <= _WIDER * violation else None), share
         entries = state.filter.adding(last.objective, before)
-        is_torn = largest(now / row_scales) > MOST_VIOLATION and reached > violation
+        is_torn = not self._is_whole(trial) and reached > violation
         if is_torn or not entries.admits(objective, now, scale, row_scales):
             return None, share
         if is_for_objective and ratio >= ARMIJO:
@@ -94,6 +104,12 @@ class Acceptance:
             return None, share
         state.filter = entries
         return ratio, share
+
+    def _beyond_noise(self, answers: Iterate) -> Vector:
+        return np.maximum(np.abs(answers.violations) - self._noise, 0.0)
+
+    def _is_whole(self, answers: Iterate) -> bool:
+        return largest(self._beyond_noise(answers) / self._row_scales) <= MOST_VIOLATION
 
     def _corrected_objective(self, prediction: Prediction, trial: Iterate) -> float:
         """As a second-order correction would leave it, which here would cost a round.

@@ -29,6 +29,12 @@ class Iterate:
     violations: Vector
     models: list[ElementModel]
 
+    @classmethod
+    def of(cls, stored: dict[str, Any] | None) -> "Iterate | None":
+        if stored is None:
+            return None
+        return cls(**stored | {"models": [ElementModel(**own) for own in stored["models"]]})
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -54,6 +60,8 @@ class MasterState:
     #: The last answers that were accepted. Without a prediction, the next ones will be.
     iterate: Iterate | None = None
     prediction: Prediction | None = None
+    #: Where those are accepted only on probation: the ones before.
+    fallback: Iterate | None = None
     radius: float = FIRST_RADIUS
     #: The factor on the penalty, which rises until the answers follow their targets.
     stiffening: float = 1.0
@@ -72,9 +80,7 @@ class MasterState:
     def of(cls, stored: dict[str, Any]) -> "MasterState":
         state = cls(**stored)
         state.filter = Filter(**stored["filter"])
-        if iterate := stored["iterate"]:
-            models = [ElementModel(**own) for own in iterate["models"]]
-            state.iterate = Iterate(**iterate | {"models": models})
+        state.iterate, state.fallback = map(Iterate.of, (stored["iterate"], stored["fallback"]))
         state.prediction = stored["prediction"] and Prediction(**stored["prediction"])
         return state
 
