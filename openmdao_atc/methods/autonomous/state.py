@@ -33,7 +33,8 @@ class Iterate:
     def of(cls, stored: dict[str, Any] | None) -> "Iterate | None":
         if stored is None:
             return None
-        return cls(**stored | {"models": [ElementModel(**own) for own in stored["models"]]})
+        models = [ElementModel(**own) for own in stored["models"]]
+        return cls(stored["values"], stored["objective"], stored["violations"], models)
 
 
 @dataclass(frozen=True)
