@@ -332,7 +332,7 @@ def test_a_run_that_never_began_claims_no_values():
 
 
 def test_an_interrupted_run_shows_the_design_that_the_model_holds():
-    prob = tug_of_war(b=Breaking(KeyboardInterrupt, 20))
+    prob = tug_of_war(b=Breaking(KeyboardInterrupt, 12))
     prob.model.add_constraint("g", upper=30)
     with pytest.raises(KeyboardInterrupt):
         run(prob, subsystems=["a", "b"], method="autonomous")

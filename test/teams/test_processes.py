@@ -308,8 +308,10 @@ def test_under_atc_serve_nothing_early_leaves_the_team(end):
 
 def test_a_script_under_atc_serve_is_a_team_like_any_other():
     script("assert sys.argv[1:] == ['--fine'] and __name__ == '__main__'")
-    assert_solved(programme([OPENMDAO, "atc_serve", "team.py", "--", "--fine"]).setup())
-    assert float(Path("final").read_text()) == pytest.approx(3, rel=1e-4)
+    prob = programme([OPENMDAO, "atc_serve", "team.py", "--", "--fine"]).setup()
+    assert_solved(prob)
+    u = prob.get_val("y") - prob.get_val("x")
+    assert float(Path("final").read_text()) == pytest.approx(u, rel=1e-12)
 
 
 @pytest.mark.parametrize("name", ["dry-mass", "L/D", "Δ mass (kg)", "=a<b>"])
