@@ -49,6 +49,19 @@ class OutOfRuns(BaseException):
         self.element = element
 
 
+class Waiting(BaseException):
+    """Some teams have yet to answer. No `Exception`, for the same reason."""
+
+    def __init__(self, teams: dict[str, str]) -> None:
+        """Per team, what is awaited."""
+        super().__init__(teams)
+        self.teams = teams
+
+    def __str__(self) -> str:
+        each = " ".join(f"Waiting for '{name}': {what}" for name, what in self.teams.items())
+        return f"{each} Run this script again once the answers are there."
+
+
 def disk_failure(error: BaseException) -> str:
     """The system's own words, if this error comes from a disk that takes no more. Else empty."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -28,8 +28,8 @@ LAYERS = [
     "decomposition",
     "elements",
     "coordination",
-    "teams",
     "reporting",
+    "teams",
     "drivers",
 ]
 FILES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")

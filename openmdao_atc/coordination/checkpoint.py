@@ -26,6 +26,11 @@ class Legend:
     #: A digest of all bounds and limits.
     limits: str
 
+    @classmethod
+    def for_plan(cls, plan: Plan, scales: Scales) -> "Legend":
+        own = _picked(scales, scaled_entries(plan), slice(None))
+        return cls(names_of(plan), own, limits_digest(plan))
+
     def scales_for(self, plan: Plan) -> Scales | None:
         """None if the plan has other variables or functions."""
         names = names_of(plan)
@@ -127,17 +132,15 @@ def plain(checkpoint: Checkpoint) -> dict[str, Any]:
 
 def take_checkpoint(run: Run, method: Method, is_first: bool) -> Checkpoint:
     """Unless it `is_first`, it holds only what the earlier ones lack. All ranks take part."""
-    plan, state, legend = run.plan, run.state, None
+    state = run.state
     elements = run.rounds.snapshots(Detail.WHOLE if is_first else Detail.INCREMENT)
-    if is_first:
-        scales = _picked(run.start.natural.scales, scaled_entries(plan), slice(None))
-        legend = Legend(names_of(plan), scales, limits_digest(plan))
+    legend = Legend.for_plan(run.plan, run.start.natural.scales) if is_first else None
     return Checkpoint(
         round=state.round,
         method=method.name,
         design=run.design([element.point for element in elements]),
         objective=state.objective,
-        values=state.values,
+        values=state.values.copy(),
         multipliers=state.multipliers,
         weights=state.weights,
         elements=elements,

@@ -64,6 +64,8 @@ class Given:
         self._snapshot = run.start.snapshot
         self._answers = self._teams_answers()
         self._quality = self._quality_of_start()
+        if self._quality < _NO_DESIGN:
+            run.is_start_feasible = not self._quality.violation
 
     def consider(self, design: Vector) -> None:
         """Take this design in place of the start, if it is better. The model stays as it is."""

@@ -6,7 +6,7 @@ The change of the penalties' slopes is the step's product with the Hessian of th
 objectives. Davidson's (1975) iteration turns those products into the direction of least curvature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,6 +79,8 @@ class LinkCurvature:
                 break
             direction /= np.linalg.norm(direction)
             length = STEP / largest(direction)
+            if not len(basis):
+                self._announce(-length * direction)
             probe = self._probe(length * direction)
             if descent := self._descent(base, probe, direction):
                 return descent
@@ -101,6 +103,7 @@ class LinkCurvature:
         return self._both_ways(base, blend @ basis) if least < 0 and len(basis) > 1 else None
 
     def _both_ways(self, base: _Probe, direction: Vector) -> LinkDescent | None:
+        self._announce(-STEP * direction / largest(direction))
         for own in (direction, -direction):
             if descent := self._descent(base, self._probe(STEP * own / largest(own)), own):
                 return descent
@@ -112,30 +115,44 @@ class LinkCurvature:
             return LinkDescent(self._run.state.values + step * self._scales, gain)
         return None
 
-    def _probe(self, step: Vector) -> _Probe | None:
-        """None where an element has no answer, or none that meets its own constraints."""
-        state, network = self._run.state, self._network
+    def _announce(self, step: Vector) -> None:
+        self._run.executor.announce(Element.probe, self._tasks(step))
+
+    def _tasks(self, step: Vector) -> dict[int, tuple[Task]]:
+        state = self._run.state
         targets = state.values + step * self._scales
         objective_scale = largest(self._stiffness) / _STIFFER**2
-        tasks = {
-            e: Task(
+        tasks = (
+            Task(
                 state.round,
                 Penalty(targets[at], self._slot_multipliers[at], self._weights[at]),
                 objective_scale=objective_scale,
                 wants_sensitivity=not step.any(),
                 accuracy=_ACCURACY,
             )
-            for e, at in enumerate(network.slots)
-        }
-        found = self._run.executor.send(Element.probe, {e: (task,) for e, task in tasks.items()})
+            for at in self._network.slots
+        )
+        return {e: (task,) for e, task in enumerate(tasks)}
+
+    def _probe(self, step: Vector) -> _Probe | None:
+        """None where an element has no answer, or none that meets its own constraints."""
+        state, network = self._run.state, self._network
+        targets = state.values + step * self._scales
+        found = self._run.executor.send(Element.probe, self._tasks(step))
         replies = [reply for reply in found.values() if reply and reply.violation <= STEP**3]
         if len(replies) < len(found):
             return None
         values = np.r_[join(reply.responses for reply in replies), targets[network.free]]
         slopes = self._stiffness * (targets - values) / self._scales
-        gaps = network.matrix @ network.with_nearest_free_values(values)
+        agreed = network.with_nearest_free_values(values)
+        gaps = network.matrix @ agreed
         merit = sum(reply.objective for reply in replies) + state.multipliers @ gaps
-        merit += _STRICTER * np.sum((self._run.rounds.probe_weights() * gaps) ** 2)
+        weights = np.sqrt(_STRICTER) * self._run.rounds.probe_weights()
+        merit += np.sum((weights * gaps) ** 2)
+        # In a team, the links to the outside stay where they are. The level above tests them.
+        outside = self._run.rounds.outside
+        held = np.sqrt(_STRICTER / _STIFFER) * self._weights[outside.positions]
+        merit += replace(outside.penalty, weights=held).value(agreed[outside.positions])
         return _Probe(replies, float(merit), slopes)
 
     def _hessian(self, base: _Probe) -> Triplets:
@@ -159,6 +176,7 @@ class LinkCurvature:
         reactions = np.r_[join(of_slots), self._slot_multipliers[network.free] * is_slack]
         pinned = np.abs(reactions) * self._scales * STEP**2 > self._allowance
         pinned[network.free] |= network.lower == network.upper
+        pinned[self._run.rounds.outside.positions] = True
         links = Triplets.of(network.matrix).scaled(1.0, self._scales)
         agreed = np.zeros(network.rows)
         program = QP(

@@ -16,10 +16,11 @@ from openmdao_atc.coordination.run import Run
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.coordination.termination import Prover, Termination
 from openmdao_atc.coordination.warm import WarmStart
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns, SetupError
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, OutOfRuns, SetupError, Waiting
 from openmdao_atc.executors.executor import RankExecutor
 from openmdao_atc.methods.base import Method
 from openmdao_atc.model.execution.view import culprit, name_element
+from openmdao_atc.model.hooks.keeping import mark
 from openmdao_atc.protocol.element import Element
 from openmdao_atc.protocol.outcome import Round, Status, Verdict
 from openmdao_atc.scaling.scales import Scales
@@ -91,9 +92,17 @@ class Loop:
                 stack.callback(self._plan.dismiss_teams)
             stack.enter_context(_naming_elements(self._plan))
             self._before = self._model.snapshot()
+            go_back = mark(self._plan.problem) if self._plan.private else lambda: None
             self._watcher.opened()
             try:
                 self._run_or_stop(resume)
+            except Waiting as waiting:
+                # The next run must ask the same questions, so it needs the same start.
+                go_back()
+                self._model.restore(self._before)
+                if self._serves_another:
+                    raise
+                self._watcher.stopped(Verdict(Status.WAITING, str(waiting)))
             except Exception:
                 self._model.restore(self._before)
                 raise

@@ -40,6 +40,33 @@ class _LinkTest:
     error_bound: float
 
 
+@dataclass(frozen=True)
+class _Measures:
+    found: list[Assessment]
+    links: _LinkTest
+    violation: float
+    optimality: float
+    error_bound: float
+    #: The optimality that passes, and whether it does so to first order.
+    allowed: float
+    is_stationary: bool
+    descent: LinkDescent | None
+
+
+def check_as_part(run: Run, question: Question) -> tuple[Assessment, Vector | None]:
+    """Of a team's own coordination, at the design at which its model is solved.
+
+    The multipliers are balanced with those of the outside. Responses are left to the caller, and
+    multipliers are those of all the model's constraints. With that comes a better design's values.
+    """
+    model = run.plan.model
+    solved = model.snapshot()
+    try:
+        return _Parts(run, question.tol, 0.0, question).assess(solved.outputs)
+    finally:
+        model.restore(solved)
+
+
 def check_by_parts(run: Run, tol: float, first_objective: float) -> Judgement:
     """Of the design that the model holds. `first_objective` is the driver's, at the start."""
     model = run.plan.model
@@ -54,18 +81,23 @@ def check_by_parts(run: Run, tol: float, first_objective: float) -> Judgement:
 
 
 class _Parts:
-    def __init__(self, run: Run, tol: float, first_objective: float) -> None:
+    def __init__(
+        self, run: Run, tol: float, first_objective: float, asked: Question | None = None
+    ) -> None:
+        """In a team, the level above has `asked`, and gives the references."""
         state, network = run.state, run.state.network
         self._run = run
         self._tol = tol
         # These have an entry per position in the network's values.
-        self._multipliers = -(state.multipliers @ network.matrix)
+        outside = run.rounds.outside
+        self._multipliers = outside.spread(outside.penalty.multipliers, state.values.size)
+        self._multipliers -= state.multipliers @ network.matrix
         self._weights = self._per_value(run.rounds.check_weights())
         self._ranges = np.maximum(run.rounds.setting.scales, abs(state.values))
         self._scales = self._scales_here()
 
         objective = state.objective + state.meaning.constant
-        linear_change = np.abs(self._multipliers) @ self._scales
+        linear_change = float(np.abs(self._multipliers) @ self._scales)
         fall = abs(first_objective / run.units.scales.objective - objective)
         self._reference = objective_reference(
             objective,
@@ -81,32 +113,80 @@ class _Parts:
         self._least_reference = 0.0
         if has_vanished(objective, fall):
             self._least_reference = max(abs(objective), FLOOR_OF_MEASURED * linear_change, rounding)
+        if asked:
+            self._reference, self._least_reference = (
+                asked.objective_reference,
+                asked.least_reference,
+            )
         # A penalty that is stiff beside the reference would excuse a slope that nothing opposes.
         most = np.sqrt(_STIFFEST * self._reference / 2) / run.rounds.check_radii(self._reference)
         self._slope_weights = SLACKENED * np.minimum(self._weights, most)
+        if asked and asked.slope_weights is not None:
+            of_subjects = np.full(network.rows, np.inf)
+            of_subjects[network.value_subjects[outside.positions]] = asked.slope_weights
+            self._slope_weights = np.minimum(
+                self._slope_weights, of_subjects[network.value_subjects]
+            )
         # The elements share half of the gain that may remain, and the links have the rest.
         self._share = 0.5 / len(run.plan.names)
+
+    def assess(self, solved: Vector) -> tuple[Assessment, Vector | None]:
+        run, at = self._run, self._run.rounds.outside.positions
+        replies = run.executor.send(Element.check, self._questions(solved))
+        if None in replies.values():
+            raise AnalysisFailure("one of its elements fails there.")
+        measures = self._measure([reply for reply in replies.values() if reply])
+        found, subjects = measures.found, run.state.network.value_subjects
+        noise = join(np.broadcast_to(own.noise, own.responses.size) for own in found)
+        is_convex = all(own.descent is None for own in found)
+        # An open element's copies may have bounds that the outputs themselves don't keep to.
+        described = zip(found, run.rounds.descriptions)
+        assessment = Assessment(
+            responses=run.state.values[at],
+            violation=measures.violation,
+            optimality=measures.optimality,
+            is_checked=all(own.is_checked for own in found),
+            error_bound=measures.error_bound,
+            noise=peaks(subjects[: noise.size], noise, run.state.network.rows)[subjects[at]],
+            descent=None if is_convex else np.zeros(at.size),
+            has_conflict=any(
+                own.has_conflict and not it.has_bounded_copies for own, it in described
+            ),
+            multipliers=self._limit_multipliers(found).constraints,
+        )
+        return assessment, measures.descent.values if measures.descent else None
+
+    def _measure(self, found: list[Assessment]) -> _Measures:
+        links = self._test_links(found)
+        violation = max(largest(links.offsets), *(own.violation for own in found))
+        optimality = links.gain + self._share * sum(own.optimality for own in found)
+        error_bound = links.error_bound + self._share * sum(own.error_bound for own in found)
+        allowed = GAIN_ALLOWED * self._tol + _RESOLVED * min(error_bound, MOST_ERROR)
+        is_stationary = bool(violation <= VIOLATION_ALLOWED * self._tol and optimality <= allowed)
+        if descent := self._find_descent(found, allowed) if is_stationary else None:
+            optimality = descent.gain / self._reference
+        return _Measures(
+            found, links, violation, optimality, error_bound, allowed, is_stationary, descent
+        )
 
     def judge(self, solved: Vector) -> Judgement:
         plan = self._run.plan
         replies = self._run.executor.send(Element.check, self._questions(solved))
         for e in (e for e, reply in replies.items() if reply is None):
             return unanswered(f"element '{plan.names[e]}' fails there.")
-        found = [reply for reply in replies.values() if reply]
-        links = self._test_links(found)
-        violation = max(largest(links.offsets), *(own.violation for own in found))
-        optimality = links.gain + self._share * sum(own.optimality for own in found)
-        error_bound = links.error_bound + self._share * sum(own.error_bound for own in found)
-        violation_allowed = VIOLATION_ALLOWED * self._tol
-        allowed = GAIN_ALLOWED * self._tol + _RESOLVED * min(error_bound, MOST_ERROR)
-        is_stationary = bool(violation <= violation_allowed and optimality <= allowed)
-        if descent := self._find_descent(found, allowed) if is_stationary else None:
-            optimality = descent.gain / self._reference
+        measures = self._measure([reply for reply in replies.values() if reply])
+        found, links, descent = measures.found, measures.links, measures.descent
+        violation, optimality, error_bound = (
+            measures.violation,
+            measures.optimality,
+            measures.error_bound,
+        )
+        violation_allowed, allowed = VIOLATION_ALLOWED * self._tol, measures.allowed
         message = (
             f"Checked by parts: violation {violation:.0e} (limit {violation_allowed:.0e}), "
             f"optimality {optimality:.0e} (limit {allowed:.0e}). {self._who_checked(found)}"
         )
-        success = is_at_floor = is_stationary and not descent
+        success = is_at_floor = measures.is_stationary and not descent
         if not is_at_floor:
             message += f" {self._fault(found, links, descent, allowed)}"
         elif error_bound:

@@ -265,6 +265,12 @@ class Plan:
 
     def _lay_out(self) -> None:
         self.layout = lay_out(self.model.structure, self.cut.partition, self._singular)
+        if self.model.inventory.exposure:  # All of a team's ranks take every request.
+            elements = [
+                replace(own, sequence=self.model.everywhere(own.sequence))
+                for own in self.layout.elements
+            ]
+            self.layout = replace(self.layout, elements=elements)
         self.linkage = self._link(self.layout)
 
     def _build(self) -> None:

@@ -40,6 +40,9 @@ class Run:
         executor.tell(Element.begin, dict(enumerate(zip(start.points, self._scales))))
         #: Those of the present trial, by name. None is a choice that is relaxed.
         self.choices: dict[str, float | str | None] = {}
+        self.trial = 0
+        #: None where that isn't known.
+        self.is_start_feasible: bool | None = None
         #: For the report: the entries of the last solve that the model was left at, and the
         #: multipliers that the last check found.
         self.solved: Vector | None = None
@@ -130,7 +133,7 @@ class Run:
     def users_objective(self, drivers: float) -> float:
         """A single objective is shown unscaled. Several are summed, each with its scaler."""
         objectives = self.plan.model.structure.objectives
-        if objectives.entries.size > 1:
+        if objectives.entries.size != 1:
             return drivers
         return float(drivers / objectives.scaler[0] - objectives.adder[0])
 
@@ -154,6 +157,8 @@ class Run:
             multipliers=state.multipliers * meaning.objective_factor / meaning.scales,
             weights=state.weights * np.sqrt(abs(meaning.objective_factor)) / meaning.scales,
             values=state.values * self.units.of_values(self.plan.linkage) + origins,
+            objectives=meaning.objective_factor * state.objectives,
+            trial=self.trial,
             evaluations=np.array([effort.evaluations for effort in efforts]),
             gradients=np.array([effort.gradients for effort in efforts]),
             runs=np.zeros(len(efforts), int),

@@ -60,6 +60,7 @@ class Trials:
 
     def begin(self, trial: Trial, centre: Trial) -> None:
         """Unless the method may move the elements, they begin where they stood at the `centre`."""
+        self._run.trial += 1
         self._hold(trial.places)
         unmoved = replace(trial, points=self.space.moved(centre, trial.places).points)
         if self._method._opens_elements:

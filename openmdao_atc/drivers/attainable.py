@@ -9,7 +9,7 @@ from openmdao_atc.coordination.attaining import Attained, capped, optimize
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.decomposition.selection import suggestion
-from openmdao_atc.errors import OutOfRuns, SetupError
+from openmdao_atc.errors import OutOfRuns, SetupError, Waiting
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
 from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
@@ -49,7 +49,7 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
     values, failures = [], list[Attained]()
     for sign in signs:
         limits = capped(rows, row, sign, middle)
-        with _aside(plan, settings):
+        with aside(plan, settings):
             found = optimize(plan, ranks, settings, row, sign, limits)
         if found.verdict.status == Status.UNBOUNDED and np.isinf(middle):
             return float(middle)
@@ -75,7 +75,7 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
 
 
 @contextmanager
-def _aside(plan: Plan, settings: Settings) -> Iterator[None]:
+def aside(plan: Plan, settings: Settings) -> Iterator[None]:
     """Afterwards the model is as it was."""
     model, problem = plan.model, plan.problem
     plan.begin(settings.budgets)
@@ -89,8 +89,10 @@ def _aside(plan: Plan, settings: Settings) -> Iterator[None]:
                 # Components may keep what they last computed, in attributes or in files.
                 model.restore(given)
                 model.codes.ledger.forget_answers()
-                with suppress(Exception, OutOfRuns):
+                with suppress(Exception, OutOfRuns, Waiting):
                     model.run_finally()
+    except Waiting as waiting:
+        raise RuntimeError(str(waiting)) from None
     finally:
         plan.dismiss_teams()
 

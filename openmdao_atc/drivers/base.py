@@ -24,7 +24,7 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.executors.workers import forked
 from openmdao_atc.methods import _BY_NAME, Method
 from openmdao_atc.model.hooks.error_files import own_error_file
-from openmdao_atc.model.hooks.opaque import describe_teams_anew
+from openmdao_atc.model.hooks.opaque import describe_teams_anew, exchange_of
 from openmdao_atc.model.hooks.problems import silence, unobserved
 from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.outcome import Status
@@ -71,14 +71,19 @@ class CoordinationDriver(PlanningDriver):
                     plan, lambda ranks: self._coordinate(plan, settings, ranks, earlier, rounds)
                 )
         has_totals = not plan.model.structure.is_discrete.any()
-        if reporter.rounds and self._status != Status.SUBPROBLEM_FAILED and has_totals:
+        if (
+            reporter.rounds
+            and self._status not in (Status.SUBPROBLEM_FAILED, Status.WAITING)
+            and has_totals
+        ):
             if plan.model.is_spread or not self._ranks().rank:
                 with tolerated("the scaling report"):
                     self._write_scaling_report()
             if not (settings.budgets or plan.private):  # It would run their codes.
                 with tolerated("the colouring"):
                     self._save_colouring()
-            self._record_totals(reporter.rounds[-1].number - 1)
+            if not exchange_of(self._own_problem):  # Each difference would be a question.
+                self._record_totals(reporter.rounds[-1].number - 1)
         return self._status != Status.SUCCESS
 
     def attainable(self, name: str) -> float | Vector:

@@ -1,7 +1,8 @@
 """A private element, as the coordinator holds it: scaled numbers in, messages out."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,7 +11,14 @@ import numpy as np
 from openmdao_atc.decomposition.layout import ElementLayout
 from openmdao_atc.elements.part import ModelPart
 from openmdao_atc.elements.subproblem import Subproblem
-from openmdao_atc.errors import AnalysisFailure, ElementFailure, ElementLost, SetupError
+from openmdao_atc.errors import (
+    AnalysisFailure,
+    ElementFailure,
+    ElementLost,
+    OutOfRuns,
+    SetupError,
+    Waiting,
+)
 from openmdao_atc.executors.session import Lost, Result
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation, without
@@ -27,9 +35,10 @@ from openmdao_atc.protocol.element import (
 )
 from openmdao_atc.protocol.memory import Trail
 from openmdao_atc.protocol.network import Penalty
+from openmdao_atc.protocol.outcome import Status
 from openmdao_atc.protocol.sample import Sample
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot, TeamAnswer
-from openmdao_atc.protocol.wire import Interface, Message
+from openmdao_atc.protocol.wire import Fields, Interface, Message
 
 # Its analysis may fail in so many consecutive rounds while the targets back off. Without a limit, a
 # team that always fails would use up `maxiter`.
@@ -64,6 +73,8 @@ class RemoteElement(ModelPart):
         #: Per input and output, the choice that it is held at, or NaN.
         self._held = np.full(self._entries.size, np.nan)
         self._answer: TeamAnswer
+        #: The first part of this run's tokens.
+        self._run = "0"
         # The objective comes last.
         place = {entry: k for k, entry in enumerate(self._entries.tolist())}
         self._slots, self._variables, self._results, self._computed = (
@@ -109,36 +120,39 @@ class RemoteElement(ModelPart):
         refused: list[str],
         objective_reference: float,
     ) -> Offer | Literal[False]:
-        design, objective = self._spare_token(), self._units[2]
+        fields = self._to_offer(base, penalty, refused, objective_reference)
 
         def read(reply: Message) -> Offer | Literal[False]:
             if reply.flag("has_none"):
                 return False
-            answer = self._read(design, reply)
-            change = reply.number("change", -np.inf) / objective
+            answer = self._read(fields["as"], reply)
+            change = reply.number("change", -np.inf) / self._units[2]
             kept = self._snapshot(answer, answer)
-            return Offer(design, kept, change, reply.flag("is_neighbour"))
+            return Offer(answer.design, kept, change, reply.flag("is_neighbour"))
 
+        return self._ask("choose", read, **fields)
+
+    def _to_offer(
+        self, base: ElementSnapshot, penalty: Penalty, refused: list[str], reference: float
+    ) -> Fields:
         assert base.answer
-        fields: dict[str, Any] = {
+        return {
             "design": base.answer.design or None,
-            "as": design,
+            "as": self._spare_token(),
             "refused": refused,
+            "worth": reference * self._units[2],
+            **self._spread(penalty),
+            **self._limits,
         }
-        fields |= self._spread(penalty) | self._limits
-        return self._ask("choose", read, **fields, worth=objective_reference * objective)
 
     def run_as_it_stands(self) -> tuple[Vector, Vector]:
         return np.zeros(0), self._model.values[self.analysis.computed]
 
     def first_answer(self, given: Vector) -> Vector:
-        size, count, self._held[:] = self._entries.size, self._interface.input_size, np.nan
-        values = self._factor * self._model.values[self._entries] + self._shift
-        values = np.where(np.isfinite(values), values, self._interface.flat("value"))
-        self._run, self._failures = secrets.token_hex(8), 0
-        lower, upper = (bound[:count] for bound in self._bounds(values))
+        self._run, self._failures, size = secrets.token_hex(8), 0, self._entries.size
+        fields, values = self._to_start(), self._present_values()
         #: What every request for a solve repeats.
-        self._limits = {"lower": lower, "upper": upper}
+        self._limits = {key: fields[key] for key in ("lower", "upper")}
         self._told = np.zeros(size), np.zeros(size), 0.0
         objective = self._model.values[self.analysis.computed[self._computed < 0]].sum()
         self._answer = TeamAnswer(self._team.design, values, float(np.nan_to_num(objective)))
@@ -146,19 +160,34 @@ class RemoteElement(ModelPart):
         self._link_scales = np.zeros(size)
         #: The worst relative violation among its constraints that nothing moves.
         self._fixed_violation = 0.0
-        first = f"{self._run}-0"
 
         def read(reply: Message) -> None:
-            self._answer = self._read(first, reply)
+            self._answer = self._read(fields["as"], reply)
             self._fixed_violation = reply.number("fixed_violation", 0.0)
             scales, origins = (reply.numbers(key, size, 0.0) for key in ("scales", "origins"))
             self._told = np.abs(scales), origins, abs(reply.number("level", 0.0))
 
         if "start" in self._interface.offers:
-            linked = 1 * np.isin(np.arange(size), self._slots)
-            fields = {"design": self._team.design or None, "as": first, "inputs": values[:count]}
-            self._ask("start", read, **fields, **self._limits, linked=linked)
+            self._ask("start", read, **fields)
         return self._raw(self._answer)[self._variables]
+
+    def _present_values(self) -> Vector:
+        """Its inputs and outputs, as the model has them."""
+        values = self._factor * self._model.values[self._entries] + self._shift
+        return np.where(np.isfinite(values), values, self._interface.flat("value"))
+
+    def _to_start(self) -> Fields:
+        self._held[:] = np.nan
+        values, count = self._present_values(), self._interface.input_size
+        lower, upper = (bound[:count] for bound in self._bounds(values))
+        return {
+            "design": self._team.design or None,
+            "as": f"{self._run}-0",
+            "inputs": values[:count],
+            "lower": lower,
+            "upper": upper,
+            "linked": 1 * np.isin(np.arange(values.size), self._slots),
+        }
 
     def fixed_conflict(self, allowed: float) -> str:
         """Names a limit of the team's that is violated, and that nothing moves. Or it is empty."""
@@ -249,6 +278,38 @@ class RemoteElement(ModelPart):
             self._session.post("solve", **self._to_probe(*arguments))
         elif verb == "check" and "check" in self._interface.offers:
             self._session.post(verb, **self._to_check(*arguments))
+        elif verb == "offer" and self._session.is_by_post:
+            self._session.post("choose", **self._to_offer(*arguments))
+        elif verb == "first_answer" and self._session.is_by_post:
+            self._session.post("start", **self._to_start())
+
+    def announce(self, verb: str, *arguments: Any) -> None:
+        if self._session.is_by_post:
+            self.post(verb, *arguments)
+
+    def conclude(self, status: str, rounds: int, sheet: Mapping[str, Vector]) -> None:
+        """Tell the team how the run has ended, and nothing of the others.
+
+        By an entry's label, `sheet` has its target, its response and its multiplier.
+        """
+        if "end" not in self._interface.offers or (
+            self._session.is_by_post and status == Status.WAITING
+        ):
+            return
+        labels = map(self._model.structure.label, self._entries)
+        rows = np.array([sheet.get(label, np.full(3, np.nan)) for label in labels]).reshape(-1, 3)
+        fields: Fields = {
+            "status": status,
+            "rounds": rounds,
+            "design": self._team.design or None,
+            "targets": self._factor * rows[:, 0] + self._shift,
+            "responses": self._factor * rows[:, 1] + self._shift,
+            "multipliers": rows[:, 2] / self._factor,
+        }
+        if self._session.is_by_post:  # Any other team has been evaluated there.
+            fields["inputs"] = self._present_values()[: self._interface.input_size]
+        with suppress(AnalysisFailure, OutOfRuns, Waiting):  # The verdict stands.
+            self._session.tell("end", **fields)
 
     def solve(self, task: Task) -> Reply:
         fields, before = self._to_solve(task), self.report().responses
@@ -300,12 +361,13 @@ class RemoteElement(ModelPart):
             descent = reply.numbers("descent", self._entries.size, 0.0)[self._slots] / factor
             way_down = None if reply.flag("is_convex") else descent
             violation, optimality = figures
+            self._team.stand_at(self._team.design, answer.values, answer.objective)
+            is_checked = not reply.flag("trusts_others")
             found = Assessment(
-                responses, violation, optimality, True, error_bound, of_slots, way_down
+                responses, violation, optimality, is_checked, error_bound, of_slots, way_down
             )
             return replace(found, has_conflict=reply.flag("has_conflict"))
 
-        self._team.stand_at(self._team.design, self._answer.values, self._answer.objective)
         return self._ask("check", read, **self._to_check(question))
 
     def designs(self, rounds: list[int]) -> list[Vector]:
@@ -437,6 +499,7 @@ class RemoteElement(ModelPart):
         ]
         violation, moved = (abs(reply.number(key, 0.0)) for key in ("violation", "moved"))
         noise = np.abs(reply.numbers("noise", 1 + values.size)) if reply.has("noise") else None
+        design = design and (reply.token("as") or design)  # One on file has its own name.
         answer = TeamAnswer(design, values, reply.number("objective", 0.0), violation, moved, noise)
         self._effort.evaluations += reply.count("evaluations")
         self._effort.gradients += reply.count("gradients")

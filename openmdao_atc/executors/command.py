@@ -24,6 +24,8 @@ _DRAIN = 2.0
 
 
 class CommandChannel:
+    problem = None
+
     def __init__(self, command: Sequence[str], timeout: float | None) -> None:
         self._command, self._timeout = command, timeout
         self._process: _Process | None = None

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from openmdao_atc.errors import AnalysisFailure, ElementFailure
+from openmdao_atc.errors import AnalysisFailure, ElementFailure, Waiting
 from openmdao_atc.executors.balance import is_better, share_out
 from openmdao_atc.executors.gossip import gossip
 from openmdao_atc.executors.ranks import Ranks
@@ -63,14 +63,29 @@ class RankExecutor:
         for e, team in self._roster.teams.items():
             if e in messages:
                 team.post(verb.__name__, *messages[e])
-        done = self.ranks.each(
-            verb.__name__,
-            {e: self._holders[e] for e in messages},
-            lambda e: (self._ask(e, verb, messages[e]), self.efforts[e]),
-        )
+        awaited: dict[str, str] = {}
+
+        def ask(e: int) -> tuple[Result | None, Effort]:
+            try:
+                return self._ask(e, verb, messages[e]), self.efforts[e]
+            except Waiting as waiting:  # The others are still asked.
+                awaited.update(waiting.teams)
+                return None, self.efforts[e]
+
+        done = self.ranks.each(verb.__name__, {e: self._holders[e] for e in messages}, ask)
+        if awaited:
+            raise Waiting(awaited)
         for e, (_, effort) in done.items() if self.ranks.size > 1 else ():
             self.efforts[e].become(effort)
         return {e: reply for e, (reply, _) in done.items()}
+
+    def announce(
+        self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]
+    ) -> None:
+        """These messages may follow. Teams that answer by post get them with the next."""
+        for e, team in self._roster.teams.items():
+            if e in messages:
+                team.announce(verb.__name__, *messages[e])
 
     def require(
         self, verb: Verb[*Arguments, Result], messages: Mapping[int, tuple[*Arguments]]

@@ -81,6 +81,12 @@ class Ranks:
             found = work()
         return self.exchange(step, found)
 
+    def on_first(self, step: str, work: Callable[[], Result]) -> Result:
+        """What the work gives on the first rank, which alone does it."""
+        is_first = self.rank == min(self.members)
+        found: list[Any] = self.gather(step, work if is_first else lambda: None)
+        return found[0]
+
     def each(
         self, step: str, holders: Mapping[int, frozenset[int]], job: Callable[[int], Result]
     ) -> dict[int, Result]:

@@ -11,7 +11,7 @@ from openmdao_atc.methods.state import Meaning, State
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 from openmdao_atc.protocol.element import Description, Element, OpenElement
 from openmdao_atc.protocol.executor import Executor
-from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.network import Network, Outside
 from openmdao_atc.protocol.snapshot import Detail, ElementSnapshot
 
 
@@ -61,6 +61,8 @@ class Rounds(ABC):
         )
         #: Earlier rounds whose designs may still be asked for.
         self.keep: frozenset[int] = frozenset()
+        #: It is set only for a team's own coordination.
+        self.outside = Outside.none()
 
     @abstractmethod
     def start(self) -> None: ...

@@ -56,6 +56,8 @@ class Task:
 
 #: The most that a check's `slope_weights` are of its `weights`.
 SLACKENED = 0.03
+#: The trust radius of the model that an element tells, in its variables' scales.
+MODEL_RADIUS = 2.0
 
 
 def most_margins(links: int) -> int:
@@ -281,6 +283,9 @@ class TeamElement(Element, Protocol):
 
     def post(self, verb: str, *arguments: Any) -> None:
         """Set it to work on what it is about to be asked, so that all teams work at once."""
+
+    def announce(self, verb: str, *arguments: Any) -> None:
+        """It may soon be asked this. Where each exchange takes a day, that is worth a question."""
 
     def is_unchanged(self) -> bool:
         """Whether the team still gives the answer that was restored. If not, that is replaced."""

@@ -44,6 +44,25 @@ class Penalty:
 
 
 @dataclass(frozen=True)
+class Outside:
+    """A higher level's penalty on some of a network's free values."""
+
+    positions: Indices
+    penalty: Penalty
+
+    @classmethod
+    def none(cls) -> "Outside":
+        return cls(np.zeros(0, int), Penalty(*np.zeros((3, 0))))
+
+    def value(self, values: Vector) -> float:
+        return self.penalty.value(values[self.positions])
+
+    def spread(self, own: Vector, size: int) -> Vector:
+        """Over all the network's values, with zeros for the others."""
+        return np.bincount(self.positions, own, size).astype(float)
+
+
+@dataclass(frozen=True)
 class Network:
     #: One row per agreement, with +1 at a target and -1 at a response.
     matrix: Sparse

@@ -15,6 +15,7 @@ class Status(StrEnum):
     UNBOUNDED = "UNBOUNDED"
     SUBPROBLEM_FAILED = "SUBPROBLEM_FAILED"
     INTERRUPTED = "INTERRUPTED"
+    WAITING = "WAITING"
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Round:
     weights: Vector
     #: Per position in the network's values.
     values: Vector
+    #: Per element, its share of the objective.
+    objectives: Vector
     #: Per element, since the run began.
     evaluations: Vector
     gradients: Vector
@@ -51,3 +54,5 @@ class Round:
     element_seconds: Vector
     #: Per choice, its option, or None while it is relaxed.
     choices: list[float | str | None]
+    #: The trial of choices that it belongs to, from 1. Zero without choices.
+    trial: int

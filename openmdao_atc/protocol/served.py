@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from openmdao_atc.numerics.arrays import Mask, Vector
+from openmdao_atc.numerics.arrays import Mask, Matrix, Vector
 from openmdao_atc.protocol.effort import Effort
 from openmdao_atc.protocol.element import Assessment, Question, Sensitivity, Task
 from openmdao_atc.protocol.network import Penalty
@@ -28,6 +28,10 @@ class Occasion:
     upper: Vector
     #: It belongs to a side study, which no recorder sees.
     is_aside: bool
+    #: The run won't go on from its answer.
+    is_probe: bool
+    #: The next request may go to another process, which is to know all that this one does.
+    may_pause: bool
     #: The most runs of any one code, and what to call after each.
     runs_left: int | None
     on_run: Callable[[], None]
@@ -61,6 +65,14 @@ class Alternative:
     is_neighbour: bool
 
 
+@dataclass(frozen=True)
+class Ending:
+    status: str
+    rounds: int
+    #: The targets, the responses and the multipliers, as rows. NaN where there is no link.
+    sheet: Matrix
+
+
 class Served(Protocol):
     """Its analysis may raise `AnalysisFailure`, and a request that it refuses `LinkError`."""
 
@@ -89,7 +101,8 @@ class Served(Protocol):
     def evaluate(self, inputs: Vector, is_interim: bool) -> tuple[TeamAnswer, bool]:
         """And whether its variables are still those that the design was stored with."""
 
-    def start(self, inputs: Vector, is_linked: Mask) -> Opening: ...
+    def start(self, inputs: Vector, is_linked: Mask, resumed: str) -> Opening:
+        """With a token, an earlier process has had this request and has come to that design."""
 
     def solve(self, task: Task) -> Answered: ...
 
@@ -100,3 +113,6 @@ class Served(Protocol):
         self, penalty: Penalty, refused: list[str], objective_reference: float
     ) -> Alternative | None:
         """A design with other choices than its own, and than those of the refused ones."""
+
+    def end(self, ending: Ending) -> None:
+        """Its problem is at the final design."""

@@ -7,7 +7,8 @@ import json
 import math
 import re
 from dataclasses import dataclass
-from typing import IO, Any, NoReturn, Protocol
+from itertools import pairwise
+from typing import IO, Any, NoReturn, Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,13 @@ MOST_BYTES = 2**26
 MOST_TEXT = 500
 # What OpenMDAO allows, and the dots of a path.
 _NAME = r"(?!\s)[^*?!\[\]]+(?<!\s)"
+# The fields that have a number per entry of the inputs, the outputs or both.
+_OVER_PORTS = (
+    *("inputs", "outputs", "lower", "upper", "linked", "scales", "origins", "descent"),
+    *("targets", "responses", "multipliers", "weights", "slope_weights"),
+)
+
+Fields: TypeAlias = dict[str, Any]
 
 
 class WireError(Exception):
@@ -177,15 +185,16 @@ class Interface:
     has_objective: bool
     #: What it answers besides `describe` and `solve`.
     offers: frozenset[str]
+    #: Names the folders through which it, or a team within it, answers. Empty if there is none.
+    exchange: str = ""
 
     @classmethod
     def read(cls, reply: Message) -> "Interface":
         inputs, outputs = (
             list(map(Port.read, reply.items(k, dict))) for k in ("inputs", "outputs")
         )
-        return cls(
-            inputs, outputs, reply.flag("has_objective"), frozenset(reply.items("offers", str))
-        )
+        offers = frozenset(reply.items("offers", str))
+        return cls(inputs, outputs, reply.flag("has_objective"), offers, reply.text("exchange"))
 
     @property
     def input_size(self) -> int:
@@ -199,12 +208,42 @@ class Interface:
         """Of the inputs and then the outputs."""
         return join(getattr(port, field) for port in self.inputs + self.outputs)
 
+    @property
+    def units(self) -> dict[str, str | None]:
+        return {port.name: port.units for port in self.inputs + self.outputs}
+
+    def by_name(self, fields: Fields) -> Fields:
+        """For a reader: each vector over the inputs or the outputs is split by their names."""
+
+        def named(key: str, value: Any) -> Any:
+            for ports in (
+                [self.outputs] if key == "outputs" else [self.inputs + self.outputs, self.inputs]
+            ):
+                ends = np.cumsum([0, *(port.value.size for port in ports)])
+                if key in _OVER_PORTS and isinstance(value, list) and len(value) == ends[-1]:
+                    parts = (value[start:end] for start, end in pairwise(ends))
+                    return {p.name: own if own[1:] else own[0] for p, own in zip(ports, parts)}
+            return value
+
+        return {key: named(key, value) for key, value in fields.items()}
+
+    def joined(self, fields: Fields) -> Fields:
+        """The inverse."""
+
+        def flat(named: Fields) -> list[Any]:
+            parts = (named[p.name] for p in self.inputs + self.outputs if p.name in named)
+            return [each for own in parts for each in (own if isinstance(own, list) else [own])]
+
+        return {key: flat(own) if isinstance(own, dict) else own for key, own in fields.items()}
+
 
 class Channel(Protocol):
     """Lines to a private element and back. `receive` raises `WireError` where none comes."""
 
     #: After `abort`: the runs that the element had told of, for the request that it was at.
     unanswered_runs: int
+    #: The team's `om.Problem`, if that is in this process and has been set up.
+    problem: Any
 
     def open(self) -> None:
         """Start the element, unless it is running. This doesn't wait."""

@@ -33,6 +33,8 @@ class LineChart:
     y_ticks: list[tuple[float, str]]
     tol_y: float | None
     lines: list[Polyline]
+    #: Where each trial begins.
+    trials: Vector
 
 
 def line_chart(plot: Lines) -> LineChart | None:
@@ -64,6 +66,7 @@ def line_chart(plot: Lines) -> LineChart | None:
         y_ticks=list(zip(y(ticks), labels)),
         tol_y=None if plot.tol is None else float(y(np.log10(plot.tol))),
         lines=[_polyline(x(plot.rounds), y(own)) for own in heights],
+        trials=np.maximum(x(plot.trials - 0.5), LEFT),
     )
 
 

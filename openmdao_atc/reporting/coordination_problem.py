@@ -49,6 +49,10 @@ class Party(om.ExplicitComponent):
             self.add_output(name, **keywords)
 
 
+class PrivateParty(Party):
+    """A team. The N2 shows the name of this class."""
+
+
 class CoordinationProblem:
     def __init__(self, plan: Plan, parent: om.Problem) -> None:
         network, structure = plan.linkage.network, plan.model.structure
@@ -61,6 +65,9 @@ class CoordinationProblem:
         taken = {"coordinator", *dir(model)}
         for e, name in enumerate(plan.layout.names):
             self._parties[e] = _Ports(legal_name(name, taken, system=True))
+            if name in plan.private:
+                self._parties[e].outputs["private"] = {"desc": "A team, which shows only its links"}
+                self._parties[e].taken.add("private")
             self._flow("solves", e, [], e, np.array([e]), desc=as_text(f"Solves of {name}"))
 
         grouped = defaultdict(list)
@@ -73,8 +80,9 @@ class CoordinationProblem:
                 network, np.array(rows), units=variable.units, desc=as_text(variable.description)
             )
 
-        for ports in self._parties.values():
-            model.add_subsystem(ports.name, Party(ports))
+        for e, ports in self._parties.items():
+            kind = PrivateParty if e != COORDINATOR and plan.names[e] in plan.private else Party
+            model.add_subsystem(ports.name, kind(ports))
         self.problem.driver.recording_options.set(includes=["*"], record_inputs=False)
         self.problem.setup(parent=parent, derivatives=False)
         self.problem.final_setup()

@@ -82,7 +82,13 @@ class ElementHistory(Record):
     parent : str or None
         Its parent in the hierarchy, under ATCDriver.
     components, variables, constraints : int
-        How many it has. Its variables are design variables and copies.
+        How many it has. Its variables are design variables and copies. A private element's own are
+        not among them.
+    is_private : bool
+        Whether it is a `PrivateElement`.
+    objective : ndarray
+        Per round, its share of the objective. A team's is its objective as its own driver sees it,
+        with its scaler. NaN in a recording of format 1, 2 or 3.
     evaluations, gradients, solves, seconds : ndarray
         Per round, its analyses, linearizations, subproblem solves and time since the run began.
     linear_solves, products : ndarray
@@ -104,6 +110,8 @@ class ElementHistory(Record):
     linear_solves: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
     products: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
     runs: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
+    objective: Vector = field(repr=False, default_factory=lambda: np.zeros(0))
+    is_private: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +201,8 @@ class Course(Record):
     elements: dict[str, ElementHistory] = field(repr=False)
     choices: dict[str, ChoiceHistory] = field(repr=False, default_factory=dict)
     is_maximized: bool = field(repr=False, default=False)
+    trials: Vector = field(repr=False, default_factory=lambda: np.zeros(0, int))
+    is_start_feasible: bool | None = field(repr=False, default=None)
     start_objective: float | None = field(repr=False, default=None)
     final_objective: float | None = field(repr=False, default=None)
     design_variables: dict[str, FinalValues] = field(repr=False, default_factory=dict)

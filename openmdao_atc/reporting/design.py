@@ -39,12 +39,29 @@ def describe_design(
             factor = run.state.meaning.objective_factor / run.units.scales.objective
             order = np.unique(design.entries, return_inverse=True)[1]
             multipliers = factor * found.bounds[order], factor * found.constraints
+    described = plain_design(structure, (start, values, solved), tolerances, multipliers)
+    return described | {
+        "objective": np.array([start_objective, objective]),
+        "is_start_feasible": run.is_start_feasible if run else None,
+    }
+
+
+def plain_design(
+    structure: Structure,
+    entries: tuple[Vector, Vector, Vector],
+    tolerances: tuple[Vector, Vector],
+    multipliers: tuple[Vector, Vector],
+) -> dict[str, Any]:
+    """From the model's entries at the start, in the end, and as solved there.
+
+    The pairs are for the design variables and for the constraints.
+    """
+    (start, values, solved), design, constraints = entries, structure.design, structure.constraints
 
     def option(entries: Vector, choice: Choice) -> float | str | None:
         return choice.plain(int(np.abs(choice.values - entries[choice.entry]).argmin()))
 
     return {
-        "objective": np.array([start_objective, objective]),
         "variables": _plain(
             structure, design, values, tolerances[0], multipliers[0], starts=start[design.entries]
         ),
@@ -83,6 +100,7 @@ def read_design(stored: dict[str, Any]) -> dict[str, Any]:
     return {
         "start_objective": first,
         "final_objective": last,
+        "is_start_feasible": stored.get("is_start_feasible"),
         "design_variables": _by_name(stored["variables"], without=stored["choices"]),
         "constraints": _by_name(stored["constraints"], without={}),
     }

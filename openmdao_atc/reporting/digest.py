@@ -1,6 +1,6 @@
 """What the page and the figures both show of a history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Lines:
     series: list[tuple[str, Vector]]
     #: With a tolerance, the axis is logarithmic.
     tol: float | None = None
+    #: The rounds in which a trial of choices begins.
+    trials: Vector = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def plots(history: Course, ranked: list[LinkStanding]) -> dict[str, Lines | Bars
         floor = max(history.tol * 1e-4, 1e-20)
         raised = [(name, np.maximum(finite(values), floor)) for name, values in series]
         label = f"scaled as tol is; below {floor:.0e} drawn at {floor:.0e}"
-        return Lines(title, label, history.rounds, raised, max(history.tol, floor))
+        return Lines(title, label, history.rounds, raised, max(history.tol, floor), history.trials)
 
     def costs(title: str, key: str) -> Bars:
         bars = [(e.name, total(finite(getattr(e, key)))) for e in history.elements.values()]
@@ -111,6 +113,7 @@ def plots(history: Course, ranked: list[LinkStanding]) -> dict[str, Lines | Bars
             f"{name} ({units})" if units else name,
             history.rounds,
             [("objective", finite(history.objective))],
+            trials=history.trials,
         ),
         "inconsistency": against_tol(
             "Inconsistency and violation",

@@ -40,6 +40,10 @@ class History(Course):
         By name.
     choices : dict of str to ChoiceHistory
         By the name of the design variable, or of its entry.
+    trials : ndarray
+        With choices, the round in which each trial begins.
+    is_start_feasible : bool or None
+        Whether the start met all constraints, the teams' too. None where that is not known.
     is_maximized : bool
         Whether the objective has a negative scaler.
     start_objective, final_objective : float or None
@@ -91,6 +95,7 @@ def assemble(
     counts = "evaluations", "gradients", "solves", "products", "linear_solves", "runs"
     costs = {key: over_rounds(key, element_count) for key in counts}
     costs["seconds"] = over_rounds("element_seconds", element_count)
+    costs["objective"] = over_rounds("objectives", element_count)
     elements = {
         element["name"]: ElementHistory(
             **element, **{key: values[:, e] for key, values in costs.items()}
@@ -105,6 +110,7 @@ def assemble(
         status=status,
         message=message,
         rounds=over_rounds("number"),
+        trials=over_rounds("number")[np.diff(over_rounds("trial"), prepend=0) != 0],
         **{key: over_rounds(key) for key in ("objective", "inconsistency", "violation", "seconds")},
         links={name: link(name, rows) for name, rows in rows_of.items()},
         elements=elements,

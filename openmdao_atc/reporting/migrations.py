@@ -17,9 +17,13 @@ from openmdao_atc.protocol.snapshot import ElementSnapshot
 
 
 def migrate_round(summary: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 counts no products and no linear solves, and format 2 no runs and no choices."""
+    """Format 1 counts no products and no linear solves, and format 2 no runs and no choices.
+
+    Format 3 has no shares of the objective, and no trials.
+    """
     none = np.zeros(len(summary["evaluations"]), int)
-    return {"products": none, "linear_solves": none, "runs": none, "choices": []} | summary
+    counts = {"products": none, "linear_solves": none, "runs": none}
+    return counts | {"choices": [], "objectives": none + np.nan, "trial": 0} | summary
 
 
 def has_names(checkpoints: list[dict[str, Any]]) -> bool:

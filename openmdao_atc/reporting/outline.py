@@ -39,6 +39,7 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
                 "components": len(structure.paths_of(element.sequence.members)),
                 "variables": element.variables.size,
                 "constraints": element.constraints.size,
+                "is_private": element.is_private,
             }
             for e, element in enumerate(plan.layout.elements)
         ],

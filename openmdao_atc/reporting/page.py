@@ -13,15 +13,19 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from openmdao_atc.reporting import charts, diagram, digest, tables
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.progress import count
-from openmdao_atc.reporting.sheets import target_sheets
+from openmdao_atc.reporting.sheets import Sheet, target_sheets
 
 
-def write_report(history: History, path: Path) -> None:
-    """Write the report on a run to `path`, creating its folder if need be."""
+def write_report(history: History, path: Path, sheet: Sheet | None = None) -> None:
+    """Write the report on a run to `path`, creating its folder if need be.
+
+    With its own `sheet`, it is a team's.
+    """
     standings = digest.standings(history)
-    template = _environment().get_template("page.html")
+    template = _environment().get_template("page.html" if sheet is None else "team.html")
     page = template.render(
         history=history,
+        sheet=sheet,
         is_optimal=history.status == "SUCCESS",
         standings=standings,
         plots=digest.plots(history, standings),

@@ -25,9 +25,10 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
     for e, element in enumerate(plan.layout.elements[:listed]):
         parent = f"  {names[parents[e]]}" if parents and parents[e] >= 0 else ""
         components = plan.model.structure.paths_of(element.sequence.members)
-        sizes = len(components), element.variables.size, element.constraints.size
+        sizes = len(components), element.variables.size
+        constraints = "private" if element.is_private else element.constraints.size
         lines.append(
-            f"  {element.name:<{width}}  {sizes[0]:10}  {sizes[1]:9}  {sizes[2]:11}{parent}"
+            f"  {element.name:<{width}}  {sizes[0]:10}  {sizes[1]:9}  {constraints:>11}{parent}"
         )
     if listed and len(names) > listed:
         lines.append(f"  and {count(len(names) - listed, 'more element')}")

@@ -4,18 +4,15 @@ Each driver case carries one JSON note in its `msg` field, so a case and its not
 whole or not at all. docs/inspecting.md describes the format.
 """
 
-import base64
 import json
 import sqlite3
-import zlib
 from contextlib import closing
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from openmdao_atc.protocol.packing import dumps, loads
 from openmdao_atc.reporting.history import History, assemble
 from openmdao_atc.reporting.migrations import migrate_round
 
@@ -27,7 +24,6 @@ UNFINISHED = {
 }
 
 _SQLITE_HEADER = b"SQLite format 3\0"
-_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
 class RecordingError(ValueError):
@@ -70,7 +66,7 @@ def read_history(path: str | PathLike[str]) -> History:
 
 
 def write_note(**parts: Any) -> str:
-    return json.dumps({KEY: VERSION, **parts}, default=_pack)
+    return dumps({KEY: VERSION, **parts})
 
 
 def read(path: Path, with_checkpoints: bool) -> Recording:
@@ -148,8 +144,8 @@ def _check_header(path: Path) -> None:
 
 def _parse(path: Path, text: str) -> dict[str, Any]:
     try:
-        note: dict[str, Any] = json.loads(text, object_hook=_unpack)
-    except (ValueError, zlib.error) as error:
+        note = loads(text)
+    except ValueError as error:
         raise RecordingError(f"'{path}' is damaged ({error}). Record the run again.") from error
     if note[KEY] > VERSION:
         raise RecordingError(
@@ -157,24 +153,3 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
             "Upgrade openmdao_atc."
         )
     return note
-
-
-def _pack(value: Any) -> Any:
-    """Arrays keep every digit, and take a third of the space of their decimals."""
-    if isinstance(value, np.generic):
-        return value.item()
-    array = np.asarray(value)
-    if array.dtype.kind not in _DTYPES:
-        raise TypeError(
-            f"A method's memory can hold only numbers and arrays, but it has {value!r}."
-        )
-    dtype = _DTYPES[array.dtype.kind]
-    packed = base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
-    return {"__array__": packed, "dtype": dtype, "shape": array.shape}
-
-
-def _unpack(found: dict[str, Any]) -> Any:
-    if not isinstance(found.get("__array__"), str) or found.get("dtype") not in _DTYPES.values():
-        return found
-    raw = zlib.decompress(base64.b64decode(found["__array__"]))
-    return np.frombuffer(raw, found["dtype"]).reshape(found["shape"]).copy()

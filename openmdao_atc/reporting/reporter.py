@@ -19,6 +19,7 @@ from openmdao_atc.reporting.coordination_problem import CoordinationProblem
 from openmdao_atc.reporting.design import describe_design
 from openmdao_atc.reporting.history import History, assemble
 from openmdao_atc.reporting.outline import outline
+from openmdao_atc.reporting.sheets import tell_teams
 
 
 class Reporter:
@@ -139,6 +140,8 @@ class Reporter:
 
     def _conclude(self, verdict: Verdict) -> None:
         self.verdict = verdict
+        if self._plan.teams:
+            tell_teams(self._plan, self.history())
         self._print(progress.verdict_line(verdict, len(self._earlier) + len(self.rounds)))
 
     def _print(self, *lines: str) -> None:

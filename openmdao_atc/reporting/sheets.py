@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.numerics.arrays import Matrix, Vector
 from openmdao_atc.reporting.course import Course, LinkHistory, Record
 
@@ -63,6 +64,18 @@ def target_sheets(history: Course, elements: Iterable[str]) -> dict[str, Sheet]:
             if name in sheets:
                 sheets[name][link.name] = _row(history, link, last, name, own)
     return sheets
+
+
+def tell_teams(plan: Plan, history: Course) -> None:
+    """Each learns the verdict and its own sheet."""
+    sheets = target_sheets(history, plan.private)
+    for e, team in plan.teams.items():
+        numbers: dict[str, Vector] = {}
+        for row in sheets[plan.names[e]].values():
+            columns = np.atleast_1d(row.target, row.response, row.multiplier)
+            if not isinstance(row.target, str):
+                numbers |= dict(zip(row.entries, np.array(columns, float).T))
+        team.conclude(history.status, int(history.rounds.max(initial=0)), numbers)
 
 
 def _last_round(link: LinkHistory, is_maximized: bool) -> Matrix:

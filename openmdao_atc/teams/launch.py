@@ -36,8 +36,11 @@ def _launch(options: Namespace, arguments: list[str]) -> None:
         run_script(script, arguments)
     except Exception:
         traceback.print_exc()
-        sys.exit(1)
+        has_failed = True
+    else:
+        has_failed = streams.is_open
     finally:
         if streams.is_open:
             streams.complain(f"atc_serve: the script ended before it had served. See {log}.")
-    sys.exit(streams.is_open)
+    if has_failed:
+        streams.fail()

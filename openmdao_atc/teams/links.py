@@ -1,6 +1,8 @@
 """The inputs and outputs that a team shows, and where they lie in its model."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,17 @@ def require_names(problem: Any, inputs: Any, outputs: Any) -> None:
     names = [*inputs, *outputs]
     for name in (name for name in names if names.count(name) > 1):
         raise LinkError(f"'{name}' is listed twice among the inputs and outputs. Keep one.")
+
+
+def require_folder(caller: str, folder: Any) -> Path:
+    """Its full path, since a team's model may change the working folder."""
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise TypeError(
+            f"{caller}: folder is {folder!r}, but must be a path like 'exchange/motor'."
+        )
+    if (path := Path(folder).expanduser().resolve()).exists() and not path.is_dir():
+        raise ValueError(f"{caller}: '{folder}' is a file. Name a folder for the exchange.")
+    return path
 
 
 class Links:

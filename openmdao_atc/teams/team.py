@@ -4,7 +4,6 @@ import traceback
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +12,17 @@ from openmdao_atc.errors import (
     ElementFailure,
     LinkError,
     OutOfRuns,
+    Waiting,
     disk_failure,
     probing,
 )
 from openmdao_atc.protocol.element import SLACKENED, Question, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
-from openmdao_atc.protocol.served import Occasion, Served
+from openmdao_atc.protocol.served import Ending, Occasion, Served
 from openmdao_atc.protocol.snapshot import TeamAnswer
-from openmdao_atc.protocol.wire import MOST_TEXT, Message, WireError, decode, encode
+from openmdao_atc.protocol.wire import MOST_TEXT, Fields, Message, WireError, decode, encode
 from openmdao_atc.teams.streams import LOG
 
-Fields = dict[str, Any]
 # Stands for infinity, which JSON lacks.
 _HUGE = 1e30
 
@@ -41,6 +40,7 @@ class Team:
             "solve": self._solve,
             "check": self._check,
             "choose": self._choose,
+            "end": self._end,
         }
 
     @property
@@ -57,6 +57,10 @@ class Team:
             fields = _error(str(error))
         except OutOfRuns:
             fields = {"out_of_runs": True}
+        except Waiting as waiting:
+            with suppress(OSError), self.log.open("a") as log:
+                print(waiting, file=log)
+            fields = {"is_waiting": True}
         except Exception as error:
             fields = self._failure(error)
         return encode(**fields, runs=max(self._served.runs - before, 0))
@@ -66,7 +70,7 @@ class Team:
             return self._served.describe()
         if verb not in self._verbs:
             raise WireError(f"the field 'ask' must be one of describe, {', '.join(self._verbs)}")
-        if verb not in ("evaluate", "start") and not self._served.effort:
+        if verb not in ("evaluate", "start", "end") and not self._served.effort:
             raise WireError("'solve', 'check' and 'choose' must follow a 'start'")
         manner = probing() if request.flag("is_probe") else nullcontext()
         with self._served.attending(self._occasion(request)), manner:
@@ -99,6 +103,8 @@ class Team:
             lower=request.numbers("lower", served.sizes[0], -np.inf),
             upper=request.numbers("upper", served.sizes[0], np.inf),
             is_aside=request.flag("is_aside") or request.flag("is_probe"),
+            is_probe=request.flag("is_probe"),
+            may_pause=request.flag("may_pause"),
             runs_left=request.count("runs_left") if request.has("runs_left") else None,
             on_run=tell,
         )
@@ -117,7 +123,7 @@ class Team:
             request.numbers("linked", size, 1.0) != 0,
         )
         self._counts = 0, 0
-        opening = self._served.start(inputs, is_linked)
+        opening = self._served.start(inputs, is_linked, request.token("resume"))
         return self._fields(opening.answer) | {
             "fixed_violation": min(opening.fixed_violation, _HUGE),
             "scales": opening.scales,
@@ -140,7 +146,7 @@ class Team:
         if told := solved.sensitivity:
             fields |= {"block": told.block, "slopes": told.slopes, "reactions": told.reactions}
             fields |= {"shift": told.shift, "change": told.change, "diagonal": told.diagonal}
-            fields |= {"violation_cost": told.violation_cost, "curvature": told.curvature}
+            fields |= {"violation_cost": told.violation_cost, "curvature": _finite(told.curvature)}
             fields |= {"margin_lower": told.lower, "margin_upper": told.upper}
         return fields
 
@@ -172,6 +178,7 @@ class Team:
             "optimality": _finite(found.optimality),
             "doubt": min(found.error_bound, _HUGE),
             "has_conflict": found.has_conflict,
+            "trusts_others": not found.is_checked,
             **convexity,
         }
 
@@ -181,6 +188,18 @@ class Team:
             return {"has_none": True}
         offer = {"change": _finite(found.change), "is_neighbour": found.is_neighbour}
         return self._fields(found.answer) | offer
+
+    def _end(self, request: Message) -> Fields:
+        count, size = self._served.sizes
+        if request.has("inputs"):
+            with suppress(AnalysisFailure, OutOfRuns):  # It is still to learn the verdict.
+                self._served.evaluate(request.numbers("inputs", count), is_interim=False)
+        sheet = [
+            request.numbers(key, size, np.nan) for key in ("targets", "responses", "multipliers")
+        ]
+        status = request.text("status", "[A-Z_]{1,30}")
+        self._served.end(Ending(status, request.count("rounds"), np.array(sheet)))
+        return {}
 
     def _penalty(self, request: Message) -> Penalty:
         _, size = self._served.sizes

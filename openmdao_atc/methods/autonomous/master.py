@@ -13,7 +13,7 @@ from openmdao_atc.nlp.eqp import Quadratic
 from openmdao_atc.nlp.hessians.curvature import Curvature
 from openmdao_atc.nlp.qp import QP
 from openmdao_atc.nlp.sqp.state import expected_length
-from openmdao_atc.nlp.sqp.step import elastic_penalty, elastic_step
+from openmdao_atc.nlp.sqp.step import ElasticStep, elastic_penalty, elastic_step
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, join, largest
 from openmdao_atc.numerics.triplets import Triplets
 
@@ -39,6 +39,7 @@ class MasterStep:
     own_decrease: float
     #: It can hardly narrow the gaps.
     is_hopeless: bool
+    qp: ElasticStep
 
 
 class Master:
@@ -56,8 +57,12 @@ class Master:
         slots: list[Indices],
         scales: Vector,
         objective_scale: float,
+        outside: tuple[Vector, Vector],
     ) -> None:
+        """`outside` has a further slope and curvature per value, which are not yet scaled."""
         self._links, self._gaps = links, gaps
+        self._pull = outside[0] * scales / objective_scale
+        self._stiffness = outside[1] * scales**2 / objective_scale
         of_slots, of_margins, curvatures, mode_slopes, lower, upper = [], [], [], [], [], []
         for model, own in zip(models, slots):
             moves, curvature = model.modes
@@ -116,6 +121,7 @@ class Master:
         )
         change = self._change + self.slopes @ (move[:slots] - self._shift)
         change += amplitudes @ (self._mode_slopes + 0.5 * self._curvatures * amplitudes)
+        change += move @ (self._pull + 0.5 * self._stiffness * move)
         return MasterStep(
             move=move,
             multipliers=multipliers,
@@ -124,6 +130,7 @@ class Master:
             gaps=self._gaps + self._links @ move,
             own_decrease=self._own_decrease,
             is_hopeless=found.is_hopeless,
+            qp=found,
         )
 
     def _pose(
@@ -143,13 +150,12 @@ class Master:
             (rows, size, self._of_slots.scaled(-1.0)),
             (rows + slots, size, self._of_margins),
         ]
-        true = np.r_[damping * (np.arange(size) < slots), self._curvatures, np.ones(rows)]
+        of_moves = damping * (np.arange(size) < slots) + self._stiffness
+        true = np.r_[of_moves, self._curvatures, np.ones(rows)]
         convex = Triplets.diagonal(np.maximum(true, 0.0))
         others = np.r_[np.full(modes, np.inf), np.full(rows, _MOST_STABILIZED * give)]
         qp = QP(
-            gradient=np.r_[
-                self.slopes, np.zeros(size - slots), self._mode_slopes, give * multipliers
-            ],
+            gradient=np.r_[self.slopes, self._pull[slots:], self._mode_slopes, give * multipliers],
             hessian=convex,
             matrix=Triplets.placed(parts, (rows + slots + margins, true.size)),
             lower=np.r_[-self._gaps, self._shift, self._lower],

@@ -12,6 +12,7 @@ from openmdao_atc.nlp.sqp.step import OF_CURVATURE
 from openmdao_atc.numerics.arrays import Vector, join, largest, peaks
 from openmdao_atc.numerics.triplets import Triplets
 from openmdao_atc.protocol.element import Description
+from openmdao_atc.protocol.network import Outside
 from openmdao_atc.scaling.variables import OF_CONTEXT
 
 # Near agreement, the radius is at least this many times the gaps. Closing them within a smaller one
@@ -66,26 +67,57 @@ class Poser:
         wanted = OF_CONTEXT * np.maximum(felt[subjects], state.unopposed)
         return np.min([wanted, self.largest_scales, _RISE * state.scales], axis=0)
 
+    def step(
+        self,
+        state: MasterState,
+        iterate: Iterate,
+        multipliers: Vector,
+        outside: Outside,
+        radius: float,
+    ) -> MasterStep | None:
+        """The master problem's, from the links' last multipliers."""
+        scales, scale, values = state.scales, state.objective_scale, iterate.values
+        gaps, last = self._scaled(state, iterate, multipliers)
+        penalty = outside.penalty
+        of_outside = (
+            outside.spread(penalty.gradient(values[outside.positions]), values.size),
+            outside.spread(2 * penalty.weights**2, values.size),
+        )
+        master = Master(
+            self._matrix, gaps, iterate.models, self._network.slots, scales, scale, of_outside
+        )
+        return master.solve(
+            bounds=((self._lower - values) / scales, (self._upper - values) / scales),
+            box=self._box(values / scales, radius),
+            damping=proximal_term(master.slopes, state.slope, radius, float(abs(last) @ abs(gaps))),
+            multipliers=last,
+            length=state.length,
+        )
+
+    def _scaled(
+        self, state: MasterState, iterate: Iterate, multipliers: Vector
+    ) -> tuple[Vector, Vector]:
+        """The links' gaps, and those multipliers."""
+        of_rows = state.scales[self._network.responses]
+        return iterate.violations[
+            : of_rows.size
+        ] / of_rows, multipliers * of_rows / state.objective_scale
+
     def pose(
-        self, state: MasterState, iterate: Iterate, multipliers: Vector, noise: float
+        self,
+        state: MasterState,
+        iterate: Iterate,
+        multipliers: Vector,
+        outside: Outside,
+        noise: float,
     ) -> tuple[Vector, float]:
         """From the links' last multipliers. Returns the next, and what may still be gained."""
         scales, scale = state.scales, state.objective_scale
         of_rows = scales[self._network.responses]
-        gaps, last = iterate.violations[: of_rows.size] / of_rows, multipliers * of_rows / scale
+        gaps, last = self._scaled(state, iterate, multipliers)
         if state.rejections < 2:
             state.radius = max(state.radius, min(_OVER_GAPS * largest(gaps), FAR))
-        master = Master(self._matrix, gaps, iterate.models, self._network.slots, scales, scale)
-        step = master.solve(
-            bounds=(
-                (self._lower - iterate.values) / scales,
-                (self._upper - iterate.values) / scales,
-            ),
-            box=self._box(state, iterate.values),
-            damping=proximal_term(master.slopes, state.slope, state.radius, abs(last) @ abs(gaps)),
-            multipliers=last,
-            length=state.length,
-        )
+        step = self.step(state, iterate, multipliers, outside, state.radius)
         if not step:  # The elements go on from where they stand.
             state.targets, state.prediction = iterate.values, None
             return multipliers, np.inf
@@ -116,11 +148,11 @@ class Poser:
         state.slot_multipliers = of_slots * units
         return multipliers
 
-    def _box(self, state: MasterState, values: Vector) -> tuple[Vector, Vector]:
-        """The trust region. The free values enter only linearly, and need none."""
+    def _box(self, values: Vector, radius: float) -> tuple[Vector, Vector]:
+        """The trust region about these scaled values. The free ones need none."""
         up = np.full(values.size, np.inf)
-        up[self._slots] = state.radius
-        shorter = np.minimum(up, toward_zero(values / state.scales))
+        up[self._slots] = radius
+        shorter = np.minimum(up, toward_zero(values))
         return -np.where((self._lower > 0) & np.isfinite(up), shorter, up), up
 
     def _rescale(self, state: MasterState, iterate: Iterate, gap: float) -> None:
@@ -134,6 +166,7 @@ class Poser:
         models = list(zip(iterate.models, self._network.slots))
         curvature, last = max(model.curvature for model in iterate.models), state.objective_scale
         state.wanted_scale = max(
+            state.least_scale,
             largest(state.slot_multipliers * scales[self._slots]),
             *(
                 largest(model.slopes[: own.size] * scales[own])

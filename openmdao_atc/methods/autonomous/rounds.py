@@ -83,15 +83,19 @@ class AutonomousRounds(LinkRounds):
         self._acceptance().judge(trial, is_stiffened)
         if progress.iterate and self._has_broken_down():
             self._start_over(progress.iterate)
-        elif progress.iterate:
+        self._pose()
+        self.method.update(state)
+
+    def _pose(self) -> None:
+        state, progress = self.state, self.progress
+        if progress.iterate:
             state.multipliers, gain = self._poser.pose(
-                progress, progress.iterate, state.multipliers, self.noise()
+                progress, progress.iterate, state.multipliers, self.outside, self.noise()
             )
             # More is to be gained beyond a radius that holds the step.
             is_held = progress.length > AT_RADIUS * progress.radius and gain > self.noise()
             self._gain = gain / min(progress.radius, 1.0) if is_held else gain
         self._show_weights()
-        self.method.update(state)
 
     def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
@@ -234,7 +238,7 @@ class AutonomousRounds(LinkRounds):
         costs = [reply.sensitivity.violation_cost for reply in self.replies if reply.sensitivity]
         return Iterate(
             values=state.values.copy(),
-            objective=state.objective + sum(costs),
+            objective=state.objective + sum(costs) + self.outside.value(state.values),
             violations=np.r_[state.inconsistency, [reply.infeasibility for reply in self.replies]],
             models=[self._model(e, task) for e, task in enumerate(tasks)],
         )

@@ -58,6 +58,8 @@ class MasterState:
     filter: Filter
     #: What that scale is on its way to.
     wanted_scale: float = np.inf
+    #: In a team's own coordination, what the level above calls for.
+    least_scale: float = 0.0
     #: The last answers that were accepted. Without a prediction, the next ones will be.
     iterate: Iterate | None = None
     prediction: Prediction | None = None

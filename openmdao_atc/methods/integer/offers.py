@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from openmdao_atc.methods.integer.catalogue import Design, Trial
+from openmdao_atc.numerics.arrays import Vector
 from openmdao_atc.protocol.choices import Offer
 from openmdao_atc.protocol.element import TeamElement
 from openmdao_atc.protocol.executor import Executor
-from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.network import Network, Penalty
 
 # In the objective's scale, the penalty's curvature while a team searches. Without it, its links
 # run to their bounds. Where the links conflict it is stiffer, so that an offer closes the gap.
@@ -22,6 +23,15 @@ _STIFFNESS, _PRESSING = 1.0, 100.0
 _LEAST_LINK_SCALE = 0.5
 # The most offers of one team that are no neighbours and fail. It might list its whole catalogue.
 _FURTHER_OFF = 12
+
+
+def offer_penalty(
+    network: Network, element: int, values: Vector, multipliers: Vector, stiffness: float
+) -> Penalty:
+    """What that team searches its choices under."""
+    scales = np.maximum(np.abs(values[network.responses]), _LEAST_LINK_SCALE)
+    weights = np.sqrt(stiffness / 2) / scales
+    return network.penalty(network.slots[element], values, multipliers, weights)
 
 
 @dataclass
@@ -102,14 +112,11 @@ class Offers:
 
     def _collect(self, base: Design, objective_reference: float) -> None:
         """Ask each team for its next offer."""
-        network, values = self._network, base.values
         stiffness = objective_reference * (_PRESSING if base.infeasibility else _STIFFNESS)
-        scales = np.maximum(np.abs(values[network.responses]), _LEAST_LINK_SCALE)
-        weights = np.sqrt(stiffness / 2) / scales
         asked = {
             e: (
                 snapshot,
-                network.penalty(network.slots[e], values, base.multipliers, weights),
+                offer_penalty(self._network, e, base.values, base.multipliers, stiffness),
                 own.refused,
                 objective_reference,
             )

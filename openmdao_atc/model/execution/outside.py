@@ -45,6 +45,7 @@ class OutsideLoop:
                         stack.enter_context(replaced(system, name, self._step(system, name, flag)))
             for team in self._teams:
                 stack.enter_context(replaced(team, "is_interim", lambda: not self.runs_after))
+                stack.enter_context(replaced(team, "is_in_run", True))
             yield
 
     def _step(self, system: System, name: str, flag: str) -> Any:

@@ -1,44 +1,45 @@
 """Put a problem's values back after a side study, and those of its private elements too."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Protocol, runtime_checkable
 
 import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.recorders.recording_manager import _get_all_requesters
 
-from openmdao_atc.model.hooks.opaque import Opaque
+from openmdao_atc.model.hooks.opaque import Opaque, teams_of
 from openmdao_atc.model.hooks.replacing import replaced
 
 
-@runtime_checkable
-class _HoldsProblem(Protocol):
-    """The channel to a team in this process."""
-
-    problem: om.Problem | None
+def mark(problem: om.Problem) -> Callable[[], None]:
+    """What puts its present values back."""
+    stack = ExitStack()
+    for own in _with_teams(problem):
+        model = own.model
+        for vector in (model._outputs, model._inputs, model._residuals):
+            stack.callback(vector.set_val, vector.asarray(copy=True))
+        for system in model.system_iter(typ=Component):
+            for side in system._var_discrete.values():
+                for meta in side.values():
+                    stack.callback(meta.update, val=meta["val"])
+            if isinstance(system, Opaque):
+                stack.callback(system.mark())
+    return stack.close
 
 
 @contextmanager
 def kept(problem: om.Problem) -> Iterator[None]:
-    with ExitStack() as stack:
-        for own in (problem, *_problems_of_teams(problem)):
-            model = own.model
-            for vector in (model._outputs, model._inputs, model._residuals):
-                stack.callback(vector.set_val, vector.asarray(copy=True))
-            for system in model.system_iter(typ=Component):
-                for side in system._var_discrete.values():
-                    for meta in side.values():
-                        stack.callback(meta.update, val=meta["val"])
-                if isinstance(system, Opaque):
-                    stack.enter_context(system.kept())
+    go_back = mark(problem)
+    try:
         yield
+    finally:
+        go_back()
 
 
 @contextmanager
 def teams_unrecorded(problem: om.Problem) -> Iterator[None]:
     with ExitStack() as stack:
-        for element in problem.model.system_iter(typ=Opaque):
+        for element in teams_of(problem):
             stack.enter_context(replaced(element.session, "is_aside", True))
         yield
 
@@ -51,7 +52,9 @@ def unrecorded(problem: om.Problem) -> Iterator[None]:
         yield
 
 
-def _problems_of_teams(problem: om.Problem) -> Iterator[om.Problem]:
-    for element in problem.model.system_iter(typ=Opaque):
-        if isinstance(channel := element.session.channel, _HoldsProblem) and channel.problem:
-            yield channel.problem
+def _with_teams(problem: om.Problem) -> Iterator[om.Problem]:
+    """And those of its teams in this process, to any depth."""
+    yield problem
+    for team in teams_of(problem):
+        if own := team.session.problem:
+            yield from _with_teams(own)

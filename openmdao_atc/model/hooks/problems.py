@@ -136,6 +136,10 @@ def register_default_report(
         reports_system._default_reports.append(name)
 
 
+def has_report(problem: om.Problem, name: str) -> bool:
+    return name in problem._reports
+
+
 def silence(problem: om.Problem) -> None:
     """Drop the problem's recorders and reports: another rank writes the same files."""
     for requester in _get_all_requesters(problem):
