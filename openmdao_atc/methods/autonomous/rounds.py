@@ -28,7 +28,9 @@ _ACCURACY = 0.1
 # conflict is suspected.
 _MOST_REJECTIONS, _MOST_HOPELESS = 8, 2
 # How often the rounds start over, and the growth of the objective's scale that calls for it.
-_RESTARTS, _DIVERGED = 1, 1e4
+_RESTARTS, _DIVERGED = 2, 1e4
+# Ranks answers: what a unit of infeasibility costs, in the objective's first scale.
+_INFEASIBILITY_COST = 1.0
 # In multiples of `tol`, a violation and a rise of the objective that count as none. An optimizer's
 # last digits vary by so much.
 _SLIGHT_VIOLATION, _SLIGHT_RISE = 0.01, 0.1
@@ -81,8 +83,9 @@ class AutonomousRounds(LinkRounds):
         is_stiffened = ~progress.is_fitted(state.network.slots)
         is_stiffened[state.network.free] = False
         self._acceptance().judge(trial, is_stiffened)
-        if progress.iterate and self._has_broken_down():
-            self._start_over(progress.iterate)
+        self._note_best()
+        if self._has_broken_down():
+            self._start_over()
         self._pose()
         self.method.update(state)
 
@@ -100,9 +103,18 @@ class AutonomousRounds(LinkRounds):
     def is_stuck(self, standing: Standing, is_infeasible: bool, tolerance_factor: float) -> bool:
         objective = self.state.objective + self.state.meaning.constant
         self._stall.note(objective, np.array([standing.infeasibility]))
+        has_stalled = self._stall.has_stalled(tolerance_factor, np.ones(1), self.noise())
+        if (
+            has_stalled
+            and is_infeasible
+            and self._may_start_over()
+            and not self.progress.hopeless_steps
+        ):
+            self._start_over()
+            return False
         return (
             super().is_stuck(standing, is_infeasible, tolerance_factor)
-            or self._stall.has_stalled(tolerance_factor, np.ones(1), self.noise())
+            or has_stalled
             or self.progress.rejections >= _MOST_REJECTIONS
         )
 
@@ -190,19 +202,31 @@ class AutonomousRounds(LinkRounds):
         may_conflict = self.standing().offset > NEAR or progress.hopeless_steps
         growth = progress.objective_scale / max(first, abs(self.state.objective))
         has_diverged = growth > (_DIVERGED**2 if may_conflict else _DIVERGED)
-        return progress.restarts < _RESTARTS and (
-            has_diverged or progress.rejections >= _MOST_REJECTIONS
-        )
+        return self._may_start_over() and (has_diverged or progress.rejections >= _MOST_REJECTIONS)
 
-    def _start_over(self, iterate: Iterate) -> None:
-        """From the last answers that were accepted, with nothing else that has been learned."""
+    def _note_best(self) -> None:
+        progress = self.progress
+        if progress.iterate and not progress.rejections:
+            cost = _INFEASIBILITY_COST * self.state.meaning.objective_scale
+            merit = self.state.objective + cost * self.standing().infeasibility
+            if not (progress.best and progress.best[0] <= merit):
+                progress.best = merit, progress.iterate.values
+
+    def _may_start_over(self) -> bool:
+        return self.progress.restarts < _RESTARTS and bool(self.progress.best)
+
+    def _start_over(self) -> None:
+        """From the best answers, with nothing else that has been learned."""
         state, last = self.state, self.progress
+        assert last.best
         state.multipliers = 0 * state.multipliers
         self.progress = MasterState(
-            targets=iterate.values,
+            targets=last.best[1],
             slot_multipliers=0 * last.slot_multipliers,
-            scales=last.scales,
-            objective_scale=self.objective_reference(),
+            scales=self._poser.scales(last.best[1], 0 * last.scales),
+            objective_scale=objective_reference(
+                last.best[0] + state.meaning.constant, state.meaning.objective_scale
+            ),
             filter=Filter.empty(last.filter.signed_violations.shape[1]),
             restarts=last.restarts + 1,
         )

@@ -78,6 +78,8 @@ class MasterState:
     rejections: int = 0
     hopeless_steps: int = 0
     restarts: int = 0
+    #: The least merit of any accepted answers, and their values. The filter is not monotone.
+    best: tuple[float, Vector] | None = None
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "MasterState":
