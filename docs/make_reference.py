@@ -21,6 +21,7 @@ from openmdao_atc import (
 from openmdao_atc.reporting.course import ChoiceHistory, ElementHistory, FinalValues, LinkHistory
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.sheets import TargetRow
+from openmdao_atc.teams.result import TeamResult
 from openmdao_atc.verification.check import Verification
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -110,6 +111,7 @@ def render() -> str:
         *record(methods.State),
         *call(PrivateElement),
         *call(serve),
+        *record(TeamResult),
         *call(verify),
         *record(Verification),
         *call(read_history),

@@ -26,11 +26,6 @@ class Legend:
     #: A digest of all bounds and limits.
     limits: str
 
-    @classmethod
-    def for_plan(cls, plan: Plan, scales: Scales) -> "Legend":
-        own = _picked(scales, scaled_entries(plan), slice(None))
-        return cls(names_of(plan), own, limits_digest(plan))
-
     def scales_for(self, plan: Plan) -> Scales | None:
         """None if the plan has other variables or functions."""
         names = names_of(plan)
@@ -132,9 +127,11 @@ def plain(checkpoint: Checkpoint) -> dict[str, Any]:
 
 def take_checkpoint(run: Run, method: Method, is_first: bool) -> Checkpoint:
     """Unless it `is_first`, it holds only what the earlier ones lack. All ranks take part."""
-    state = run.state
+    plan, state, legend = run.plan, run.state, None
     elements = run.rounds.snapshots(Detail.WHOLE if is_first else Detail.INCREMENT)
-    legend = Legend.for_plan(run.plan, run.start.natural.scales) if is_first else None
+    if is_first:
+        scales = _picked(run.start.natural.scales, scaled_entries(plan), slice(None))
+        legend = Legend(names_of(plan), scales, limits_digest(plan))
     return Checkpoint(
         round=state.round,
         method=method.name,

@@ -147,12 +147,12 @@ class LinkCurvature:
         agreed = network.with_nearest_free_values(values)
         gaps = network.matrix @ agreed
         merit = sum(reply.objective for reply in replies) + state.multipliers @ gaps
-        weights = np.sqrt(_STRICTER) * self._run.rounds.probe_weights()
-        merit += np.sum((weights * gaps) ** 2)
+        weights = np.sqrt(_STRICTER / _STIFFER) * self._weights
+        merit += np.sum((weights[network.responses] * gaps) ** 2)
         # In a team, the links to the outside stay where they are. The level above tests them.
         outside = self._run.rounds.outside
-        held = np.sqrt(_STRICTER / _STIFFER) * self._weights[outside.positions]
-        merit += replace(outside.penalty, weights=held).value(agreed[outside.positions])
+        held = replace(outside.penalty, weights=weights[outside.positions])
+        merit += held.value(agreed[outside.positions])
         return _Probe(replies, float(merit), slopes)
 
     def _hessian(self, base: _Probe) -> Triplets:

@@ -24,7 +24,7 @@ from openmdao_atc.verification.messages import listing
 _RESOLVED = 3.0
 # A link keeps this share of its first scale, or one whose terms all vanish could never agree.
 _OF_FIRST_SCALE = 1e-3
-# The most curvature of the check's penalty, in references per scale squared.
+# The curvature of the check's penalty, in references per scale or radius squared.
 _STIFFEST = 10.0
 # The relative error of a multiplier.
 _ROUNDING = 100 * np.finfo(float).eps
@@ -127,6 +127,9 @@ class _Parts:
             self._slope_weights = np.minimum(
                 self._slope_weights, of_subjects[network.value_subjects]
             )
+        # Over wide steps, a weak one would leave a concave element no way to pass.
+        self._least_weights = np.sqrt(_STIFFEST * self._reference / 2) / self._ranges
+        self._weights = np.maximum(self._weights, self._least_weights)
         # The elements share half of the gain that may remain, and the links have the rest.
         self._share = 0.5 / len(run.plan.names)
 
@@ -261,7 +264,7 @@ class _Parts:
         hints = [0 * own.responses if own.descent is None else own.descent for own in found]
         test = LinkCurvature(
             self._run,
-            self._per_value(self._run.rounds.probe_weights()),
+            np.maximum(self._per_value(self._run.rounds.probe_weights()), self._least_weights),
             self._ranges,
             allowed * self._reference,
         )

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from openmdao_atc.protocol.network import Penalty
 
 # The probes of first order. The whole model is granted as many.
 _PROBES = 10
+# The factor on the weights that tells a saddle in its own variables from one in its links.
+_STIFFER = 30.0
 # In scales, the step of the differences that replace derivatives which the values contradict.
 _STEP = 1e-6
 
@@ -76,9 +79,9 @@ class _ElementProgram:
     def keep(self) -> None:
         """Only the element's own optimizer moves it."""
 
-    def with_penalty(self, share: float) -> "_ElementProgram":
+    def with_penalty(self, share: float, factor: float = 1.0) -> "_ElementProgram":
         other = copy(self)
-        other._penalty = replace(self._penalty, weights=share * self._weights)
+        other._penalty = replace(self._penalty, weights=share * factor * self._weights)
         return other
 
     def _differences(self, x: Vector) -> Triplets:
@@ -118,6 +121,14 @@ def assess(functions: ElementFunctions, question: Question, approach: Approach) 
     # A slight violation is only what its last solve left, and is not worth the probes.
     is_far = evidence.violation > question.tol**0.5
     finding = Check(program, approach, Budget(_PROBES), program.with_penalty).run(evidence, is_far)
+    if finding.is_saddle and (better := finding.inquiry.better) is not None:
+        # It may only be more concave in its links than the penalty allows for.
+        fresh, stiffer = (
+            replace(evidence, probes=[]),
+            partial(program.with_penalty, factor=_STIFFER),
+        )
+        again = Check(program, approach, Budget(_PROBES), stiffer).run(fresh)
+        finding = replace(again, descent=better) if again.passes else finding
     found = Assessment(
         responses,
         finding.evidence.violation,

@@ -20,6 +20,7 @@ from openmdao_atc.errors import (
     Waiting,
 )
 from openmdao_atc.executors.session import Lost, Result
+from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.numerics.arrays import Vector, largest, signed_violation, without
 from openmdao_atc.protocol.choices import Offer
@@ -216,7 +217,9 @@ class RemoteElement(ModelPart):
             objective = reply.number("objective", 0.0)
             now, then = np.r_[objective, outputs], np.r_[stored.objective, stored.values[count:]]
             noise = 0.0 if stored.noise is None else np.delete(stored.noise, 1 + np.arange(count))
-            is_same = np.abs(now - then) <= _SAME * np.abs(then) + NOISES * noise
+            # The links within a team of teams may still have been apart.
+            allowed = _SAME + VIOLATION_ALLOWED * stored.violation
+            is_same = np.abs(now - then) <= allowed * np.abs(then) + NOISES * noise
             if is_same.all() and not reply.flag("has_changed"):
                 return True
             values = np.r_[stored.values[:count], outputs]

@@ -20,7 +20,7 @@ KEY, VERSION = "atc_exchange", 1
 # Two questions are the same if their numbers agree to this. Another machine rounds differently.
 _SAME = 1e-9
 # These differ from day to day, and change no answer.
-_INCIDENTAL = "as", "runs_left", "wants_progress"
+_INCIDENTAL = "as", "round", "runs_left", "wants_progress"
 
 
 @dataclass(frozen=True)

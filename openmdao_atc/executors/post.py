@@ -21,6 +21,8 @@ from openmdao_atc.protocol.wire import Fields, Interface, Message, WireError, de
 _POLL = 0.1
 # The most files whose faults a message lists.
 _LISTED = 3
+# These say where in a run a question stands.
+_PLACE = "ask", "design", "round", "refused", "is_probe", "is_aside"
 
 
 class PostedSession(Conversation):
@@ -33,8 +35,6 @@ class PostedSession(Conversation):
         self._links = self._opening = ""
         #: When each question was first posted in this run.
         self._posted: dict[str, float] = {}
-        #: The number of the last question that this run has found on file.
-        self._recalled = 0
 
     def describe(self, name: str) -> Interface:
         self._path, deadline = name, monotonic() + self._timeout
@@ -84,7 +84,7 @@ class PostedSession(Conversation):
             raise Lost(f"in '{self.folder.path / answers[0].name}', {error}.") from None
 
     def close(self) -> None:
-        self._opening, self._posted, self._recalled, self._most = "", {}, 0, None
+        self._opening, self._posted, self._most = "", {}, None
 
     def _question(self, verb: str, fields: Fields) -> Letter:
         """The one on file, or else a new one."""
@@ -94,10 +94,7 @@ class PostedSession(Conversation):
             follows["start"] = self._opening
         request = self._interface.by_name(decode(self._encode(verb, fields)).fields)
         folder.scan()
-        if question := folder.find(request, follows):
-            self._recalled = max(self._recalled, question.number)
-        else:
-            question = self._write(request, follows)
+        question = folder.find(request, follows) or self._write(request, follows)
         self._posted.setdefault(question.digest, monotonic())
         return question
 
@@ -111,10 +108,7 @@ class PostedSession(Conversation):
             if "question" in name and name[:4].isdigit() and int(name[:4]) in lost:
                 advice = "Copy it again from the team's folder, or delete it to ask anew."
                 raise Waiting({self._path: f"'{folder.path / name}' {fault}. {advice}"})
-        if not self._posted.keys() - {
-            own.digest for own in questions if own.number <= self._recalled
-        }:
-            self._warn_of_change([own for own in questions if own.number > self._recalled], request)
+        self._warn_of_change(request, follows)
         if "as" in request:  # The number makes it unique, whatever was asked before.
             runs = (
                 own.message["as"].partition("-")[0] for own in questions if own.message.get("as")
@@ -128,15 +122,24 @@ class PostedSession(Conversation):
             cause = disk_failure(error) or error.strerror
             raise Lost(f"its question can't be written to '{folder.path}' ({cause}).") from None
 
-    def _warn_of_change(self, passed_over: list[Letter], request: Fields) -> None:
-        for own in passed_over[:1]:
-            if own.message["ask"] == request["ask"] and not request.get("is_probe"):
+    def _warn_of_change(self, request: Fields, follows: dict[str, str]) -> None:
+        """If an earlier run has asked something else at this very point."""
+        others = (
+            own
+            for own in self.folder.letters("question")
+            if own.follows == follows
+            and own.digest not in self._posted
+            and not own.message.get("is_probe")
+        )
+        for own in others:
+            if all(own.message.get(key) == request.get(key) for key in _PLACE):
                 om.issue_warning(
                     f"PrivateElement '{self._path}': this run does not ask what '{own.name}' asks, "
                     "so it goes on with new questions. The model or the options have changed, or "
                     "the model does not give the same numbers twice.",
                     category=om.DriverWarning,
                 )
+                return
 
     def _awaited(self, question: Letter, answers: list[Letter]) -> str:
         if answers:

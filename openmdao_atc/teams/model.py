@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
 from openmdao_atc.coordination.fixed import fixed_violations
+from openmdao_atc.coordination.names import Names, names_of
 from openmdao_atc.coordination.plan import Plan, Subdrivers, Units
 from openmdao_atc.decomposition.cut import Cut
 from openmdao_atc.decomposition.links import link, through_master
@@ -19,6 +21,7 @@ from openmdao_atc.model.hooks.problems import lend_driver
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector, distinct, largest
 from openmdao_atc.protocol.served import Occasion, Opening
 from openmdao_atc.protocol.snapshot import TeamAnswer
+from openmdao_atc.scaling.scales import Scales
 from openmdao_atc.teams.designs import Designs, StoredDesign, Supplied
 from openmdao_atc.teams.links import Links
 from openmdao_atc.teams.streams import LOG
@@ -92,6 +95,15 @@ class TeamModel:
         has_objective = self.model.structure.objectives.entries.size
         level = natural.scales.objective if has_objective else None
         return Opening(answer, self._fixed_violation(plan, natural), scales, origins, level)
+
+    def plain_scales(self, plan: Plan, scales: Scales) -> dict[str, Any]:
+        return {"names": asdict(names_of(plan)), "scales": asdict(scales)}
+
+    def scales_in(self, memory: dict[str, Any], plan: Plan) -> Scales | None:
+        """The inverse. None if the model has other variables or functions by now."""
+        scales = Scales(**memory["scales"])
+        is_same = Names.of(memory["names"]) == names_of(plan)
+        return scales if is_same and scales.entries.size == self.model.values.size else None
 
     def answer(self, token: str) -> TeamAnswer:
         """As its model has it now."""

@@ -8,7 +8,6 @@ import numpy as np
 from openmdao_atc.coordination.checkpoint import Checkpoint, plain, take_checkpoint
 from openmdao_atc.coordination.link_conflict import find_link_conflict
 from openmdao_atc.coordination.loop import Settings
-from openmdao_atc.coordination.names import names_of
 from openmdao_atc.coordination.partwise import check_as_part
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.resume import go_on_from
@@ -161,6 +160,7 @@ class Programme:
         with self._team.model.in_place():
             checkpoint = plain(take_checkpoint(self._run, _METHOD, True))
         return {
+            **self._team.plain_scales(self._plan, self.natural.scales),
             "opened_at": self._opened_at,
             "tokens": sorted(self._tokens),
             "bounds": list(self._bounds),
@@ -245,8 +245,7 @@ class Programme:
                 replace(occasion, design=memory["opened_at"], lower=lower, upper=upper), None
             )
         checkpoint = Checkpoint.of(memory["checkpoint"])
-        if checkpoint.legend and checkpoint.legend.names == names_of(self._plan):
-            scales = checkpoint.legend.scales_for(self._plan) or self.natural.scales
+        if scales := self._team.scales_in(memory, self._plan):
             self.natural = replace(self.natural, scales=scales)
             with self._team.model.in_place():
                 self._begin(memory["objective_unit"])

@@ -1,11 +1,11 @@
 """A team without teams of its own: one open element, whose slots are its links."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from openmdao_atc.coordination.checkpoint import Legend
 from openmdao_atc.coordination.plan import Units
 from openmdao_atc.coordination.start import find_start
 from openmdao_atc.decomposition.partition import partition
@@ -46,7 +46,7 @@ class Solo:
             team.recall(memory["token"] if memory else "")
             team.standing = ""
             team.round_choices()
-            known = Legend.of(memory["legend"]).scales_for if memory else None
+            known = partial(team.scales_in, memory) if memory else None
             begun = find_start(plan, RankExecutor(plan, team.model.ranks), known)
             self._element, self.natural, self._first = (
                 plan.opened[0],
@@ -130,7 +130,7 @@ class Solo:
 
     def memory(self, occasion: Occasion) -> dict[str, Any]:
         return {
-            "legend": Legend.for_plan(self._plan, self.natural.scales).plain(),
+            **self._team.plain_scales(self._plan, self.natural.scales),
             "objective_unit": self._frame.objective_unit,
             "bounds": [occasion.lower, occasion.upper],
             "first": self._first,
@@ -144,10 +144,7 @@ class Solo:
     def _remember(self, memory: dict[str, Any]) -> None:
         """Take up its Hessians again, unless the model has changed."""
         self._last = None
-        if (
-            Legend.of(memory["legend"]).names
-            != Legend.for_plan(self._plan, self.natural.scales).names
-        ):
+        if not self._team.scales_in(memory, self._plan):
             return
         self._first, snapshot = memory["first"], ElementSnapshot.of(memory["element"])
         self._rescale(memory["objective_unit"])
