@@ -1,5 +1,6 @@
 """Teams within teams."""
 
+import re
 import sys
 from collections import Counter
 from pathlib import Path
@@ -8,8 +9,9 @@ import openmdao.api as om
 import pytest
 
 import problems
-from helpers import DRIVERS, is_alive, model, run
+from helpers import DRIVERS, is_alive, model, run, tug_of_war
 from openmdao_atc import ATCDriver, PrivateElement
+from openmdao_atc.reporting.page import write_report
 from problems.supply_chain import (
     CELL_LINKS,
     PACK_LINKS,
@@ -190,6 +192,26 @@ def test_each_level_has_its_own_report_and_the_top_marks_its_team():
     assert share == pytest.approx(
         team.get_val("fitting_own") + supplier.get_val("price_own"), rel=1e-4
     )
+
+
+def test_the_n2_and_the_printed_cut_mark_a_private_team(capsys):
+    prob = model({"team": PrivateElement(chain(1), [], ["y"]), "top": "h = (y - 1)**2"}, {}, ["h"])
+    assert run(prob, disp=True).success
+    assert re.search(r"team .* private", capsys.readouterr().out)
+    drawn = prob.driver.coordination.model
+    assert [type(own).__name__ for own in (drawn.team, drawn.system)] == ["PrivateParty", "Party"]
+
+
+@pytest.mark.parametrize("method", ["second_order", "autonomous"])
+def test_shares_add_up_and_each_trial_is_marked(method):
+    prob = tug_of_war()
+    assert run(prob, subsystems=["a", "b"], method=method, choices={"x": [0.0, 1.5, 4.0]}).success
+    history = prob.driver.history
+    assert [history.elements[name].objective[-1] for name in "ab"] == pytest.approx([0.25, 2.25])
+    assert history.trials[0] == 1
+    assert history.trials.size > 1
+    write_report(history, Path("report.html"))
+    assert Path("report.html").read_text().count("begins in round") >= 2 * history.trials.size
 
 
 @pytest.mark.processes
