@@ -10,8 +10,6 @@ from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
 
-import openmdao.api as om
-
 from openmdao_atc.errors import SetupError, Waiting, disk_failure
 from openmdao_atc.executors.folder import Folder, Letter
 from openmdao_atc.executors.session import Conversation, Lost, Result
@@ -28,9 +26,10 @@ _PLACE = "ask", "design", "round", "refused", "is_probe", "is_aside"
 class PostedSession(Conversation):
     is_by_post = True
 
-    def __init__(self, path: Path, timeout: float) -> None:
+    def __init__(self, path: Path, timeout: float, warn: Callable[[str], None]) -> None:
         super().__init__()
         self.folder, self._timeout = Folder(path), timeout
+        self._warn = warn
         #: The digests of the team's links, and of the `start` that its solves follow.
         self._links = self._opening = ""
         #: When each question was first posted in this run.
@@ -133,11 +132,10 @@ class PostedSession(Conversation):
         )
         for own in others:
             if all(own.message.get(key) == request.get(key) for key in _PLACE):
-                om.issue_warning(
+                self._warn(
                     f"PrivateElement '{self._path}': this run does not ask what '{own.name}' asks, "
                     "so it goes on with new questions. The model or the options have changed, or "
-                    "the model does not give the same numbers twice.",
-                    category=om.DriverWarning,
+                    "the model does not give the same numbers twice."
                 )
                 return
 

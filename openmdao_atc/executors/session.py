@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
-import openmdao.api as om
 
 from openmdao_atc.errors import AnalysisFailure, OutOfRuns, SetupError, Waiting
 from openmdao_atc.executors.folder import Folder
@@ -48,8 +47,8 @@ class Conversation(ABC):
         self.limit("", None)
 
     @property
-    def problem(self) -> om.Problem | None:
-        """The team's, if it is in this process and has been set up."""
+    def problem(self) -> Any:
+        """The team's `om.Problem`, if it is in this process and has been set up."""
         return None
 
     def limit(self, name: str, most: int | None) -> None:
@@ -120,7 +119,7 @@ class Session(Conversation):
         self._pending, self._lost = b"", ""
 
     @property
-    def problem(self) -> om.Problem | None:
+    def problem(self) -> Any:
         return self.channel.problem
 
     def open(self) -> None:

@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 
 import openmdao.api as om
@@ -68,7 +69,8 @@ class PrivateElement(Opaque):
         if not (timeout is None or (is_time and (timeout or folder is not None))):
             raise ValueError(f"PrivateElement: timeout is {timeout!r}, but must be some seconds.")
         if self._folder:
-            super().__init__(PostedSession(self._folder, timeout or 0.0))
+            warn = partial(om.issue_warning, category=om.DriverWarning)
+            super().__init__(PostedSession(self._folder, timeout or 0.0, warn))
             return
         assert command is not None
         is_list = isinstance(command, list | tuple) and command
