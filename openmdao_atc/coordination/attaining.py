@@ -52,13 +52,13 @@ def optimize(
     plan: Plan, ranks: Ranks, settings: Settings, row: int, sign: float, limits: Rows
 ) -> Attained:
     """Raise that constraint if `sign` is 1, or else lower it, from the model's present design."""
-    structure, at = plan.model.structure, slice(row, row + 1)
-    goal = Rows(*(column[at] for column in vars(structure.constraints).values()))
+    structure = plan.model.structure
+    goal = structure.constraints.only(np.arange(structure.constraints.entries.size) == row)
     goal = replace(goal, scaler=-sign * np.abs(goal.scaler))
     # The objectives stay, without weight, so that every element keeps its components.
-    is_teams = np.isin(structure.objectives.entries, structure.teams_objectives)
-    idle = replace(structure.objectives, scaler=_WEIGHTLESS * abs(goal.scaler[0]) * is_teams)
-    plan, watcher = plan.restated(goal + idle, limits), _Unwatched()
+    is_teams = np.isin(structure.goals.entries, structure.teams_objectives)
+    idle = replace(structure.goals, scaler=_WEIGHTLESS * abs(goal.scaler[0]) * is_teams)
+    plan, watcher = plan.restated(goal + idle, limits, Rows.none()), _Unwatched()
     loop = Loop(plan, RankExecutor(plan, ranks), replace(settings, learns=False), watcher)
     with warnings.catch_warnings():  # Of idle variables, say, which the real objective may need.
         warnings.simplefilter("ignore", om.DerivativesWarning)

@@ -161,8 +161,12 @@ def stand_teams_at(plan: Plan, elements: Mapping[str, ElementSnapshot]) -> None:
 
 
 def limits_digest(plan: Plan, in_model_order: bool = False) -> str:
-    """Of the design variables' bounds and the constraints' limits, in the order of their names."""
-    rows = plan.model.structure.design + plan.model.structure.constraints
+    """Of all bounds, limits and targets, in the order of their names."""
+    structure = plan.model.structure
+    targets = replace(
+        structure.targets, lower=structure.targets.adder, upper=structure.targets.scaler
+    )
+    rows = structure.design + structure.constraints + targets
     order = slice(None) if in_model_order else np.argsort(rows.names, kind="stable")
     # Versions of OpenMDAO round them differently. Adding zero turns -0.0 into 0.0.
     bounds = np.r_[rows.lower[order], rows.upper[order]].astype(np.float32) + np.float32(0)

@@ -240,13 +240,12 @@ class Given:
 
     def _measure(self, values: Vector, hidden_violation: float = 0.0) -> Quality:
         structure, scales = self._model.structure, self._run.start.natural.scales
-        rows, objectives = structure.constraints, structure.objectives
+        rows = structure.constraints
         violations = (
             signed_violation(values[rows.entries], rows.lower, rows.upper) / scales.constraints
         )
         violation = largest(np.r_[violations, hidden_violation])
-        objective = float(objectives.scaler @ (values[objectives.entries] + objectives.adder))
-        return self._rated(violation, objective)
+        return self._rated(violation, structure.objective(values))
 
     def _rated(self, violation: float, objective: float) -> Quality:
         quality = Quality(violation if violation > self._violation_allowed else 0.0, objective)

@@ -82,9 +82,9 @@ class Plan:
         self._drivers = _make_drivers(subdrivers, self.layout.names, self.private)
         self._build()
 
-    def restated(self, objectives: Rows, constraints: Rows) -> "Plan":
+    def restated(self, objectives: Rows, constraints: Rows, targets: Rows) -> "Plan":
         """The same cut with other weights and limits, and with subproblems that no one records."""
-        model = self.model.restated(objectives, constraints)
+        model = self.model.restated(objectives, constraints, targets)
         plan = Plan(self.problem, model, self.cut, self._link, self._subdrivers)
         for subproblem in plan.subproblems:
             if subproblem.built:

@@ -130,13 +130,6 @@ class Run:
         model.values[model.structure.design.entries] = self.design(points)
         self.plan.sums.update()
 
-    def users_objective(self, drivers: float) -> float:
-        """A single objective is shown unscaled. Several are summed, each with its scaler."""
-        objectives = self.plan.model.structure.objectives
-        if objectives.entries.size != 1:
-            return drivers
-        return float(drivers / objectives.scaler[0] - objectives.adder[0])
-
     def summarize(self, standing: Standing) -> Round:
         state, meaning, efforts = self.state, self.state.meaning, self.executor.efforts
         c, responses = state.inconsistency, state.values[state.network.responses]
@@ -185,13 +178,11 @@ class Run:
         return f"{constraint_names(plan, e)[row]} in element '{element.name}'"
 
     def _meaning(self, responses: Vector) -> Meaning:
-        linkage = self.plan.linkage
-        objectives = self.plan.model.structure.objectives
-        scaler = objectives.scaler[0] if objectives.entries.size == 1 else 1.0
+        linkage, structure = self.plan.linkage, self.plan.model.structure
         return Meaning(
             scales=self.units.of_values(linkage)[responses],
-            objective_factor=float(self.units.scales.objective / scaler),
-            objective_offset=self.users_objective(self.units.objective(0.0)),
+            objective_factor=float(self.units.scales.objective / structure.objective_scaler),
+            objective_offset=structure.users_objective(self.units.objective(0.0)),
             constant=self.units.objective(0.0) / self.units.scales.objective,
             objective_scale=self.start.natural.scales.objective / self.units.scales.objective,
         )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from openmdao_atc.decomposition.automatic import choose_cut
 from openmdao_atc.decomposition.partition import Partition, partition
 from openmdao_atc.decomposition.selection import Subsystems, select
@@ -20,7 +22,8 @@ class Cut:
 
 def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: bool) -> Cut:
     warnings = []
-    if not structure.moves[structure.objectives.entries].any():
+    _require_reached_targets(structure)
+    if not structure.moves[structure.goals.entries].any():
         fault = f"no design variable reaches the objective '{structure.objectives.names[0]}'"
         if not structure.moves[structure.constraints.entries].any():
             raise SetupError(f"{fault}. Check the model's connections.")
@@ -44,6 +47,16 @@ def make_cut(structure: Structure, given: Subsystems | None, relaxes_coupling: b
     if too_wide := describe_too_wide(structure, parts.members):
         raise SetupError(f"{too_wide[0]} {_advice(structure, given, too_wide[1])}")
     return Cut(parts, subsystems if given is None else None, warnings)
+
+
+def _require_reached_targets(structure: Structure) -> None:
+    targets = structure.targets
+    moved = np.r_[structure.design.entries, structure.outputs_of(structure.private)]
+    for k in np.flatnonzero(~structure.dependents(moved)[targets.entries]):
+        raise SetupError(
+            f"no design variable reaches '{targets.names[k]}', so nothing can bring it nearer to "
+            "its target. Check the model's connections and partials, or drop the target."
+        )
 
 
 def _with_teams_apart(structure: Structure, listed: dict[str, set[int]]) -> dict[str, set[int]]:

@@ -101,7 +101,7 @@ def lay_out(structure: Structure, partition: Partition, singular: Set[int] = fro
         feeds_others = any(computer.get(structure.producer[entry]) == remainder for entry in movers)
         coupler = remainder if held_by_others and not feeds_others else None
 
-    with_objective = {e for entry in structure.objectives.entries.tolist() for e in carry(entry)}
+    with_objective = {e for entry in structure.goals.entries.tolist() for e in carry(entry)}
     for row, entry in enumerate(structure.constraints.entries.tolist()):
         carriers = carry(entry)
         if len(carriers) > 1 or coupler in carriers:

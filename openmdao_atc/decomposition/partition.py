@@ -100,8 +100,7 @@ def _narrowed(structure: Structure, own: set[int]) -> set[int]:
 
 def _has_terms_of_teams(structure: Structure, sums: set[int]) -> bool:
     """Whether the model's own objective or constraints use a private element's links."""
-    terms = np.r_[structure.objectives.entries, structure.constraints.entries]
-    terms = np.r_[terms, structure.reads_of(sums)]
+    terms = np.r_[structure.responses, structure.reads_of(sums)]
     links = np.r_[structure.reads_of(structure.private), structure.outputs_of(structure.private)]
     links = np.r_[links, structure.design.entries] if structure.private else links
     return bool(np.isin(terms, without(links, structure.teams_objectives)).any())
@@ -109,12 +108,14 @@ def _has_terms_of_teams(structure: Structure, sums: set[int]) -> bool:
 
 def _sums(structure: Structure, unlisted: frozenset[int], relaxes_coupling: bool) -> set[int]:
     constrained = set(structure.producer[structure.constraints.entries].tolist())
+    squared = set(structure.producer[structure.targets.entries].tolist())
     whole = {
         k
         for k in structure.active
         if k not in unlisted
         or not structure.components[k].affine
         or (k in constrained and not relaxes_coupling)
+        or k in squared
         or structure.loops[k]
         or k in structure.sources[k]
     }

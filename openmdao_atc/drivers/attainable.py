@@ -12,6 +12,7 @@ from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import OutOfRuns, SetupError, Waiting
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
+from openmdao_atc.model.structure.description import variable_name
 from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.protocol.outcome import Status
 from openmdao_atc.verification.messages import listing
@@ -20,13 +21,14 @@ from openmdao_atc.verification.messages import listing
 def rows_of(plan: Plan, name: str) -> list[int]:
     """The constraint's, or that of one of its entries."""
     constraints = plan.model.structure.constraints
-    names, wholes = constraints.names, [_whole(own) for own in constraints.names]
+    names, wholes = constraints.names, [variable_name(own) for own in constraints.names]
     rows = [k for k, own in enumerate(names) if name == own]
     if not (rows := rows or [k for k, own in enumerate(wholes) if name == own]):
         known = f"The constraints are {listing(wholes)}." if names else "The model has none."
         raise SetupError(
             f"attainable got '{name}', which is not a constraint.{suggestion(name, wholes)} {known}"
-            + " An entry is named by its flat index in the variable." * (_whole(name) in wholes)
+            + " An entry is named by its flat index in the variable."
+            * (variable_name(name) in wholes)
             + " A team's own constraints are private." * bool(plan.private)
         )
     for k in (k for k in rows if np.isinf([constraints.lower[k], constraints.upper[k]]).all()):
@@ -65,7 +67,7 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
         return min(values, key=lambda value: abs(value - middle))
     verdict = min((own.verdict for own in failures), key=lambda v: v.status == Status.INFEASIBLE)
     cause = "The others can't be met even without it. " * (verdict.status == Status.INFEASIBLE)
-    is_entry = sum(_whole(name) == _whole(rows.names[row]) for name in rows.names) > 1
+    is_entry = sum(variable_name(name) == variable_name(rows.names[row]) for name in rows.names) > 1
     raise RuntimeError(
         f"attainable has no verified value for '{rows.names[row]}'. {cause}Its optimization ended "
         f"{verdict.status}. {verdict.message}"
@@ -95,7 +97,3 @@ def aside(plan: Plan, settings: Settings) -> Iterator[None]:
         raise RuntimeError(str(waiting)) from None
     finally:
         plan.dismiss_teams()
-
-
-def _whole(name: str) -> str:
-    return name.rpartition("[")[0] if name.endswith("]") else name

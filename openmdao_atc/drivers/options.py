@@ -10,6 +10,7 @@ from openmdao.utils.options_dictionary import OptionsDictionary
 from openmdao_atc.decomposition.selection import suggestion
 from openmdao_atc.errors import SetupError
 from openmdao_atc.methods import _BY_NAME, Method
+from openmdao_atc.model.structure.targets import read_targets
 
 
 def declare_shared_options(options: OptionsDictionary) -> None:
@@ -51,6 +52,15 @@ def declare_shared_options(options: OptionsDictionary) -> None:
         recordable=False,
         desc="A dict of design variable to its allowed values, which hold for each entry of an "
         "array. An integer discrete variable with both bounds needs no entry.",
+    )
+    options.declare(
+        "targets",
+        None,
+        check_valid=lambda _, value: read_targets(value),
+        recordable=False,
+        desc="A dict of variable to `value` or `(value, tolerance)`, in its units. Each "
+        "`((response - value) / tolerance)**2` is added to the objective. The default tolerance is "
+        "`abs(value)`.",
     )
     options.declare(
         "subdriver",

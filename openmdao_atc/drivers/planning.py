@@ -18,7 +18,7 @@ from openmdao_atc.elements.genetic import integers_of
 from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.execution.view import Model
-from openmdao_atc.model.hooks.driver import InPlaceDriver
+from openmdao_atc.model.hooks.driver import InPlaceDriver, targets_of
 from openmdao_atc.model.hooks.problems import keep_whole, ranks_of, silence
 from openmdao_atc.model.structure.description import Structure
 from openmdao_atc.model.structure.formulation import IncompleteProblem
@@ -118,10 +118,10 @@ class PlanningDriver(InPlaceDriver):
 
     def _when_set_up(self, problem: om.Problem) -> None:
         self._implied = {}
-        # A wrong path is refused now. A missing objective only matters if the driver is run.
+        # A wrong path or target is refused now. A missing objective only matters in a run.
         # A spread model is read now too, while all ranks are sure to take part.
         given = self.options["subsystems"]
-        if (given is not None or self._is_spread) and self._has_formulation:
+        if (given is not None or targets_of(self) or self._is_spread) and self._has_formulation:
             with self._named_errors():
                 structure = self._current_model(problem).structure
                 if given is not None:
@@ -161,9 +161,10 @@ class PlanningDriver(InPlaceDriver):
         if self._restart:
             wishes = self._restart.wishes
         lists = {**self._implied, **(self.options["choices"] or {})}
-        is_known = model is not None and model.is_current(problem, lists)
+        targets = targets_of(self)
+        is_known = model is not None and model.is_current(problem, lists, targets)
         if not (model and is_known) or (model.depends_on_cut and repr(given) != self._sealed_for):
-            model, self._sealed_for = Model(problem, wishes, lists=lists), repr(given)
+            model, self._sealed_for = Model(problem, wishes, None, lists, targets), repr(given)
         self._model = model
         self.supports["integer_design_vars"] = bool(model.structure.choices)
         return model

@@ -157,7 +157,8 @@ class Relaxation(SparseComponent):
 
     def slopes(self, inputs: Any) -> Triplets:
         relaxed, functions = self.shared.relaxed, self.shared.relaxed.functions
-        slope = relaxed.objective_slope(self._values(inputs)) @ functions.matrix
+        known = gather(inputs, self.shared.variables + self.shared.results)
+        slope = relaxed.objective_slope(functions.stacked(known)) @ functions.stacked_slopes(known)
         slope[: functions.scales.size] += (
             2 * self._overshoot(inputs) / functions.scales / relaxed.unit
         )

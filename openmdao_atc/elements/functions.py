@@ -1,5 +1,7 @@
 """An element's scaled objective, constraints and slots."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from openmdao_atc.decomposition.layout import ElementLayout
@@ -15,7 +17,10 @@ _REACHED = 1e-6
 
 
 class ElementFunctions:
-    """Each function is a weighted sum of the analysis's variables, results and residuals."""
+    """Each function is a weighted sum of the analysis's variables, results and residuals.
+
+    The objective also has the squared misses of the targets that the element carries.
+    """
 
     def __init__(
         self,
@@ -58,9 +63,10 @@ class ElementFunctions:
         self.slot_scales, self.slot_origins = slot_scales, slot_origins
         self.objective_unit = scales.objective
         self._offsets = np.r_[np.zeros(1 + rows.size + states.size), slot_origins / slot_scales]
-        is_variable = np.arange(width) < variables.size
-        self._on_variables = self.matrix.with_columns(is_variable)
-        self._on_results = self.matrix.with_columns(~is_variable)
+        self._targets = structure.targets.only(np.isin(structure.targets.entries, element.carried))
+        self._targets = replace(self._targets, entries=columns(self._targets.entries))
+        self._is_variable = np.arange(width) < variables.size
+        self._linear_slopes = self._split(self.matrix)
 
         lower, upper = (self.scaled(bound[variables]) for bound in structure.bounds)
         is_copy = ~structure.is_design[variables] & ~np.isin(variables, states)
@@ -114,7 +120,26 @@ class ElementFunctions:
 
     def stacked(self, point_and_results: Vector) -> Vector:
         """The functions, from the analysis's variables, results and residuals."""
-        return self.matrix @ point_and_results - self._offsets
+        values = self.matrix @ point_and_results - self._offsets
+        if self._targets.names:
+            misses = self._targets.scaled_values(point_and_results)
+            values[0] += misses @ misses / self.objective_unit
+        return values
+
+    def stacked_slopes(self, point_and_results: Vector) -> Triplets:
+        targets = self._targets
+        slopes = 2 * targets.scaler * targets.scaled_values(point_and_results) / self.objective_unit
+        of_misses = Triplets(0 * targets.entries, targets.entries, slopes, self.matrix.shape)
+        return self.matrix + of_misses
+
+    def _slopes(self, point_and_results: Vector) -> tuple[Triplets, Triplets]:
+        """With respect to the variables, and to the results and residuals."""
+        if not self._targets.names:
+            return self._linear_slopes
+        return self._split(self.stacked_slopes(point_and_results))
+
+    def _split(self, slopes: Triplets) -> tuple[Triplets, Triplets]:
+        return slopes.with_columns(self._is_variable), slopes.with_columns(~self._is_variable)
 
     def free_copies(self, copies: Indices, responses: Vector) -> None:
         """Drop a bound once its output has reached it: OpenMDAO may not enforce it at all."""
@@ -125,20 +150,22 @@ class ElementFunctions:
 
     def frozen(self, x: Vector, results: Vector) -> Sample:
         """As if the analysis gave these results everywhere."""
-        values = self.stacked(np.concatenate([self.unscaled(x), results]))
-        jacobian = self._on_variables.merged().scaled(1.0, self.scales)
+        values = self.stacked(known := np.concatenate([self.unscaled(x), results]))
+        jacobian = self._slopes(known)[0].merged().scaled(1.0, self.scales)
         return Sample(x, values, jacobian, constraint_count=self.domain.constraint_lower.size)
 
     def sample(self, x: Vector, linearized: bool = False) -> Sample:
         """Raises `AnalysisFailure` where the analysis has no answer."""
         point = self.unscaled(x)
+        if linearized:
+            of_results, effects = self.analysis.linearize(point), self.analysis.noise(point)
+        known = np.concatenate([point, self.analysis.evaluate(point)])
         jacobian, noise = None, np.zeros(())
         if linearized:
-            through = self._on_results.times(self.analysis.linearize(point))
-            jacobian = (self._on_variables + through).merged().scaled(1.0, self.scales)
-            if (effects := self.analysis.noise(point)).size:
-                noise = np.linalg.norm([self._on_results @ own for own in effects.T], axis=0)
-        values = self.stacked(np.concatenate([point, self.analysis.evaluate(point)]))
-        return Sample(
-            x, values, jacobian, noise, constraint_count=self.domain.constraint_lower.size
-        )
+            on_variables, on_results = self._slopes(known)
+            through = on_results.times(of_results)
+            jacobian = (on_variables + through).merged().scaled(1.0, self.scales)
+            if effects.size:
+                noise = np.linalg.norm([on_results @ own for own in effects.T], axis=0)
+        count = self.domain.constraint_lower.size
+        return Sample(x, self.stacked(known), jacobian, noise, constraint_count=count)

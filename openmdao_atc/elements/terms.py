@@ -15,7 +15,7 @@ from openmdao_atc.numerics.arrays import Sparse, Vector, common, locate
 class Terms:
     """Row 0 is the driver's scaled objective, and the rest are the constraints, unscaled.
 
-    Each is `matrix @ entries + constants`.
+    Each is `matrix @ entries + constants`. Elements add the squared misses of targets that move.
     """
 
     matrix: Sparse
@@ -60,6 +60,8 @@ class Sums(Analysis):
         )
         objectives, count = structure.objectives, structure.objectives.entries.size
         total = objectives.scaler @ (constants[:count] + objectives.adder)
+        fixed = structure.targets.only(~structure.moves[structure.targets.entries])
+        total += np.sum(fixed.scaled_values(self.model.values) ** 2)
         return Terms(
             sp.vstack(
                 [sp.csr_matrix(objectives.scaler) @ matrix[:count], matrix[count:]], format="csr"

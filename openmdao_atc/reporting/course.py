@@ -182,6 +182,42 @@ class FinalValues(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class FinalTarget(Record):
+    """A top-level target at the final design, in the units of its variable.
+
+    Attributes
+    ----------
+    name, units, description : str
+        As in the model.
+    entries : list of str
+        Such as `z[1]`. The arrays are in this order.
+    targets, tolerances, values : ndarray
+        What was asked for, and what was reached.
+    misses : ndarray
+        `(values - targets) / tolerances`.
+    constraints, variables : list of str
+        The constraints and design variables that share some freedom with it.
+    teams : list of str
+        Likewise the private elements, whose own limits are out of sight.
+    """
+
+    name: str
+    units: str | None
+    description: str
+    entries: list[str] = field(repr=False)
+    targets: Vector
+    tolerances: Vector
+    values: Vector
+    constraints: list[str] = field(repr=False)
+    variables: list[str] = field(repr=False)
+    teams: list[str] = field(repr=False)
+
+    @property
+    def misses(self) -> Vector:
+        return (self.values - self.targets) / self.tolerances
+
+
+@dataclass(frozen=True, eq=False)
 class Course(Record):
     """The fields of `History`, which describes them."""
 
@@ -207,3 +243,4 @@ class Course(Record):
     final_objective: float | None = field(repr=False, default=None)
     design_variables: dict[str, FinalValues] = field(repr=False, default_factory=dict)
     constraints: dict[str, FinalValues] = field(repr=False, default_factory=dict)
+    targets: dict[str, FinalTarget] = field(repr=False, default_factory=dict)

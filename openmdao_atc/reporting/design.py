@@ -1,6 +1,5 @@
 """The final design against its limits: as plain data for a recording, and back."""
 
-import re
 from collections import defaultdict
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.run import Run
 from openmdao_atc.model.structure.choices import Choice
-from openmdao_atc.model.structure.description import Rows, Structure
+from openmdao_atc.model.structure.description import Rows, Structure, variable_name
 from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.reporting.course import FinalValues
+from openmdao_atc.reporting.course import FinalTarget, FinalValues
+from openmdao_atc.reporting.targets import plain_targets
 
 # A margin below this share of the value is rounding, however small the scale.
 _ROUNDING = 1e-9
@@ -23,7 +23,7 @@ def describe_design(
 ) -> dict[str, Any]:
     """Of the design that the model holds. `start` has the model's entries. Nothing is run."""
     structure, values = plan.model.structure, plan.model.values
-    design, constraints, objectives = structure.design, structure.constraints, structure.objectives
+    design, constraints = structure.design, structure.constraints
     # After a failure, the model's outputs may belong to another design, or to none.
     solved, objective = np.full(values.size, np.nan), np.nan
     tolerances = np.zeros(design.entries.size), np.zeros(constraints.entries.size)
@@ -31,8 +31,7 @@ def describe_design(
     if run:
         if run.solved is not None and (run.solved == values)[design.entries].all():
             solved = run.solved
-        drivers = objectives.scaler @ (solved[objectives.entries] + objectives.adder)
-        objective = run.users_objective(float(drivers))
+        objective = structure.users_objective(structure.objective(solved))
         scales, allowed = run.start.natural.scales, VIOLATION_ALLOWED * run.state.tol
         tolerances = allowed * scales.entries[design.entries], allowed * scales.constraints
         if is_optimal and (found := run.multipliers):
@@ -66,6 +65,7 @@ def plain_design(
             structure, design, values, tolerances[0], multipliers[0], starts=start[design.entries]
         ),
         "constraints": _plain(structure, constraints, solved, tolerances[1], multipliers[1]),
+        "targets": plain_targets(structure, solved),
         "choices": {
             choice.name: {"start": option(start, choice), "value": option(values, choice)}
             for choice in structure.choices
@@ -81,7 +81,9 @@ def _plain(
     multipliers: Vector,
     **more: Vector,
 ) -> dict[str, Any]:
-    sources = dict(zip(map(_variable, rows.names), structure.variable_of[rows.entries].tolist()))
+    sources = dict(
+        zip(map(variable_name, rows.names), structure.variable_of[rows.entries].tolist())
+    )
     numbers = {"values": values[rows.entries], "lower": rows.lower, "upper": rows.upper}
     tolerances = np.fmax(tolerances, _ROUNDING * np.abs(numbers["values"]))
     return {
@@ -103,6 +105,9 @@ def read_design(stored: dict[str, Any]) -> dict[str, Any]:
         "is_start_feasible": stored.get("is_start_feasible"),
         "design_variables": _by_name(stored["variables"], without=stored["choices"]),
         "constraints": _by_name(stored["constraints"], without={}),
+        "targets": {
+            name: FinalTarget(name, **own) for name, own in stored.get("targets", {}).items()
+        },
     }
 
 
@@ -110,7 +115,7 @@ def _by_name(stored: dict[str, Any], without: dict[str, Any]) -> dict[str, Final
     rows_of, entries = defaultdict(list), stored["entries"]
     for row, entry in enumerate(entries):
         if entry not in without:
-            rows_of[_variable(entry)].append(row)
+            rows_of[variable_name(entry)].append(row)
     return {
         name: FinalValues(
             name=name,
@@ -121,7 +126,3 @@ def _by_name(stored: dict[str, Any], without: dict[str, Any]) -> dict[str, Final
         )
         for name, rows in rows_of.items()
     }
-
-
-def _variable(entry: str) -> str:
-    return re.sub(r"\[\d+\]\Z", "", entry)

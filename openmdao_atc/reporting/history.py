@@ -31,7 +31,7 @@ class History(Course):
         Each round's number, from 1, and the time at its end.
     objective : ndarray
         The sum of the elements' objectives, in the model's units. Several objectives are summed,
-        each with its scaler.
+        each with its scaler, and so are the targets' squared misses.
     inconsistency, violation : ndarray
         The largest over all links, and over the elements' own constraints, scaled as `tol` is.
     links : dict of str to LinkHistory
@@ -51,6 +51,8 @@ class History(Course):
     design_variables, constraints : dict of str to FinalValues
         By name, and without the choices. Empty for a run without a verdict, and for a recording
         of format 1 or 2.
+    targets : dict of str to FinalTarget
+        The top-level targets, by the name of their variable.
     """
 
     def target_sheet(self, element: str) -> dict[str, TargetRow]:

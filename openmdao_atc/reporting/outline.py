@@ -9,7 +9,7 @@ from openmdao_atc.protocol.network import COORDINATOR
 
 def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
     structure, linkage, names = plan.model.structure, plan.linkage, plan.layout.names
-    network, objectives = linkage.network, structure.objectives
+    network = linkage.network
 
     def party(index: int) -> str | None:
         return None if index == COORDINATOR else names[index]
@@ -17,20 +17,15 @@ def outline(plan: Plan, driver: str, settings: Settings) -> dict[str, Any]:
     entries = linkage.entries[network.responses].tolist()
     spanned = linkage.constraints[network.responses].tolist()
     variables = [structure.variables[k] for k in structure.variable_of[entries]]
-    single = objectives.entries.size == 1
     return {
         "identity": identity(plan, driver, settings.normalize),
         "run": {
             "driver": driver,
             "method": settings.method.name,
             "tol": settings.tol,
-            "is_maximized": bool(single and objectives.scaler[0] < 0),
-            "objective_name": " + ".join(objectives.names),
-            "objective_units": structure.variables[
-                structure.variable_of[objectives.entries[0]]
-            ].units
-            if single
-            else None,
+            "is_maximized": structure.objective_scaler < 0,
+            "objective_name": structure.objective_name,
+            "objective_units": structure.objective_units,
         },
         "elements": [
             {
@@ -77,7 +72,8 @@ def identity(plan: Plan, driver: str, normalize: bool) -> dict[str, list[str]]:
             f"in {len(own.options)} options"
             for own in structure.choices
         ],
-        "objectives": structure.objectives.names,
+        "objectives": structure.objectives.names
+        + [f"the target for {name}" for name in structure.targets.names],
         "constraints": structure.constraints.names,
         "elements": names,
         "components": [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmdao_atc.numerics.arrays import Indices, Mask, Vector
-from openmdao_atc.reporting.course import Course, FinalValues
+from openmdao_atc.reporting.course import Course, FinalTarget, FinalValues
 
 #: An array can have thousands, which would make the page slow to write and to open.
 MAX_ENTRIES = 20
@@ -81,6 +81,21 @@ def requirements(history: Course) -> list[Activity]:
 
     found = [activity(history, own) for own in history.constraints.values()]
     return sorted(found, key=urgency, reverse=True)
+
+
+def is_met(history: Course, target: FinalTarget) -> bool:
+    """The objective is known to about `tol`, so a miss is known to about its root."""
+    return bool((np.abs(target.misses) <= history.tol**0.5).all())
+
+
+def holding_back(history: Course, target: FinalTarget) -> list[Activity]:
+    """The active constraints, dearest first, and then bounds, that share some freedom with it."""
+    found = [own for own in requirements(history) if own.final.name in target.constraints]
+    for name in target.variables:
+        if name in history.design_variables:
+            found.append(activity(history, history.design_variables[name]))
+    # A limit that is reached at no cost holds nothing back.
+    return [own for own in found if own.is_active and own.costs.any()]
 
 
 def largest_first(values: Vector) -> Indices:

@@ -11,6 +11,7 @@ import openmdao.api as om
 from openmdao_atc.elements.genetic import integers_of
 from openmdao_atc.errors import LinkError
 from openmdao_atc.model.execution.view import Model
+from openmdao_atc.model.hooks.driver import targets_of
 from openmdao_atc.model.hooks.problems import without_driver
 from openmdao_atc.model.structure.description import Exposure
 from openmdao_atc.numerics.arrays import Indices, Vector, join
@@ -59,13 +60,12 @@ class Links:
     def model(self, lower: Vector, upper: Vector) -> Model:
         """In which the inputs may move within these bounds."""
         exposure, driver = Exposure(self.inputs, self.outputs, lower, upper), self._problem.driver
+        lists, targets = dict(driver.options.items()).get("choices"), targets_of(driver)
         with without_driver(self._problem):
-            model = Model(
-                self._problem, None, exposure, dict(driver.options.items()).get("choices")
-            )
+            model = Model(self._problem, None, exposure, lists, targets)
             own = model.structure.design.entries[: model.inventory.design_size]
             if lists := integers_of(driver, model.structure, own.tolist()):
-                return Model(self._problem, None, exposure, lists)
+                return Model(self._problem, None, exposure, lists, targets)
             return model
 
     def entries(self, model: Model) -> Indices:

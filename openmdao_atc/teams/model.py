@@ -92,7 +92,7 @@ class TeamModel:
         scales, origins = np.zeros((2, self.entries.size))
         scales[places] = natural.scales.entries[self.entries[places]]
         origins[places] = natural.scales.origins[self.entries[places]]
-        has_objective = self.model.structure.objectives.entries.size
+        has_objective = self.model.structure.goals.entries.size
         level = natural.scales.objective if has_objective else None
         return Opening(answer, self._fixed_violation(plan, natural), scales, origins, level)
 
@@ -107,9 +107,8 @@ class TeamModel:
 
     def answer(self, token: str) -> TeamAnswer:
         """As its model has it now."""
-        values, objectives = self.model.values, self.model.structure.objectives
-        objective = objectives.scaler @ (values[objectives.entries] + objectives.adder)
-        return TeamAnswer(token, values[self.entries], float(objective))
+        values = self.model.values
+        return TeamAnswer(token, values[self.entries], self.model.structure.objective(values))
 
     def log(self, text: str) -> None:
         with suppress(OSError):

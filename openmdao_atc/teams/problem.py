@@ -137,7 +137,7 @@ class ServedProblem:
         has_choices = any("choose" in own.interface.offers for own in teams_of(self.problem))
         offers = ["evaluate", "start", "check", "progress", "end"]
         return team.links.describe(team.model, structure.design.entries[: team.own.size]) | {
-            "has_objective": bool(structure.objectives.entries.size),
+            "has_objective": bool(structure.goals.entries.size),
             "offers": offers + ["choose"] * bool(structure.choices or has_choices),
             "exchange": exchange_of(self.problem) or None,
         }

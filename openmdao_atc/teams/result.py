@@ -106,22 +106,19 @@ def _history(
     inside: History | None,
 ) -> History:
     structure, values = team.model.structure, team.model.values
-    design, rows, objectives = structure.design, structure.constraints, structure.objectives
+    design, rows = structure.design, structure.constraints
     tolerances, multipliers = np.zeros(rows.entries.size), np.full(rows.entries.size, np.nan)
     if costs and costs["tolerances"].size == tolerances.size:
         tolerances = costs["tolerances"]
         multipliers = costs["multipliers"] if result.success else multipliers
-    # A single objective is shown unscaled, as it is in the integrator's report.
-    is_single = objectives.entries.size == 1
-    scaler = objectives.scaler[0] if is_single else 1.0
-    total = values[objectives.entries].sum() if is_single else team.answer("").objective
+    total = structure.users_objective(structure.objective(values))
     described = plain_design(
         structure,
         (first_values, values, values),
         (1e-5 * np.abs(values[design.entries]), tolerances),
-        (np.full(design.entries.size, np.nan), multipliers / scaler),
+        (np.full(design.entries.size, np.nan), multipliers / structure.objective_scaler),
     )
-    objective = np.array([np.nan, total if objectives.entries.size else np.nan])
+    objective = np.array([np.nan, total if structure.goals.names else np.nan])
     fields = read_design(described | {"objective": objective})
     # Its links have been added to both, and are on its sheet.
     fields["constraints"] = {
@@ -142,8 +139,6 @@ def _history(
         **fields,
         status=result.exit_status,
         message=result.message,
-        objective_name=" + ".join(objectives.names),
-        objective_units=structure.variables[structure.variable_of[objectives.entries[0]]].units
-        if is_single
-        else None,
+        objective_name=structure.objective_name,
+        objective_units=structure.objective_units,
     )

@@ -9,6 +9,7 @@ import openmdao.api as om
 from openmdao_atc.errors import AnalysisFailure, SetupError
 from openmdao_atc.model.execution.view import Model
 from openmdao_atc.model.execution.whole import Whole
+from openmdao_atc.model.hooks.driver import targets_of
 from openmdao_atc.model.hooks.problems import unobserved
 from openmdao_atc.nlp.check.inquiry import Budget
 from openmdao_atc.verification.check import ModelCheck, Verification
@@ -25,7 +26,7 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
     Parameters
     ----------
     prob : Problem
-        A problem that has been set up, with design variables and an objective.
+        A problem that has been set up, with design variables, and an objective or targets.
     tol : float
         The relative tolerance.
 
@@ -40,7 +41,7 @@ def verify(prob: om.Problem, tol: float = 1e-6) -> Verification:
         raise ValueError(f"verify: tol is {tol!r}, but must be a positive number, like 1e-6.")
     try:
         with unobserved(prob):
-            model = Model(prob)
+            model = Model(prob, targets=targets_of(prob.driver))
             for k in model.structure.private:
                 raise SetupError(
                     f"'{model.structure.components[k].path}' is a PrivateElement, which can check "

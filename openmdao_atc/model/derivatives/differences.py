@@ -112,7 +112,7 @@ class Differenced(Leaf):
         structure = self.model.structure
         readers = structure.active & {j for k in self.components for j in structure.consumers[k]}
         reads = [structure.components[k].reads for k in readers - self.components]
-        read = join([*reads, structure.objectives.entries, structure.constraints.entries], int)
+        read = join([*reads, structure.responses], int)
         return np.isin(self.outputs, read) | (not self.black_box)
 
     @property

@@ -21,11 +21,12 @@ from openmdao_atc.model.execution.runner import Runner
 from openmdao_atc.model.hooks.guards import Meter, guarded
 from openmdao_atc.model.structure.choices import Lists
 from openmdao_atc.model.structure.description import Exposure, Node, Rows
-from openmdao_atc.model.structure.formulation import read_rows
+from openmdao_atc.model.structure.formulation import read_rows, read_target_rows
 from openmdao_atc.model.structure.inventory import Inventory
 from openmdao_atc.model.structure.sealing import Sealing, Wishes, is_costly
 from openmdao_atc.model.structure.sequence import Sequence, is_self_contained
 from openmdao_atc.model.structure.survey import survey
+from openmdao_atc.model.structure.targets import Target, source_of
 from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Vector
 
@@ -50,10 +51,11 @@ class Model:
         wishes: Wishes | None = None,
         exposure: Exposure | None = None,
         lists: Lists | None = None,
+        targets: tuple[Target, ...] = (),
     ) -> None:
         """No block is sealed across the cut that `wishes` gives."""
         self.root = problem.model
-        inventory = self.inventory = Inventory(problem, Ranks(self.root.comm), exposure)
+        inventory = self.inventory = Inventory(problem, Ranks(self.root.comm), exposure, targets)
         sealing = Sealing(inventory, wishes) if is_costly(inventory) else None
         self.depends_on_cut = sealing is not None
         self.wiring = Wiring(inventory, sealing.hidden() if sealing else set())
@@ -70,7 +72,10 @@ class Model:
         #: Path of a block -> the derivative modes that it has been tried in, and whether they work.
         self.modes: dict[str, dict[str, bool]] = {}
         self.meter = Meter()
-        self.uses_relevance = self.root._relevance._active is not False and not exposure
+        # OpenMDAO's relevance knows only the responses that are declared in the model.
+        self.uses_relevance = self.root._relevance._active is not False and not (
+            exposure or targets
+        )
         self.in_use = False
         self._runners: dict[str, Runner] = {}
         self.codes = Codes(self.structure, self.wiring)
@@ -82,22 +87,28 @@ class Model:
         """Whether OpenMDAO has spread the model over ranks."""
         return self.inventory.is_spread
 
-    def is_current(self, problem: om.Problem, lists: Lists) -> bool:
-        """False once `setup` has run again, or a bound, a scaler or a list has changed."""
+    def is_current(self, problem: om.Problem, lists: Lists, targets: tuple[Target, ...]) -> bool:
+        """False after another `setup`, or once a bound, scaler, list or target has changed."""
         if problem.model._outputs is not self.wiring.vector:
             return False
-        known = self.structure.design, self.structure.constraints, self.structure.objectives
+        if {source_of(self.root, target) for target in targets} != self.inventory.targeted:
+            return False
+        structure = self.structure
+        known = structure.design, structure.constraints, structure.objectives, structure.targets
         *rows, choices = read_rows(problem, self.wiring, lists)
-        return choices == self.structure.choices and all(
+        rows.append(read_target_rows(self.wiring, targets))
+        return choices == structure.choices and all(
             np.array_equal(value, vars(old)[key])
             for old, new in zip(known, rows)
             for key, value in vars(new).items()
         )
 
-    def restated(self, objectives: Rows, constraints: Rows) -> "Model":
+    def restated(self, objectives: Rows, constraints: Rows, targets: Rows) -> "Model":
         """With other weights and limits on the same responses. It shares all values and codes."""
         other = copy(self)
-        other.structure = replace(self.structure, objectives=objectives, constraints=constraints)
+        other.structure = replace(
+            self.structure, objectives=objectives, constraints=constraints, targets=targets
+        )
         return other
 
     def mark_flat(self, entries: Set[int]) -> bool:

@@ -33,7 +33,7 @@ class Whole:
 
     def __init__(self, model: Model, differenced: Iterable[int] = ()) -> None:
         structure = self.structure = model.structure
-        self.model, design, objectives = model, structure.design, structure.objectives
+        self.model, design = model, structure.design
         self.variables, rows = np.unique(design.entries, return_index=True)
         self.names = [design.names[row] for row in rows]
         self.lower, self.upper = design.lower[rows], design.upper[rows]
@@ -57,17 +57,7 @@ class Whole:
             and not any(structure.components[k].hidden_sources for k in structure.active)
             and not any(codes)
         )
-        count = structure.constraints.entries.size
-        self._picker = sp.csr_matrix(
-            (
-                np.r_[objectives.scaler, np.ones(count)],
-                np.r_[objectives.entries, structure.constraints.entries],
-                np.r_[0, objectives.entries.size + np.arange(count + 1)],
-            ),
-            (1 + count, model.values.size),
-        )
-        self._offsets = np.r_[objectives.scaler @ objectives.adder, np.zeros(count)]
-        self._results = common(self._picker.indices, self._computed)
+        self._results = common(structure.responses, self._computed)
         self._totals = Totals(self.variables, self._computed, self._results, np.zeros(0, int))
         self._anchor: tuple[Snapshot, Sensitivities] | None = None
         self._left_in_blocks = np.zeros(model.values.size)
@@ -90,12 +80,13 @@ class Whole:
 
     def anchor(self) -> Triplets:
         """Linearize the solved model. Designs that are tried later start from a prediction."""
-        solved, partials = self.model.snapshot(), self._partials(map(_unsettled, self.leaves))
+        solved, slopes = self.model.snapshot(), self._slopes()
+        partials = self._partials(map(_unsettled, self.leaves))
         left = partials.only(partials.columns == self.model.wiring.stand_in)
         self._left_in_blocks = np.bincount(left.rows, left.values, self.model.values.size)
         self._anchor = solved, Sensitivities(self.structure, partials)
-        self.noises = self._noises(partials)
-        return self._jacobian(partials)
+        self.noises = self._noises(slopes, partials)
+        return self._jacobian(slopes, partials)
 
     def return_to_anchor(self) -> None:
         if self._anchor:
@@ -114,10 +105,10 @@ class Whole:
             predicted = self.model.snapshot()
             with suppress(AnalysisFailure), as_failure():
                 if (correction := self._chord()) is not None:
-                    return self.values() + self.effect(correction)
+                    return self.values(correction)
             self.model.restore(predicted)
         self.model.run(is_probe=True)
-        return self.values() + self.effect(self._correction(self._residuals()))
+        return self.values(self._correction(self._residuals()))
 
     def _chord(self) -> Vector | None:
         """Newton's steps with the anchor's Jacobian. Returns the last, which is left untaken.
@@ -145,17 +136,33 @@ class Whole:
     def keep(self) -> None:
         self.kept = self.model.values.copy()
 
-    def values(self) -> Vector:
-        return self._picker @ self.model.values + self._offsets
+    def values(self, changes: Vector | float = 0.0) -> Vector:
+        """The functions, with these changes of the entries."""
+        entries, structure = self.model.values + changes, self.structure
+        return np.r_[structure.objective(entries), entries[structure.constraints.entries]]
 
     def effect(self, changes: Vector) -> Vector:
         """On the functions, of these changes of the entries."""
-        return self._picker @ changes
+        return self._slopes() @ changes
+
+    def _slopes(self) -> Sparse:
+        """Of the functions with respect to the entries, where the model stands."""
+        structure, values = self.structure, self.model.values
+        targets, count = structure.targets, structure.constraints.entries.size
+        of_targets = 2 * targets.scaler * targets.scaled_values(values)
+        return sp.csr_matrix(
+            (
+                np.r_[structure.objectives.scaler, of_targets, np.ones(count)],
+                structure.responses.copy(),
+                np.r_[0, structure.goals.entries.size + np.arange(count + 1)],
+            ),
+            (1 + count, values.size),
+        )
 
     @probing()
     def linearize(self) -> Triplets:
         """At the design that was evaluated last."""
-        return self._jacobian(self._partials(self.leaves))
+        return self._jacobian(self._slopes(), self._partials(self.leaves))
 
     def unconverged(self) -> Vector:
         """Per entry, the Newton step that the model's own solvers left untaken at the anchor."""
@@ -166,9 +173,9 @@ class Whole:
         for suspect in suspects:
             self.leaves[self.leaves.index(suspect)] = Differenced(suspect, None, scales)
 
-    def _noises(self, partials: Partials) -> dict[str, Vector]:
+    def _noises(self, slopes: Sparse, partials: Partials) -> dict[str, Vector]:
         is_noise, found = partials.columns == NOISE, {}
-        picker = self._picker[:, self._results] if is_noise.any() else None
+        picker = slopes[:, self._results] if is_noise.any() else None
         for leaf in self.leaves if picker is not None else ():
             if (is_own := is_noise & np.isin(partials.rows, leaf.outputs)).any():
                 own, none = partials.only(is_own | ~is_noise), np.zeros(0, int)
@@ -213,8 +220,8 @@ class Whole:
         with as_failure():
             return linearize(list(leaves), self._results, self.ask)
 
-    def _jacobian(self, partials: Partials) -> Triplets:
-        picker = self._picker.tocoo()
+    def _jacobian(self, slopes: Sparse, partials: Partials) -> Triplets:
+        picker = slopes.tocoo()
 
         def on(entries: Vector) -> Sparse:
             at = locate(picker.col, entries)

@@ -11,6 +11,7 @@ from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
 
 from openmdao_atc.model.hooks.replacing import replaced
+from openmdao_atc.model.structure.targets import Target, read_targets
 
 # A total Jacobian with more entries is not coloured for later runs: it would cost as much as a run.
 _MOST_COLOURED = 100_000
@@ -48,7 +49,7 @@ class InPlaceDriver(Driver):
 
     @property
     def _has_formulation(self) -> bool:
-        return bool(self._objs and self._designvars)
+        return bool((self._objs or targets_of(self)) and self._designvars)
 
     @property
     def _has_recorders(self) -> bool:
@@ -194,6 +195,11 @@ class InPlaceDriver(Driver):
 
     def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
         return {**super()._get_recorder_metadata(case_name), "msg": self._case_message}
+
+
+def targets_of(driver: Driver) -> tuple[Target, ...]:
+    """Only our drivers have any."""
+    return read_targets(driver.options["targets"]) if isinstance(driver, InPlaceDriver) else ()
 
 
 def _report_on_continuous(report: Callable[..., None], problem: om.Problem, **options: Any) -> None:

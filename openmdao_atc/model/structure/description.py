@@ -5,6 +5,7 @@ one entry, so the rest of the package refers to values by their entries alone. A
 counts as one component, and the fields inside it have no entries.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -127,7 +128,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Rows:
-    """Design variables, constraints or objectives, one row per entry, in the model's units."""
+    """Design variables, constraints, objectives or targets: a row per entry, in its own units."""
 
     names: list[str]
     entries: Indices
@@ -144,6 +145,18 @@ class Rows:
         ones = np.ones(entries.size)
         return cls(names, entries, lower, upper, ones, 0 * ones, ones == 0)
 
+    @classmethod
+    def none(cls) -> "Rows":
+        return cls.plain([], np.zeros(0, int), np.zeros(0), np.zeros(0))
+
+    def only(self, chosen: Mask) -> "Rows":
+        names = [name for name, is_chosen in zip(self.names, chosen) if is_chosen]
+        return Rows(names, *(column[chosen] for column in list(vars(self).values())[1:]))
+
+    def scaled_values(self, values: Vector) -> Vector:
+        """As the driver sees them, from the model's entries."""
+        return (values[self.entries] + self.adder) * self.scaler
+
     def __add__(self, other: "Rows") -> "Rows":
         columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:])
         return Rows(self.names + other.names, *map(np.concatenate, columns))
@@ -152,6 +165,11 @@ class Rows:
     def stated_range(self) -> Vector:
         """`ref - ref0` where the user has given both, and otherwise infinity."""
         return np.where(self.scaled & (self.adder != 0), 1 / np.abs(self.scaler), np.inf)
+
+
+def variable_name(row: str) -> str:
+    """`z` for the row `z[1]`."""
+    return re.sub(r"\[\d+\]\Z", "", row)
 
 
 @dataclass(frozen=True)
@@ -180,6 +198,43 @@ class Structure:
     #: Every output of the model, also those without entries: its name, size and first entry or -1.
     catalogue: list[tuple[str, int, int]] = field(repr=False)
     choices: tuple[Choice, ...] = ()
+    #: The squares of these rows' scaled values are added to the objective.
+    targets: Rows = field(default_factory=Rows.none)
+
+    @cached_property
+    def goals(self) -> Rows:
+        """All that the objective is made of."""
+        return self.objectives + self.targets
+
+    @cached_property
+    def responses(self) -> Indices:
+        return np.r_[self.goals.entries, self.constraints.entries]
+
+    def objective(self, values: Vector) -> float:
+        """The driver's, from the model's entries."""
+        misses = self.targets.scaled_values(values)
+        return float(self.objectives.scaled_values(values).sum() + misses @ misses)
+
+    @property
+    def has_single_objective(self) -> bool:
+        """That is shown unscaled. Several are summed, each with its scaler."""
+        return self.objectives.entries.size == self.goals.entries.size == 1
+
+    @property
+    def objective_scaler(self) -> float:
+        return float(self.objectives.scaler[0]) if self.has_single_objective else 1.0
+
+    def users_objective(self, drivers: float) -> float:
+        adder = self.objectives.adder[0] if self.has_single_objective else 0.0
+        return float(drivers / self.objective_scaler - adder)
+
+    @property
+    def objective_name(self) -> str:
+        return " + ".join(self.objectives.names + ["squared misses"] * bool(self.targets.names))
+
+    @property
+    def objective_units(self) -> str | None:
+        return self.units(self.objectives.entries[0]) if self.has_single_objective else None
 
     @cached_property
     def chosen(self) -> Indices:
@@ -254,10 +309,9 @@ class Structure:
 
     @cached_property
     def needed(self) -> set[int]:
-        """The components that feed an objective or a constraint."""
-        responses = np.r_[self.objectives.entries, self.constraints.entries]
+        """The components that feed a response."""
         always = (k for k, component in enumerate(self.components) if component.always_runs)
-        ends = {*self.producer[responses].tolist(), *self.private, *always}
+        ends = {*self.producer[self.responses].tolist(), *self.private, *always}
         return reachable(ends - {-1}, self.sources)
 
     @cached_property
@@ -277,7 +331,7 @@ class Structure:
         """Per entry: whether it is a response, or an active component reads it."""
         mask = np.zeros(self.producer.size, bool)
         mask[join((self.components[k].reads for k in self.active), int)] = True
-        mask[np.r_[self.objectives.entries, self.constraints.entries]] = True
+        mask[self.responses] = True
         return mask
 
     @cached_property
@@ -286,11 +340,15 @@ class Structure:
 
         Others may count as moving only because their component passes on many values.
         """
+        return self.moves & self.dependents(self.design.entries)
+
+    def dependents(self, entries: Indices) -> Mask:
+        """Per entry: whether declared partials lead to its variable from these entries."""
         leads_to: list[set[int]] = [set() for _ in self.variables]
         for of, wrt in (pair for k in self.active for pair in self.components[k].dependencies):
             leads_to[wrt].add(of)
-        found = reachable(set(self.variable_of[self.design.entries].tolist()), leads_to)
-        return self.moves & np.isin(self.variable_of, list(found))
+        found = reachable(set(self.variable_of[entries].tolist()), leads_to)
+        return np.isin(self.variable_of, list(found))
 
     @cached_property
     def matters(self) -> Indices:
@@ -358,6 +416,9 @@ class Structure:
     def peaks(self, values: Vector) -> Vector:
         """Per entry, the largest magnitude in its variable."""
         return peaks(self.variable_of, np.abs(values), len(self.variables))[self.variable_of]
+
+    def units(self, entry: int) -> str | None:
+        return self.variables[self.variable_of[entry]].units
 
     def label(self, entry: int) -> str:
         variable = self.variables[self.variable_of[entry]]

@@ -1,5 +1,6 @@
 """Design variables, constraints and objectives, the same on every OpenMDAO version."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from openmdao_atc.model.structure import choices
 from openmdao_atc.model.structure.choices import Choice, Lists
 from openmdao_atc.model.structure.description import Rows
 from openmdao_atc.model.structure.ports import with_exposure, with_teams_inputs
+from openmdao_atc.model.structure.targets import Target, source_of, target_rows
 from openmdao_atc.model.structure.wiring import Wiring
 from openmdao_atc.numerics.arrays import Indices, Vector, join
 
@@ -74,9 +76,10 @@ def read_rows(
             )
         return found
 
-    if not (driver._objs or exposure):
+    if not (driver._objs or exposure or wiring.inventory.targets):
         raise _incomplete(
-            "Driver requires objective to be declared", "Declare one with add_objective."
+            "Driver requires objective to be declared",
+            "Declare one with add_objective, or give the driver targets.",
         )
     if not (driver._designvars or exposure or wiring.inventory.teams):
         raise _incomplete("Problem has no design variables.", "Declare them with add_design_var.")
@@ -87,6 +90,15 @@ def read_rows(
     if exposure:
         design, constraints = with_exposure(design, constraints, exposure, entries_of)
     return design, constraints, rows("objective", driver._objs), tuple(listed)
+
+
+def read_target_rows(wiring: Wiring, targets: Iterable[Target]) -> Rows:
+    inventory, found = wiring.inventory, []
+    for target in targets:
+        source = source_of(inventory.root, target)
+        shape = tuple(inventory.metadata["output"][source]["global_shape"])
+        found.append((target, wiring.output_entries[source], shape))
+    return target_rows(found)
 
 
 def _incomplete(message: str, advice: str) -> IncompleteProblem:

@@ -14,6 +14,7 @@ from openmdao_atc.executors.ranks import Ranks
 from openmdao_atc.model.hooks.error_files import DEFAULT_ERROR_FILE, EXTERNAL_CODES
 from openmdao_atc.model.hooks.opaque import Opaque, local_name
 from openmdao_atc.model.structure.description import Exposure, Solves
+from openmdao_atc.model.structure.targets import Target, source_of
 
 #: The methods by which OpenMDAO runs and differentiates a system.
 STEPS = ("_solve_nonlinear", "_apply_nonlinear", "_linearize", "_solve_linear", "_apply_linear")
@@ -74,9 +75,17 @@ def is_unconnected(source: str) -> bool:
 
 
 class Inventory:
-    def __init__(self, problem: om.Problem, ranks: Ranks, exposure: Exposure | None) -> None:
+    def __init__(
+        self,
+        problem: om.Problem,
+        ranks: Ranks,
+        exposure: Exposure | None,
+        targets: tuple[Target, ...] = (),
+    ) -> None:
         self.exposure = exposure
         root = self.root = problem.model
+        self.targets = targets
+        self.targeted = {source_of(root, target) for target in targets}
         self.ranks, self.is_spread = ranks, ranks.size > 1
         #: The systems on this rank.
         self.systems: dict[str, System] = {
@@ -101,6 +110,7 @@ class Inventory:
                 value = self.discrete_value(source)
                 size = value.size if isinstance(value, np.ndarray) else 1
                 self.discrete_design[source] = max(ranks.exchange("discrete", size))
+        self.responses |= self.targeted
         if exposure:
             self.design |= set(exposure.inputs.values())
             self.responses |= set(exposure.outputs.values())
@@ -112,6 +122,7 @@ class Inventory:
             sum(meta["global_size"] or 0 for meta in declared.values())
             for declared in (driver._designvars, driver._cons | driver._objs)
         )
+        self.response_size += sum(self.sizes[source] for source in self.targeted)
         self.design_size += sum(self.discrete_design.values()) - sum(
             meta["global_size"] or 0
             for meta in driver._designvars.values()

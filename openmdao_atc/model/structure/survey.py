@@ -21,7 +21,7 @@ from openmdao_atc.model.structure.description import (
     Variable,
 )
 from openmdao_atc.model.structure.files import file_sources
-from openmdao_atc.model.structure.formulation import read_rows
+from openmdao_atc.model.structure.formulation import read_rows, read_target_rows
 from openmdao_atc.model.structure.inventory import Inventory, Part
 from openmdao_atc.model.structure.tables import table_ranges
 from openmdao_atc.model.structure.wiring import Wiring
@@ -44,7 +44,9 @@ def survey(problem: om.Problem, wiring: Wiring, blocks: Sequence[Block], lists: 
         (design, constraints, objectives),
         lambda part: join((theirs[part.path] for theirs in reads if part.path in theirs), int),
     )
-    structure = replace(structure, choices=choices)
+    structure = replace(
+        structure, choices=choices, targets=read_target_rows(wiring, inventory.targets)
+    )
     components, seen = structure.components, {}
     for k in structure.active:
         if not components[k].block and (system := wiring.systems.get(components[k].path)):
