@@ -58,7 +58,7 @@ def optimize(
     # The objectives stay, without weight, so that every element keeps its components.
     is_teams = np.isin(structure.goals.entries, structure.teams_objectives)
     idle = replace(structure.goals, scaler=_WEIGHTLESS * abs(goal.scaler[0]) * is_teams)
-    plan, watcher = plan.restated(goal + idle, limits, Rows.none()), _Unwatched()
+    plan, watcher = plan.restated(goal + idle, limits, Rows.none()), Unwatched()
     loop = Loop(plan, RankExecutor(plan, ranks), replace(settings, learns=False), watcher)
     with warnings.catch_warnings():  # Of idle variables, say, which the real objective may need.
         warnings.simplefilter("ignore", om.DerivativesWarning)
@@ -170,14 +170,16 @@ def _add(efforts: list[Effort], totals: list[Effort]) -> None:
             vars(total)[key] += vars(own)[key]
 
 
-class _Unwatched:
-    """A `Watcher` that keeps only the verdict."""
+class Unwatched:
+    """A `Watcher` that keeps only the run and its verdict."""
 
+    run: Run | None = None
     verdict: Verdict | None = None
 
     def opened(self) -> None: ...
 
-    def began(self, run: Run) -> None: ...
+    def began(self, run: Run) -> None:
+        self.run = run
 
     def during_next(self) -> AbstractContextManager[None]:
         return nullcontext()

@@ -71,7 +71,7 @@ class Loop:
         self._plan, self._executor, self._model = plan, executor, plan.model
         self._settings, self._watcher, self._prove = settings, watcher, prove
         self._termination: Termination | Choosing | None = None
-        self._is_resumed = False
+        self._is_resumed = self.is_out_of_runs = False
         #: None for a run that serves another.
         self._given: Given | None = None
         #: What this run began with, and what it leaves to the next.
@@ -115,6 +115,7 @@ class Loop:
         except ElementFailure as failure:
             self._stop(Verdict(Status.SUBPROBLEM_FAILED, str(failure)))
         except OutOfRuns as spent:
+            self.is_out_of_runs = True
             cause = (
                 f"Element '{spent.element}' has spent its budget of "
                 f"{self._settings.budgets[spent.element]} runs. Raise max_evaluations to go on."

@@ -1,6 +1,6 @@
 """Begin a run at the model's present design, with what an earlier run has learned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,11 +23,22 @@ class WarmStart:
     checkpoint: Checkpoint
     #: The last of the run that measured the scales, whose objective and values they suit.
     reference: Checkpoint
+    #: Where the network's values are expected to go, scaled.
+    lead: Vector | None = None
 
     @classmethod
     def of(cls, checkpoint: Checkpoint, used: "WarmStart | None" = None) -> "WarmStart":
         """`used` is what the checkpoint's own run began with."""
         return cls(checkpoint, used.reference if used else checkpoint)
+
+    def along(self, others: list["WarmStart"], weights: Vector) -> "WarmStart":
+        """With the links and their multipliers at a weighted sum of those of these runs."""
+        used = [(own, weight) for own, weight in zip(others, weights) if weight]
+        if len(used) < 2 or any(own.reference is not self.reference for own, _ in used):
+            return self
+        values = np.sum([weight * own.checkpoint.values for own, weight in used], axis=0)
+        multipliers = np.sum([weight * own.checkpoint.multipliers for own, weight in used], axis=0)
+        return WarmStart(replace(self.checkpoint, multipliers=multipliers), self.reference, values)
 
     def scales(self, plan: Plan) -> Scales | None:
         """None if the elements have turned out to have other variables this time."""
@@ -48,6 +59,8 @@ class WarmStart:
         """In place of the method's own start. The multipliers are set."""
         own = self.checkpoint.method_state if self.checkpoint.method == method.name else None
         run.rounds.start_warm(self.checkpoint.elements, own.progress if own else None)
+        if self.lead is not None:
+            run.rounds.aim_at(self.lead)
 
 
 def _magnitudes(run: Run, objective: float, values: Vector) -> Vector:

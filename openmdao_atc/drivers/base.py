@@ -13,7 +13,6 @@ from openmdao_atc.coordination.loop import Earlier, Loop, Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.coordination.resume import Resume
 from openmdao_atc.coordination.warm import WarmStart
-from openmdao_atc.drivers.attainable import best_value, rows_of
 from openmdao_atc.drivers.method_fit import require_fit
 from openmdao_atc.drivers.options import budgets
 from openmdao_atc.drivers.planning import PlanningDriver
@@ -31,8 +30,12 @@ from openmdao_atc.protocol.outcome import Status
 from openmdao_atc.reporting.fit import remnant_of, resume_of, rounds_of, what_changed
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.outline import identity, outline
-from openmdao_atc.reporting.plugin import tolerated
+from openmdao_atc.reporting.plugin import report_curve, tolerated
 from openmdao_atc.reporting.reporter import Reporter
+from openmdao_atc.reporting.trade_off import TradeOff
+from openmdao_atc.studies.attainable import best_value, rows_of
+from openmdao_atc.studies.axis import find_axis, read_count, read_range
+from openmdao_atc.studies.trade_off import TradeOffStudy
 
 Result = TypeVar("Result")
 
@@ -113,21 +116,70 @@ class CoordinationDriver(PlanningDriver):
         """
         if not isinstance(name, str):
             raise TypeError(f"{self._kind}: attainable takes a constraint's name, not {name!r}.")
+        with self._studying() as plan:
+            rows, settings = rows_of(plan, name), self._settings(plan)
+            values = self._on_all_processes(
+                plan, lambda ranks: [best_value(plan, ranks, settings, row) for row in rows]
+            )
+        return values[0] if len(values) == 1 else np.array(values)
+
+    def trade_off(
+        self, name: str, between: tuple[float, float] | None = None, points: int = 11
+    ) -> TradeOff:
+        """Find the best objective against one other quantity.
+
+        Each point is a verified local optimum. The model and the driver's result stay as they were.
+
+        Parameters
+        ----------
+        name : str
+            A constraint, whose limit moves. Or one of several objectives, which is then held at
+            each limit and left out of the sum.
+        between : pair of float
+            The range of the limit, in the variable's units. Without it, the ends are found.
+        points : int
+            How many are spread along the curve.
+
+        Returns
+        -------
+        TradeOff
+            Without dominated points.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"{self._kind}: trade_off takes a response's name, not {name!r}.")
+        limits, count, study = read_range(between), read_count(points), None
+        try:
+            with self._studying() as plan:
+                structure = plan.model.structure
+                axis = find_axis(structure, name)
+                if axis.objectives is not structure.objectives:  # A sum may be a constraint now.
+                    model = plan.model.restated(
+                        axis.objectives, axis.constraints, structure.targets
+                    )
+                    plan = self._make_plan(plan.problem, model)
+                study = TradeOffStudy(plan, self._settings(plan), axis, count, self.options["disp"])
+                self._on_all_processes(plan, partial(study.run, between=limits, driver=self._kind))
+        finally:  # An error or Ctrl-C doesn't lose the points so far.
+            if study and (study.sweep.front.points or study.sweep.unmet):
+                study.record(self)
+                report_curve(self._own_problem, study.curve())
+        if advice := study.shortfall():
+            self._warn(advice)
+        return study.curve()
+
+    def get_exit_status(self) -> str:
+        """Return how the last run ended: `SUCCESS`, `MAX_ITER` and so on."""
+        return self._status
+
+    @contextmanager
+    def _studying(self) -> Iterator[Plan]:
+        """Nothing that runs meanwhile is recorded."""
         with self._named_errors():
             if not (problem := self._attached_problem):
                 raise SetupError("the problem is not set up. Call setup on it first.")
             with unobserved(problem):
                 describe_teams_anew(problem)
-                plan = self._current_plan()
-                rows, settings = rows_of(plan, name), self._settings(plan)
-                values = self._on_all_processes(
-                    plan, lambda ranks: [best_value(plan, ranks, settings, row) for row in rows]
-                )
-        return values[0] if len(values) == 1 else np.array(values)
-
-    def get_exit_status(self) -> str:
-        """Return how the last run ended: `SUCCESS`, `MAX_ITER` and so on."""
-        return self._status
+                yield self._current_plan()
 
     def _settings(self, plan: Plan) -> Settings:
         options = self.options

@@ -48,7 +48,7 @@ class PlanningDriver(InPlaceDriver):
     #: Functions of several elements are relaxed, instead of given an element of their own.
     _relaxes_coupling: ClassVar[bool] = False
 
-    _uncopied: ClassVar[tuple[str, ...]] = ("_model", "_plan", "_coordination", "_restart")
+    _uncopied: ClassVar[tuple[str, ...]] = ("_model", "_plan", "_coordination", "_restart", "_host")
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -114,6 +114,7 @@ class PlanningDriver(InPlaceDriver):
         return bool(self._own_problem.model.comm.size > 1)
 
     def _when_attached(self, problem: om.Problem) -> None:
+        self._host = problem  # OpenMDAO's reference is weak, and a study needs only the driver.
         keep_whole(problem, lambda: problem.driver is self and self.options["run_parallel"])
 
     def _when_set_up(self, problem: om.Problem) -> None:

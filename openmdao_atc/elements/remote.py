@@ -188,6 +188,7 @@ class RemoteElement(ModelPart):
             "lower": lower,
             "upper": upper,
             "linked": 1 * np.isin(np.arange(values.size), self._slots),
+            **({"is_warm": True} if self._session.is_warm else {}),
         }
 
     def fixed_conflict(self, allowed: float) -> str:

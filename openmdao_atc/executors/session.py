@@ -40,6 +40,8 @@ class Conversation(ABC):
         self._path = ""
         #: Its requests belong to a side study, which the element is not to record.
         self.is_aside = False
+        #: The next `start` is of the same problem as the last, but for the integrator's limits.
+        self.is_warm = False
         #: The run may stop to wait for some team, and be taken up by other processes.
         self.may_pause = False
         #: Then this keeps the answers so far, unless they come through a folder anyway.

@@ -71,6 +71,9 @@ class Rounds(ABC):
     def start_warm(self, elements: list[ElementSnapshot], progress: dict[str, Any] | None) -> None:
         """Start with the curvature in an earlier run's checkpoint. The multipliers are set."""
 
+    def aim_at(self, values: Vector) -> None:  # noqa: B027
+        """After a warm start: the network's values are expected to end near these."""
+
     @abstractmethod
     def advance(self) -> None:
         """Let the elements solve, and update the multipliers. `state.round` is this round's."""

@@ -101,8 +101,11 @@ class Served(Protocol):
     def evaluate(self, inputs: Vector, is_interim: bool) -> tuple[TeamAnswer, bool]:
         """And whether its variables are still those that the design was stored with."""
 
-    def start(self, inputs: Vector, is_linked: Mask, resumed: str) -> Opening:
-        """With a token, an earlier process has had this request and has come to that design."""
+    def start(self, inputs: Vector, is_linked: Mask, resumed: str, is_warm: bool) -> Opening:
+        """With a token, an earlier process has had this request and has come to that design.
+
+        If it `is_warm`, all that has been learned since the last `start` still holds.
+        """
 
     def solve(self, task: Task) -> Answered: ...
 

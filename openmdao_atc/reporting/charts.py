@@ -45,8 +45,7 @@ def line_chart(plot: Lines) -> LineChart | None:
     low, high = np.nanmin(heights), np.nanmax(heights)
     if plot.tol is None:
         ticks = _ticks(low, high, whole=False)
-        digits = max(4, math.ceil(math.log10(np.abs(ticks).max() / (ticks[1] - ticks[0]))) + 1)
-        labels = [f"{tick:.{digits}g}" for tick in ticks]
+        labels = _labels(ticks)
     else:
         heights = np.log10(heights)
         ticks = _ticks(math.log10(min(low, plot.tol)), math.log10(max(high, plot.tol)), whole=True)
@@ -68,6 +67,32 @@ def line_chart(plot: Lines) -> LineChart | None:
         lines=[_polyline(x(plot.rounds), y(own)) for own in heights],
         trials=np.maximum(x(plot.trials - 0.5), LEFT),
     )
+
+
+def curve_chart(limits: Vector, objectives: Vector, gaps: list[bool]) -> LineChart:
+    across, up = (_ticks(own.min(), own.max(), whole=False) for own in (limits, objectives))
+
+    def x(values: Vector) -> Vector:
+        return np.interp(values, across[[0, -1]], [LEFT, RIGHT])
+
+    def y(values: Vector) -> Vector:
+        return np.interp(values, up[[0, -1]], [BOTTOM, TOP])
+
+    steps = zip([True, *gaps], x(limits), y(objectives))
+    path = "".join(f"{'M' if is_new else 'L'}{a:.1f} {b:.1f}" for is_new, a, b in steps)
+    return LineChart(
+        x=x(limits),
+        x_ticks=list(zip(x(across), _labels(across))),
+        y_ticks=list(zip(y(up), _labels(up))),
+        tol_y=None,
+        lines=[Polyline(y(objectives), path, np.arange(limits.size))],
+        trials=np.zeros(0),
+    )
+
+
+def _labels(ticks: Vector) -> list[str]:
+    digits = max(4, math.ceil(math.log10(np.abs(ticks).max() / (ticks[1] - ticks[0]))) + 1)
+    return [f"{tick:.{digits}g}" for tick in ticks]
 
 
 def _ticks(low: float, high: float, whole: bool) -> Vector:

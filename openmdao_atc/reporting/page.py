@@ -14,23 +14,30 @@ from openmdao_atc.reporting import charts, diagram, digest, tables
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.progress import count
 from openmdao_atc.reporting.sheets import Sheet, target_sheets
+from openmdao_atc.reporting.trade_off import TradeOff
 
 
-def write_report(history: History, path: Path, sheet: Sheet | None = None) -> None:
-    """Write the report on a run to `path`, creating its folder if need be.
+def write_report(
+    history: History | None, path: Path, sheet: Sheet | None = None, curve: TradeOff | None = None
+) -> None:
+    """Write the report on a run, a trade-off or both to `path`, creating its folder if need be.
 
     With its own `sheet`, it is a team's.
     """
-    standings = digest.standings(history)
-    template = _environment().get_template("page.html" if sheet is None else "team.html")
-    page = template.render(
-        history=history,
-        sheet=sheet,
-        is_optimal=history.status == "SUCCESS",
-        standings=standings,
-        plots=digest.plots(history, standings),
-        requirements=tables.requirements(history),
-    )
+    if history:
+        standings = digest.standings(history)
+        template = _environment().get_template("page.html" if sheet is None else "team.html")
+        page = template.render(
+            history=history,
+            sheet=sheet,
+            curve=curve,
+            is_optimal=history.status == "SUCCESS",
+            standings=standings,
+            plots=digest.plots(history, standings),
+            requirements=tables.requirements(history),
+        )
+    else:
+        page = _environment().get_template("curve.html").render(curve=curve)
     path.parent.mkdir(parents=True, exist_ok=True)
     # A message may quote a file name that holds lone surrogates.
     path.write_text(page, encoding="utf-8", errors="replace")

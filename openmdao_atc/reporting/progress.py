@@ -36,15 +36,15 @@ def partition_lines(plan: Plan, listed: int | None = _LISTED) -> list[str]:
         lines.insert(0, f"  picked subsystems={plan.cut.picked!r}")
     linked = list(plan.linkage.network.links)
     if linked and listed:
-        lines.append(f"  links: {_first(linked, listed)}")
+        lines.append(f"  links: {first_of(linked, listed)}")
     structure = plan.model.structure
     teams_own = structure.variable_of[structure.design.entries[plan.model.inventory.design_size :]]
     if free := [structure.variables[k].name for k in np.unique(teams_own)]:
-        lines.append(f"  unconnected, so set by the teams: {_first(free, listed or len(free))}")
+        lines.append(f"  unconnected, so set by the teams: {first_of(free, listed or len(free))}")
     return lines
 
 
-def _first(names: list[str], listed: int) -> str:
+def first_of(names: list[str], listed: int) -> str:
     more = f" and {len(names) - listed} more" if len(names) > listed else ""
     return ", ".join(names[:listed]) + more
 
@@ -86,7 +86,7 @@ def choice_lines(names: list[str], before: list[Any] | None, now: list[Any]) -> 
     """A line for the choices that have changed, if any have."""
     changed = [k for k in range(len(now)) if before is None or before[k] != now[k]]
     listed = [f"{names[k]} = {now[k]}" for k in changed if now[k] is not None]
-    parts = [_first(listed, _LISTED)] if listed else []
+    parts = [first_of(listed, _LISTED)] if listed else []
     if relaxed := len(changed) - len(listed):
         parts.insert(0, f"{count(relaxed, 'choice')} relaxed")
     return [f"  trying {', '.join(parts)}"] if changed else []

@@ -98,6 +98,14 @@ def holding_back(history: Course, target: FinalTarget) -> list[Activity]:
     return [own for own in found if own.is_active and own.costs.any()]
 
 
+def active_set_changes(active: list[list[str]]) -> list[tuple[list[str], list[str]]]:
+    """Per point of a curve, what has entered since the one before, and what has left."""
+    return [
+        (sorted(set(now) - set(before)), sorted(set(before) - set(now)))
+        for before, now in zip([[], *active], active)
+    ]
+
+
 def largest_first(values: Vector) -> Indices:
     """The entries to show, by magnitude. NaN counts as the largest."""
     magnitudes = np.nan_to_num(np.abs(values, dtype=float), nan=np.inf)

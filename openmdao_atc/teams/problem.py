@@ -154,12 +154,14 @@ class ServedProblem:
                 raise
         return team.answer(self._occasion.design), fits
 
-    def start(self, inputs: Vector, is_linked: Mask, resumed: str) -> Opening:
-        team, self._optimizer = self._team, None
+    def start(self, inputs: Vector, is_linked: Mask, resumed: str, is_warm: bool) -> Opening:
+        team, last, self._optimizer = self._team, self._optimizer, None
         memory = team.designs.last_note(resumed, "memory") if resumed else None
         kind = Programme if self.has_teams else Solo
         if memory and memory["kind"] != kind.__name__:
             memory = None
+        if is_warm and isinstance(last, Solo) and not memory:
+            memory = last.memory(self._occasion) | {"token": "", "anchor": None}
         self._optimizer = kind(team, self._occasion, inputs, is_linked, memory)
         return self._optimizer.opening
 

@@ -60,10 +60,10 @@ class Solo:
             self._anchor: str | None = None
             answer = self._answer(occasion, self._element.report(), self._element.designs([0])[0])
             self.opening = team.opening(plan, self.natural, self._places, answer)
+            if not (memory and memory["token"]):
+                team.store(occasion)
             if memory:
                 self._remember(memory)
-            else:
-                team.store(occasion)
 
     @property
     def effort(self) -> Effort:

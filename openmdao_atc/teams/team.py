@@ -123,7 +123,9 @@ class Team:
             request.numbers("linked", size, 1.0) != 0,
         )
         self._counts = 0, 0
-        opening = self._served.start(inputs, is_linked, request.token("resume"))
+        opening = self._served.start(
+            inputs, is_linked, request.token("resume"), request.flag("is_warm")
+        )
         return self._fields(opening.answer) | {
             "fixed_violation": min(opening.fixed_violation, _HUGE),
             "scales": opening.scales,

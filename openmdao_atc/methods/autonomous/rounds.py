@@ -76,6 +76,13 @@ class AutonomousRounds(LinkRounds):
             own.objective_scale, own.slope = earlier.objective_scale, earlier.slope
             self._show_weights()
 
+    def aim_at(self, values: Vector) -> None:
+        state, network = self.state, self.state.network
+        self.progress.targets = network.with_nearest_free_values(values)
+        self.progress.slot_multipliers = np.delete(
+            -(state.multipliers @ network.matrix), network.free
+        )
+
     def advance(self) -> None:
         state, progress = self.state, self.progress
         self.free_copies()

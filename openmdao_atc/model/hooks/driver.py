@@ -22,6 +22,7 @@ class InPlaceDriver(Driver):
 
     iter_count: int
     _case_message = ""
+    _cases_aside = 0
 
     #: Attributes that belong to one problem, and that a copy starts without.
     _uncopied: ClassVar[tuple[str, ...]] = ()
@@ -153,6 +154,12 @@ class InPlaceDriver(Driver):
         self._case_message = message
         self.record_iteration()
         self._case_message = ""
+
+    def _record_aside(self, prefix: str) -> None:
+        """A case of the model as it stands, which belongs to no run."""
+        with replaced(self._recording_iter, "prefix", prefix), self._iteration(self._cases_aside):
+            self.record_iteration()
+        self._cases_aside += 1
 
     def _record_totals(self, number: int) -> None:
         """Add the whole model's derivatives to that iteration's case, if the user wants them."""

@@ -27,6 +27,17 @@ def mark(problem: om.Problem) -> Callable[[], None]:
     return stack.close
 
 
+def mark_teams(problem: om.Problem) -> Callable[[], None]:
+    """What points its teams to their present designs, as often as it is called."""
+    marks = [team.mark() for team in teams_of(problem)]
+
+    def go_back() -> None:
+        for own in marks:
+            own()
+
+    return go_back
+
+
 @contextmanager
 def kept(problem: om.Problem) -> Iterator[None]:
     go_back = mark(problem)
@@ -41,6 +52,15 @@ def teams_unrecorded(problem: om.Problem) -> Iterator[None]:
     with ExitStack() as stack:
         for element in teams_of(problem):
             stack.enter_context(replaced(element.session, "is_aside", True))
+        yield
+
+
+@contextmanager
+def teams_warm(problem: om.Problem, is_warm: bool) -> Iterator[None]:
+    """Meanwhile, teams that are started may keep what they have learned since their last start."""
+    with ExitStack() as stack:
+        for element in teams_of(problem):
+            stack.enter_context(replaced(element.session, "is_warm", is_warm))
         yield
 
 

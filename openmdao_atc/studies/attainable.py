@@ -1,20 +1,17 @@
 """`attainable`: from a constraint's name to its best value."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-
 import numpy as np
 
 from openmdao_atc.coordination.attaining import Attained, capped, optimize
 from openmdao_atc.coordination.loop import Settings
 from openmdao_atc.coordination.plan import Plan
 from openmdao_atc.decomposition.selection import suggestion
-from openmdao_atc.errors import OutOfRuns, SetupError, Waiting
+from openmdao_atc.errors import SetupError
 from openmdao_atc.executors.ranks import Ranks
-from openmdao_atc.model.hooks.keeping import kept, teams_unrecorded
 from openmdao_atc.model.structure.description import variable_name
 from openmdao_atc.nlp.check.tolerances import VIOLATION_ALLOWED
 from openmdao_atc.protocol.outcome import Status
+from openmdao_atc.studies.aside import aside
 from openmdao_atc.verification.messages import listing
 
 
@@ -74,26 +71,3 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
         + " Its other entries must hold too. To find one limit for all, aggregate them."
         * is_entry
     )
-
-
-@contextmanager
-def aside(plan: Plan, settings: Settings) -> Iterator[None]:
-    """Afterwards the model is as it was."""
-    model, problem = plan.model, plan.problem
-    plan.begin(settings.budgets)
-    try:
-        with teams_unrecorded(problem), kept(problem), model.borrowed():
-            given = model.snapshot()
-            try:
-                with kept(problem):
-                    yield
-            finally:
-                # Components may keep what they last computed, in attributes or in files.
-                model.restore(given)
-                model.codes.ledger.forget_answers()
-                with suppress(Exception, OutOfRuns, Waiting):
-                    model.run_finally()
-    except Waiting as waiting:
-        raise RuntimeError(str(waiting)) from None
-    finally:
-        plan.dismiss_teams()

@@ -1,0 +1,176 @@
+"""The points of a front so far, and where the next one belongs.
+
+Between two points the curve is taken to be the cubic with their tangents, with both axes scaled to
+the front's extent. The points that are still wanted are shared among those stretches so that the
+longest gap is least.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from openmdao_atc.numerics.arrays import Matrix
+
+# A gap of this many times the mean is mended, by moving a point from where they are densest.
+_UNEVEN = 1.4
+# A stretch that rises by this many times what its slopes account for has a jump, which is no curve.
+_JUMP = 2.0
+# Beside a jump, a stretch of this share of the mean gap is not worth a solve.
+_NEGLIGIBLE = 0.25
+_PLACES = np.linspace(0.0, 1.0, 65)[:, None]
+
+
+class Point(Protocol):
+    @property
+    def level(self) -> float: ...
+
+    @property
+    def cost(self) -> float:
+        """The objective, which is minimized."""
+
+    @property
+    def slope(self) -> float:
+        """Of the cost against the level. NaN where it is not known."""
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        """What the level and the cost are known to."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    #: Levels along it from its loose end, and the distances to them.
+    levels: Matrix
+    distances: Matrix
+    length: float
+    #: Some of it has no point of the front.
+    is_broken: bool
+
+
+class Front(Generic[P]):
+    def __init__(self, drops_dominated: bool) -> None:
+        self._drops_dominated = drops_dominated
+        #: By rising level.
+        self.points: list[P] = []
+        #: Ranges of levels that are known to have no point.
+        self._barren: list[tuple[float, float]] = []
+        self._failed: list[float] = []
+
+    @property
+    def width(self) -> float:
+        return self.points[-1].level - self.points[0].level
+
+    def add(self, point: P, asked: float) -> bool:
+        """Take in what a solve at that level has found. False if it adds nothing."""
+        if asked > point.level:
+            self._barren.append((point.level, asked))
+        for other in self.points:
+            if self._covers(other, point):
+                self._barren.append((other.level, point.level))
+                return False
+        beaten = [other for other in self.points if self._covers(point, other)]
+        self._barren += [(point.level, other.level) for other in beaten]
+        kept = [other for other in self.points if not self._covers(point, other)]
+        self.points = sorted([*kept, point], key=lambda own: own.level)
+        return True
+
+    def note_failure(self, level: float) -> None:
+        self._failed.append(level)
+
+    def next_level(self, wanted: int) -> float | None:
+        """None once there are so many points, evenly spread, or no place is left for one."""
+        stretches = self._stretches()
+        lengths = np.array([own.length for own in stretches])
+        if not lengths.any():
+            return None
+        gap = lengths.sum() / (wanted - 1)
+        is_open = [not (own.is_broken and own.length < _NEGLIGIBLE * gap) for own in stretches]
+        missing = wanted - len(self.points)
+        if missing <= 0:
+            if lengths.max() <= _UNEVEN * gap or self._least_merger(lengths) >= lengths.max():
+                return None
+            missing = 1
+        parts, lengths = np.ones(lengths.size, int), lengths * is_open
+        if not lengths.any():
+            return None
+        for _ in range(missing):
+            parts[(lengths / parts).argmax()] += 1
+        # From the loose end on, so that each solve starts next to the last.
+        k = np.flatnonzero(parts > 1)[-1]
+        return self._level_in(stretches[k], 1 / parts[k])
+
+    def thin(self, wanted: int) -> None:
+        """Drop the points that are least missed, but never an end."""
+        while len(self.points) > wanted:
+            lengths = np.array([own.length for own in self._stretches()])
+            del self.points[1 + int((lengths[:-1] + lengths[1:]).argmin())]
+
+    def breaks(self) -> list[bool]:
+        """Per pair of neighbours, whether the front has a gap between them."""
+        return [own.is_broken for own in self._stretches()]
+
+    def _covers(self, one: P, other: P) -> bool:
+        """Whether it is as good in both respects, as far as anyone can tell."""
+        of_level, of_cost = np.maximum(one.errors, other.errors)
+        is_level = abs(one.level - other.level) <= of_level
+        is_tighter = one.level < other.level and self._drops_dominated
+        # Where the curve is flat, a gain that its slope confirms may be within the error.
+        margin = 0.0 if other.slope < 0 and not is_level else of_cost
+        return bool((is_level or is_tighter) and one.cost <= other.cost + margin)
+
+    def _least_merger(self, lengths: Matrix) -> float:
+        return float(np.min(lengths[:-1] + lengths[1:], initial=np.inf))
+
+    def _level_in(self, stretch: _Stretch, share: float) -> float:
+        low, high = stretch.levels[-1], stretch.levels[0]
+        if failed := [level for level in self._failed if low < level < high]:
+            ends = np.sort([low, *failed, high])
+            k = int(np.diff(ends).argmax())
+            return float(ends[k : k + 2].mean())
+        return float(np.interp(share * stretch.distances[-1], stretch.distances, stretch.levels))
+
+    def _stretches(self) -> list[_Stretch]:
+        if len(self.points) < 2:
+            return []
+        extent = np.array([self.width, np.ptp([own.cost for own in self.points]) or 1.0])
+        return [self._stretch(tight, loose, extent) for tight, loose in pairwise(self.points)]
+
+    def _stretch(self, tight: P, loose: P, extent: Matrix) -> _Stretch:
+        first = tight.level
+        for low, high in sorted(self._barren):
+            if low <= first + tight.errors[0] and high < loose.level:
+                first = max(first, high)
+        is_broken = first > tight.level + tight.errors[0]
+        slopes = np.array([loose.slope, loose.slope if is_broken else tight.slope])
+        if is_broken and loose.slope < 0:  # The looser branch begins where it starts to gain.
+            first = max(first, loose.level + (tight.cost - loose.cost) / loose.slope)
+        start, end = np.array([[loose.level, loose.cost], [first, tight.cost]]) / extent
+        chord, slopes = end - start, slopes * extent[0] / extent[1]
+        slopes = np.where(np.isfinite(slopes), slopes, chord[1] / (chord[0] or 1.0))
+        curve = _cubic(start, end, slopes)
+        distances = np.r_[0.0, np.cumsum(np.hypot(*np.diff(curve, axis=0).T))]
+        explained = _JUMP * abs(chord[0]) * np.hypot(1.0, np.abs(slopes).max())
+        length = min(distances[-1], explained)
+        if is_broken and not slopes.any():  # A stair.
+            length = abs(chord[0])
+        failures = sum(first < level < loose.level for level in self._failed)
+        is_broken = is_broken or failures > 0 or explained < distances[-1]
+        return _Stretch(curve[:, 0] * extent[0], distances, length / 4**failures, is_broken)
+
+
+def _cubic(start: Matrix, end: Matrix, slopes: Matrix) -> Matrix:
+    """Points of Bézier's curve toward lower levels, which never turns back."""
+    chord = end - start
+    tangents = -np.c_[np.ones(2), slopes] / np.hypot(1.0, slopes)[:, None]
+    handles = np.hypot(*chord) / 3 * tangents
+    handles *= np.minimum(1.0, chord[0] / handles[:, :1])
+    if (handles[:, 1] * chord[1] >= 0).all():  # Then the cost is monotone too.
+        handles *= np.minimum(1.0, abs(chord[1]) / np.maximum(np.abs(handles[:, 1:]), 1e-300))
+    t, rest = _PLACES, 1 - _PLACES
+    first, second = start + handles[0], end - handles[1]
+    return rest**3 * start + 3 * rest**2 * t * first + 3 * rest * t**2 * second + t**3 * end
