@@ -1,7 +1,7 @@
 """The points of a front so far, and where the next one belongs.
 
-Between two points the curve is taken to be the cubic with their tangents, with both axes scaled to
-the front's extent. The points that are still wanted are shared among those stretches so that the
+Between two points the curve is taken to be the parabola with their tangents, with both axes scaled
+to the front's extent. The points that are still wanted are shared among those stretches so that the
 longest gap is least.
 """
 
@@ -11,7 +11,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from openmdao_atc.numerics.arrays import Matrix
+from openmdao_atc.numerics.arrays import Matrix, Vector
 
 # A gap of this many times the mean is mended, by moving a point from where they are densest.
 _UNEVEN = 1.4
@@ -19,6 +19,8 @@ _UNEVEN = 1.4
 _JUMP = 2.0
 # Beside a jump, a stretch of this share of the mean gap is not worth a solve.
 _NEGLIGIBLE = 0.25
+# In distances of the nearest point, how far off another may be to help predict.
+_NEAR = 3.5
 _PLACES = np.linspace(0.0, 1.0, 65)[:, None]
 
 
@@ -45,8 +47,8 @@ P = TypeVar("P", bound=Point)
 @dataclass(frozen=True)
 class _Stretch:
     #: Levels along it from its loose end, and the distances to them.
-    levels: Matrix
-    distances: Matrix
+    levels: Vector
+    distances: Vector
     length: float
     #: Some of it has no point of the front.
     is_broken: bool
@@ -78,6 +80,17 @@ class Front(Generic[P]):
         kept = [other for other in self.points if not self._covers(point, other)]
         self.points = sorted([*kept, point], key=lambda own: own.level)
         return True
+
+    def near(self, level: float) -> list[P]:
+        """Those that can tell of the curve at that level, by their distance along it."""
+        places = np.r_[0.0, np.cumsum([own.distances[-1] for own in self._stretches()])]
+        here = np.interp(level, [own.level for own in self.points], places)
+        for stretch, end in zip(self._stretches(), places[1:]):
+            if stretch.levels[-1] <= level <= stretch.levels[0]:
+                here = end - np.interp(-level, -stretch.levels, stretch.distances)
+        distances = np.abs(places - here)
+        order = np.argsort(distances, kind="stable")
+        return [self.points[k] for k in order if distances[k] <= _NEAR * distances.min()]
 
     def note_failure(self, level: float) -> None:
         self._failed.append(level)
@@ -123,7 +136,7 @@ class Front(Generic[P]):
         margin = 0.0 if other.slope < 0 and not is_level else of_cost
         return bool((is_level or is_tighter) and one.cost <= other.cost + margin)
 
-    def _least_merger(self, lengths: Matrix) -> float:
+    def _least_merger(self, lengths: Vector) -> float:
         return float(np.min(lengths[:-1] + lengths[1:], initial=np.inf))
 
     def _level_in(self, stretch: _Stretch, share: float) -> float:
@@ -140,7 +153,7 @@ class Front(Generic[P]):
         extent = np.array([self.width, np.ptp([own.cost for own in self.points]) or 1.0])
         return [self._stretch(tight, loose, extent) for tight, loose in pairwise(self.points)]
 
-    def _stretch(self, tight: P, loose: P, extent: Matrix) -> _Stretch:
+    def _stretch(self, tight: P, loose: P, extent: Vector) -> _Stretch:
         first = tight.level
         for low, high in sorted(self._barren):
             if low <= first + tight.errors[0] and high < loose.level:
@@ -149,10 +162,11 @@ class Front(Generic[P]):
         slopes = np.array([loose.slope, loose.slope if is_broken else tight.slope])
         if is_broken and loose.slope < 0:  # The looser branch begins where it starts to gain.
             first = max(first, loose.level + (tight.cost - loose.cost) / loose.slope)
+        first = min(first, loose.level - loose.errors[0])
         start, end = np.array([[loose.level, loose.cost], [first, tight.cost]]) / extent
         chord, slopes = end - start, slopes * extent[0] / extent[1]
-        slopes = np.where(np.isfinite(slopes), slopes, chord[1] / (chord[0] or 1.0))
-        curve = _cubic(start, end, slopes)
+        slopes = np.where(np.isfinite(slopes), slopes, chord[1] / chord[0])
+        curve = _parabola(start, end, slopes)
         distances = np.r_[0.0, np.cumsum(np.hypot(*np.diff(curve, axis=0).T))]
         explained = _JUMP * abs(chord[0]) * np.hypot(1.0, np.abs(slopes).max())
         length = min(distances[-1], explained)
@@ -163,14 +177,11 @@ class Front(Generic[P]):
         return _Stretch(curve[:, 0] * extent[0], distances, length / 4**failures, is_broken)
 
 
-def _cubic(start: Matrix, end: Matrix, slopes: Matrix) -> Matrix:
-    """Points of Bézier's curve toward lower levels, which never turns back."""
-    chord = end - start
-    tangents = -np.c_[np.ones(2), slopes] / np.hypot(1.0, slopes)[:, None]
-    handles = np.hypot(*chord) / 3 * tangents
-    handles *= np.minimum(1.0, chord[0] / handles[:, :1])
-    if (handles[:, 1] * chord[1] >= 0).all():  # Then the cost is monotone too.
-        handles *= np.minimum(1.0, abs(chord[1]) / np.maximum(np.abs(handles[:, 1:]), 1e-300))
-    t, rest = _PLACES, 1 - _PLACES
-    first, second = start + handles[0], end - handles[1]
-    return rest**3 * start + 3 * rest**2 * t * first + 3 * rest * t**2 * second + t**3 * end
+def _parabola(start: Vector, end: Vector, slopes: Vector) -> Matrix:
+    """Points of the arc with these tangents. Where an inflection rules one out, of the chord."""
+    chord, corner = end - start, (start + end) / 2
+    if slopes[0] != slopes[1]:
+        share = (chord[1] / chord[0] - slopes[1]) / (slopes[0] - slopes[1])
+        if 0 <= share <= 1:
+            corner = start + share * chord[0] * np.array([1.0, slopes[0]])
+    return (1 - _PLACES) ** 2 * start + 2 * _PLACES * (1 - _PLACES) * corner + _PLACES**2 * end

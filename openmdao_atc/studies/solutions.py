@@ -20,7 +20,7 @@ from openmdao_atc.model.hooks.keeping import mark_teams, teams_warm
 from openmdao_atc.model.structure.description import Structure, variable_name
 from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED, VIOLATION_ALLOWED
 from openmdao_atc.numerics.arrays import Vector
-from openmdao_atc.protocol.outcome import Status, Verdict
+from openmdao_atc.protocol.outcome import Verdict
 from openmdao_atc.studies.axis import Axis
 from openmdao_atc.studies.prediction import prediction_weights
 
@@ -92,7 +92,7 @@ class PointSolver:
         self._longest, self._are_teams_warm = max(self._longest, watcher.run.state.round), True
         return self._solution(level, watcher.run, loop.learned)
 
-    def push(self, start: Solution, toward: float) -> tuple[Status, float, Place]:
+    def push(self, start: Solution, toward: float) -> tuple[Verdict, float, Place]:
         """Move the quantity toward that level, whatever the objective. How it ends, and where."""
         axis = self.axis
         self._begin_at(start.place)
@@ -103,7 +103,7 @@ class PointSolver:
         found = optimize(self._plan, self._ranks, settings, row, sign, limits)
         self._are_teams_warm = False
         [level] = self._agreed(axis.sign * found.values[limits.entries[row]])
-        return found.verdict.status, level, self._here()
+        return found.verdict, level, self._here()
 
     def _limited(self, is_doubtful: bool) -> Settings:
         most = self._settings.maxiter
@@ -157,6 +157,7 @@ class PointSolver:
         objective = structure.users_objective(structure.objective(values))
         cost = np.sign(structure.objective_scaler) * objective
         of_cost = GAIN_ALLOWED * tol * max(abs(cost), factor * tol * scales.objective)
+        of_cost += np.nan_to_num(abs(slope)) * of_level
         level, cost, slope = self._agreed(level, cost, slope)
         rows = structure.constraints + structure.design
         margins = np.minimum(values[rows.entries] - rows.lower, rows.upper - values[rows.entries])

@@ -21,10 +21,6 @@ _PROMISED = 0.9
 _TRIES = 3
 
 
-class NoEnd(RuntimeError):
-    """The curve has no end that can be verified."""
-
-
 class _OutOfRuns(Exception):
     pass
 
@@ -38,6 +34,8 @@ class Sweep:
         self.front = Front[Solution](drops_dominated)
         self.unmet: dict[float, Verdict] = {}
         self.is_cut_short = False
+        #: By a point's level, how far above it a solve from there has last been tried.
+        self._tried_from: dict[float, float] = {}
 
     def run(self, solver: PointSolver, between: tuple[float, float] | None) -> None:
         self._solver = solver
@@ -78,13 +76,13 @@ class Sweep:
         solver, front, axis = self._solver, self.front, self._solver.axis
         free = self._solve(np.inf, solver.given)
         if not isinstance(free, Solution):
-            raise NoEnd(_no_end(f"Without a limit on '{axis.name}'", free.status, free.message))
+            raise _no_end(f"Without a limit on '{axis.name}'", free)
         self._note(np.inf, free)
         # An equality costs something to either side, so it goes toward its declared value.
         side = 1.0 if axis.is_equality and axis.rows.lower[0] > free.level else -1.0
-        status, extreme, place = solver.push(free, side * np.inf)
-        if status != Status.SUCCESS:
-            raise NoEnd(_no_end(f"When '{axis.name}' was optimized by itself", status, ""))
+        verdict, extreme, place = solver.push(free, side * np.inf)
+        if verdict.status != Status.SUCCESS:
+            raise _no_end(f"With '{axis.name}' as the only objective", verdict)
         self._approach(extreme, place)
         while not axis.is_equality and len(front.points) < self._count:
             last = front.points[-1]
@@ -110,7 +108,8 @@ class Sweep:
             found = self._solve(end, self._neighbours(end), is_doubtful=True)
             if isinstance(found, Solution):
                 return self._note(end, found)
-        status, extreme, place = self._solver.push(self._neighbours(end)[0], end)
+        verdict, extreme, place = self._solver.push(self._neighbours(end)[0], end)
+        status = verdict.status
         is_met = abs(extreme - end) <= self._neighbours(end)[0].errors[0]
         if end not in self.unmet:
             if is_met:  # The start was at fault.
@@ -145,10 +144,13 @@ class Sweep:
         neighbours = self._neighbours(level)
         loose = next(own for own in neighbours if own.level > level)
         tight = next(own for own in neighbours if own is not loose and own.level <= level)
-        others = [own for own in neighbours if own is not loose]
+        others = [own for own in self.front.near(level) if own is not loose]
         found = self._solve(level, [loose, *others], is_doubtful=True)
-        if isinstance(found, Solution) and not _gains_too_little(tight, found):
+        # That is tried again only once the distance has halved.
+        is_due = level - tight.level < self._tried_from.get(tight.level, np.inf) / 2
+        if isinstance(found, Solution) and not (is_due and _gains_too_little(tight, found)):
             return self._note(level, found)
+        self._tried_from[tight.level] = level - tight.level
         other = self._solve(level, [tight], is_doubtful=True)
         if isinstance(found, Solution) and not _is_better(other, found):
             return self._note(level, found)
@@ -192,8 +194,8 @@ def _gains_too_little(tight: Solution, loose: Solution) -> bool:
     return tight.slope < 0 and loose.cost > tight.cost + promised + loose.errors[1]
 
 
-def _no_end(attempt: str, status: Status, message: str) -> str:
-    return (
-        f"trade_off can't find the ends of the curve, so give them with between=(low, high). "
-        f"{attempt}, the run ended {status}. {message}"
-    ).rstrip()
+def _no_end(attempt: str, verdict: Verdict) -> RuntimeError:
+    return RuntimeError(
+        "trade_off can't find the ends of the curve, so give them with between=(low, high). "
+        f"{attempt}, the run ended {verdict.status}. {verdict.message}"
+    )

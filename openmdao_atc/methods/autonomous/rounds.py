@@ -17,7 +17,7 @@ from openmdao_atc.nlp.sqp.filter import Filter
 from openmdao_atc.nlp.sqp.model import AT_RADIUS
 from openmdao_atc.nlp.sqp.radius import FIRST_RADIUS
 from openmdao_atc.nlp.sqp.stall import StallTest
-from openmdao_atc.numerics.arrays import Vector, join
+from openmdao_atc.numerics.arrays import Vector, join, largest
 from openmdao_atc.protocol.element import Element, Task, most_margins
 from openmdao_atc.protocol.network import Penalty
 from openmdao_atc.protocol.snapshot import ElementSnapshot
@@ -34,6 +34,8 @@ _INFEASIBILITY_COST = 1.0
 # In multiples of `tol`, a violation and a rise of the objective that count as none. An optimizer's
 # last digits vary by so much.
 _SLIGHT_VIOLATION, _SLIGHT_RISE = 0.01, 0.1
+# An element has run away if it gains so many times what its move costs it.
+_OUTWEIGHS = 2.0
 # Leads from the check that are followed without the objective falling.
 _LEADS = 3
 # After a step that gains no more than this many times the noise, the next would drown in it.
@@ -86,7 +88,10 @@ class AutonomousRounds(LinkRounds):
     def advance(self) -> None:
         state, progress = self.state, self.progress
         self.free_copies()
-        trial = self._ask_elements()
+        before, trial = state.objectives.copy(), self._ask_elements()
+        is_first = not (progress.iterate or progress.rejections)
+        if trial and is_first and self._has_run_away(trial, before - state.objectives):
+            trial = None
         is_stiffened = ~progress.is_fitted(state.network.slots)
         is_stiffened[state.network.free] = False
         self._acceptance().judge(trial, is_stiffened)
@@ -201,6 +206,20 @@ class AutonomousRounds(LinkRounds):
             self.progress = MasterState.of(progress)
         else:
             self.start()
+
+    def _has_run_away(self, first: Iterate, gains: Vector) -> bool:
+        """Whether an element has outweighed the first penalty, which no filter can refuse yet.
+
+        That penalty suits the slopes at the start. So only a concave element gains more than it
+        pays for a move of a whole scale.
+        """
+        progress = self.progress
+        moves = (first.values - progress.targets) / progress.scales
+        costs = (progress.weights() * progress.scales * moves) ** 2
+        return any(
+            largest(moves[own]) > 1 and gain > _OUTWEIGHS * costs[own].sum()
+            for gain, own in zip(gains, self.state.network.slots)
+        )
 
     def _has_broken_down(self) -> bool:
         """Within a tiny radius, the multipliers grow without end, and the models with them."""

@@ -33,8 +33,7 @@ class Coordinator:
     def progress(self) -> SQPState:
         return self.sqp.state
 
-    @property
-    def forecast(self) -> float:
+    def forecast(self, is_corrector: bool = False) -> float:
         """The optimality that the check is expected to find now."""
         state, step, accepted = self._state, self.sqp.step, self.sqp.accepted
         if step is None:
@@ -42,7 +41,8 @@ class Coordinator:
         is_short = not accepted or accepted.fraction < _CUT_SHORT
         if is_short and state.expensive and (step.noise > 0 or not self.is_noise_known):
             return 0.0  # Only the check can tell whether noise is the cause.
-        return forecast(step, accepted, self.progress.start, state.meaning.constant, state.tol)
+        start, constant = self.progress.start, state.meaning.constant
+        return forecast(step, accepted, start, constant, state.tol, is_corrector)
 
     @property
     def suspects_conflict(self) -> bool:

@@ -23,9 +23,18 @@ _VANISHED = 1e-9
 
 
 def forecast(
-    step: QPStep, accepted: Accepted | None, start: Vector, constant: float, tol: float
+    step: QPStep,
+    accepted: Accepted | None,
+    start: Vector,
+    constant: float,
+    tol: float,
+    is_corrector: bool = False,
 ) -> float:
-    """The relative optimality. The driver's objective is the program's plus `constant`."""
+    """The relative optimality. The driver's objective is the program's plus `constant`.
+
+    A corrector's gain is mostly the price of the violations that it mends. So only its change of the
+    Lagrangian counts, which is of second order.
+    """
     model, weights = step.model, np.abs(step.weights)
     values = (accepted.trial.point if accepted else model.point).values
     objective, quantities = values[0] + constant, model.roles.quantities
@@ -55,10 +64,12 @@ def forecast(
             gain *= gain * reference > _LAST_GAIN * _VANISHED * whole
         last_gain = min(_LAST_GAIN * noise, max(2 * noise, _MOST_LAST_GAIN))
         return float(max(gain - last_gain, violation_cost - _LAST_VIOLATION * noise, 0.0))
+    removed = step.hessian.fitted @ step.direction * step.objective_scale / reference
+    is_full = accepted and accepted.fraction == 1
     if model.is_held(step.direction, step.radius):  # More is to be gained beyond the radius.
         gain /= min(step.radius, 1.0)
-    removed = np.bincount(quantities, step.hessian.fitted @ step.direction)
-    removed = removed * step.objective_scale / reference
-    is_full = accepted and accepted.fraction == 1
+    elif is_corrector and is_full:
+        gain = min(gain, np.abs(removed) @ np.abs(step.direction))
+    removed = np.bincount(quantities, removed)
     left = _GRADIENT_LEFT * (removed @ removed) / tol if is_full else 0.0
     return float(max(gain, left, violation_cost))

@@ -9,6 +9,7 @@ from openmdao_atc.methods.base import Method
 from openmdao_atc.methods.course import Rounds, Setting, Standing
 from openmdao_atc.methods.second_order.coordinator import Coordinator
 from openmdao_atc.methods.second_order.state import JointState
+from openmdao_atc.nlp.check.tolerances import GAIN_ALLOWED
 from openmdao_atc.nlp.program import NOISES
 from openmdao_atc.nlp.sqp.stall import StallTest
 from openmdao_atc.nlp.sqp.state import SQPState
@@ -56,6 +57,8 @@ class JointRounds(Rounds):
         self._journals = [Journal() for _ in samples]
         #: The forecasts of the last two rounds.
         self._forecasts = np.inf, np.inf
+        #: The step from a warm start is expected to pass the check.
+        self._has_arrived = False
 
     def start(self) -> None:
         self._method.start(self.state)
@@ -69,9 +72,14 @@ class JointRounds(Rounds):
         point = state.joint.point(state.samples, state.free)
         state.coordinator = Coordinator(state, earlier.carried_to(point))
         state.coordinator.step()
+        self._forecasts = np.inf, state.coordinator.forecast(is_corrector=True)
+        self._has_arrived = self._forecasts[1] <= GAIN_ALLOWED * state.tol
 
     def advance(self) -> None:
         state, coupler = self.state, self.state.network.coupler
+        if self._has_arrived:  # Then that step is this round, and the check takes the gradients.
+            self._has_arrived = False
+            return self._trail.note(state.round, self._points(), self.keep)
         self.free_copies()
         solving = (e for e in self.executor.everyone if e != coupler)
         messages = {e: (state.coordinator.targets.request(e), state.round) for e in solving}
@@ -83,7 +91,7 @@ class JointRounds(Rounds):
             state.accept(coupler, [found[coupler] or state.samples[coupler]])
         self._method.update(state)
         self._trail.note(state.round, self._points(), self.keep)
-        self._forecasts = self._forecasts[1], state.coordinator.forecast
+        self._forecasts = self._forecasts[1], state.coordinator.forecast()
 
     def standing(self) -> Standing:
         state, joint, signed_violations = self.state, self.state.joint, self._signed_violations()
