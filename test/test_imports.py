@@ -30,6 +30,7 @@ LAYERS = [
     "coordination",
     "reporting",
     "teams",
+    "studies",
     "drivers",
 ]
 FILES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")

@@ -4,8 +4,9 @@ import numpy as np
 
 from openmdao_atc.coordination.plan import Plan, Units
 from openmdao_atc.elements.terms import Terms
+from openmdao_atc.errors import probing
 from openmdao_atc.nlp.program import Point
-from openmdao_atc.numerics.arrays import Mask, Vector, join, peaks
+from openmdao_atc.numerics.arrays import Mask, Vector, join, locate, peaks
 from openmdao_atc.protocol.element import Element, Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
@@ -17,6 +18,8 @@ from openmdao_atc.scaling.variables import ScaleRules, first_objective_scale, in
 
 # The scaled step over which curvature is measured, since a stationary start has no slopes.
 _PROBE = 0.05
+# At a stationary zero, a value is below this share of its linear change, and that of its curvature.
+_VANISHED = 1e-2
 
 
 def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vector]) -> Scales:
@@ -85,6 +88,28 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         }
         again = ScaleRules(joint, own, values, joint.jacobian(list(nearby.values())))
         scales = np.minimum(scales, again.first(*guesses))
+
+    # An output at a stationary zero, like a squared distance, has neither a value nor a slope to
+    # go by. It gets what its curvature gives, but no more than an exact zero would.
+    copies = joint.unknowns[joint.copies]
+    of_copies = references[unknowns[copies]]
+    for e, slots in enumerate(network.slots):
+        first, at = samples[e], locate(joint.sources, slots)
+        is_small = (at >= 0) & (scales[copies] < _VANISHED * of_copies)
+        at, small = at[is_small], copies[is_small]
+        magnitudes = np.maximum(np.abs(first.x), scales[joint.spans[e]])
+        magnitudes = np.minimum(magnitudes, domains[e].upper - domains[e].lower)
+        terms = (abs(first.slot_jacobian) @ magnitudes)[at]
+        if not (is_zero := np.abs(first.slots[at]) < _VANISHED * terms).any():
+            continue
+        with probing():
+            after = executor.send(Element.sample, {e: (nudged(e, magnitudes), False)})[e]
+        if after:
+            missed = after.slots - first.slots - first.slot_jacobian @ (after.x - first.x)
+            curved = np.abs(missed[at]) / _PROBE**2
+            is_zero &= terms < _VANISHED * curved
+            raised = is_zero * np.minimum(curved, of_copies[is_small])
+            scales[small] = np.maximum(scales[small], raised)
 
     def curvature(before: Sample, after: Sample | None, own: Vector) -> float:
         if after is None:
