@@ -32,8 +32,8 @@ def forecast(
 ) -> float:
     """The relative optimality. The driver's objective is the program's plus `constant`.
 
-    A corrector's gain is mostly the price of the violations that it mends. So only its change of the
-    Lagrangian counts, which is of second order.
+    A corrector's gain is mostly the price of the violations that it mends. So only its change of
+    the Lagrangian counts, which is of second order.
     """
     model, weights = step.model, np.abs(step.weights)
     values = (accepted.trial.point if accepted else model.point).values
