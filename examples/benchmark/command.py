@@ -19,6 +19,7 @@ from . import (
     small,
     sparse,
     teams,
+    trade_offs,
 )
 from .libraries import section as libraries
 from .measure import DRIVERS
@@ -32,6 +33,7 @@ SECTIONS = {
     "methods": methods.report,
     "codes": codes.report,
     "catalogues": catalogues.report,
+    "trade_offs": trade_offs.report,
     "draws": draws.report,
     "libraries": libraries.report,
     "robustness": robustness.report,

@@ -12,7 +12,7 @@ from openmdao.core.driver import Driver
 
 import problems
 from openmdao_atc import ALCDriver, ATCDriver, NTCDriver
-from problems.case import _SummingDriver
+from problems.case import SummingDriver
 
 from . import memory
 from .counting import Tally
@@ -69,7 +69,7 @@ class Measurement:
 
 def _driver(job: Job, case: problems.Case) -> Driver:
     if job.solver == ALL_IN_ONE:
-        return _SummingDriver(case.objective_size, tol=1e-8, maxiter=500, disp=False)
+        return SummingDriver(case.objective_size, tol=1e-8, maxiter=500, disp=False)
     if job.solver == SPARSE:
         return IpoptDriver(colours=True)
     return DRIVERS[job.solver](subsystems=case.subsystems, disp=False, **job.options)

@@ -61,13 +61,13 @@ class Case:
 
     def solve_all_in_one(self, tol: float = 1e-10) -> om.Problem:
         """Solve a new problem with SLSQP; ``prob.driver.result`` says how the run went."""
-        driver = _SummingDriver(self.objective_size, tol=tol, maxiter=500, disp=False)
+        driver = SummingDriver(self.objective_size, tol=tol, maxiter=500, disp=False)
         prob = self.setup(driver)
         prob.run_driver()
         return prob
 
 
-class _SummingDriver(om.ScipyOptimizeDriver):
+class SummingDriver(om.ScipyOptimizeDriver):
     """Show SLSQP the sum of the scaled objectives, and leave the model as it is."""
 
     def __init__(self, objective_size: float, **options: Any) -> None:

@@ -1,5 +1,6 @@
 """Wings of a small turboprop, modelled with OpenAeroStruct (Jasa, Hwang and Martins, 2018)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -103,7 +104,7 @@ def multipoint_wing(points: int = 2) -> Case:
     )
 
 
-def _build_aerostructural() -> om.Problem:
+def _build_aerostructural(lift: str = "equals") -> om.Problem:
     from openaerostruct.integration.aerostruct_groups import AerostructGeometry, AerostructPoint
 
     prob = om.Problem(reports=False)
@@ -154,7 +155,7 @@ def _build_aerostructural() -> om.Problem:
     model.add_design_var("wing.twist_cp", indices=[0], lower=-12.0, upper=8.0, ref=4.0)
     model.add_design_var("wing.thickness_cp", lower=0.002, upper=0.06, ref=0.01)
     model.add_objective("flight.fuelburn", ref=1000.0)
-    model.add_constraint("flight.L_equals_W", equals=0.0)
+    model.add_constraint("flight.L_equals_W", **{lift: 0.0})
     model.add_constraint("flight.wing_perf.failure", upper=0.0)
     return prob
 
@@ -180,3 +181,14 @@ def aerostructural_wing() -> Case:
         optimum=1012.151112,
         initialize=_silence_solvers,
     )
+
+
+def _build_limited() -> om.Problem:
+    prob = _build_aerostructural(lift="upper")
+    prob.model.add_constraint("wing.structural_mass", upper=1000.0, ref=100.0)
+    return prob
+
+
+def wing_with_a_mass_limit() -> Case:
+    """The aerostructural wing, which may lift more than its weight, and whose spar has a limit."""
+    return replace(aerostructural_wing(), name="wing", build=_build_limited, optimum=None)

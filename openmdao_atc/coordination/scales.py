@@ -10,7 +10,8 @@ from openmdao_atc.numerics.arrays import Mask, Vector, join, locate, peaks
 from openmdao_atc.protocol.element import Element, Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
-from openmdao_atc.protocol.sample import Sample
+from openmdao_atc.protocol.network import Network
+from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.scaling.functions import joint_scales
 from openmdao_atc.scaling.origins import find_origins
 from openmdao_atc.scaling.scales import Scales
@@ -73,11 +74,7 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     scales = ScaleRules(joint, own, values, jacobian).first(*guesses)
 
     def nudged(e: int, step: Vector) -> Vector:
-        x, domain = samples[e].x, domains[e]
-        step = _PROBE * step * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
-        return np.clip(
-            x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper
-        )
+        return _nudged(samples[e].x, step, domains[e].lower, domains[e].upper)
 
     error_bounds = in_doubt(scales, own, *guesses[:2])
     if doubted := [e for e, span in enumerate(joint.spans) if error_bounds[span].any()]:
@@ -89,27 +86,9 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
         again = ScaleRules(joint, own, values, joint.jacobian(list(nearby.values())))
         scales = np.minimum(scales, again.first(*guesses))
 
-    # An output at a stationary zero, like a squared distance, has neither a value nor a slope to
-    # go by. It gets what its curvature gives, but no more than an exact zero would.
-    copies = joint.unknowns[joint.copies]
-    of_copies = references[unknowns[copies]]
-    for e, slots in enumerate(network.slots):
-        first, at = samples[e], locate(joint.sources, slots)
-        is_small = (at >= 0) & (scales[copies] < _VANISHED * of_copies)
-        at, small = at[is_small], copies[is_small]
-        magnitudes = np.maximum(np.abs(first.x), scales[joint.spans[e]])
-        magnitudes = np.minimum(magnitudes, domains[e].upper - domains[e].lower)
-        terms = (abs(first.slot_jacobian) @ magnitudes)[at]
-        if not (is_zero := np.abs(first.slots[at]) < _VANISHED * terms).any():
-            continue
-        with probing():
-            after = executor.send(Element.sample, {e: (nudged(e, magnitudes), False)})[e]
-        if after:
-            missed = after.slots - first.slots - first.slot_jacobian @ (after.x - first.x)
-            curved = np.abs(missed[at]) / _PROBE**2
-            is_zero &= terms < _VANISHED * curved
-            raised = is_zero * np.minimum(curved, of_copies[is_small])
-            scales[small] = np.maximum(scales[small], raised)
+    _raise_at_stationary_zeros(
+        executor, joint, network, domains, samples, scales, references[unknowns]
+    )
 
     def curvature(before: Sample, after: Sample | None, own: Vector) -> float:
         if after is None:
@@ -144,6 +123,46 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     of_constraints[spanned] = origins[slacks] * constraints[spanned]
     constraints[spanned] *= of_rows[joint.links][network.spans]
     return Scales(entries, residuals, constraints, objective, of_entries, of_constraints)
+
+
+def _nudged(x: Vector, scales: Vector, lower: Vector, upper: Vector) -> Vector:
+    step = _PROBE * scales * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
+    return np.clip(x + np.where(x + step > upper, -step, step), lower, upper)
+
+
+def _raise_at_stationary_zeros(
+    executor: Executor,
+    joint: Joint,
+    network: Network,
+    domains: list[Domain],
+    samples: list[Sample],
+    scales: Vector,
+    references: Vector,
+) -> None:
+    """An output at such a zero, like a squared distance, has neither a value nor a slope to go by.
+
+    Its copies get the scale that its curvature gives, but no more than an exact zero would.
+    """
+    copies = joint.unknowns[joint.copies]
+    for e, (first, slots, span) in enumerate(zip(samples, network.slots, joint.spans)):
+        at = locate(joint.sources, slots)
+        is_small = (at >= 0) & (scales[copies] < _VANISHED * references[copies])
+        at, small = at[is_small], copies[is_small]
+        lower, upper = domains[e].lower, domains[e].upper
+        magnitudes = np.minimum(np.maximum(np.abs(first.x), scales[span]), upper - lower)
+        linear = (abs(first.slot_jacobian) @ magnitudes)[at]
+        if not (is_zero := np.abs(first.slots[at]) < _VANISHED * linear).any():
+            continue
+        with probing():
+            nearby = _nudged(first.x, magnitudes, lower, upper)
+            after = executor.send(Element.sample, {e: (nearby, False)})[e]
+        if after:
+            missed = after.slots - first.slots - first.slot_jacobian @ (after.x - first.x)
+            curved = np.abs(missed[at]) / _PROBE**2
+            is_zero &= linear < _VANISHED * curved
+            scales[small] = np.maximum(
+                scales[small], is_zero * np.minimum(curved, references[small])
+            )
 
 
 def _from_teams(teams: list[Hints], is_design: Mask) -> tuple[Vector, Vector]:

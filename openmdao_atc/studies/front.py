@@ -59,8 +59,8 @@ class Front(Generic[P]):
         self._drops_dominated = drops_dominated
         #: By rising level.
         self.points: list[P] = []
-        #: Ranges of levels that are known to have no point.
-        self._barren: list[tuple[float, float]] = []
+        #: Ranges of levels that are known to have no point, each with the slope at its upper end.
+        self._barren: list[tuple[float, float, float]] = []
         self._failed: list[float] = []
 
     @property
@@ -70,13 +70,14 @@ class Front(Generic[P]):
     def add(self, point: P, asked: float) -> bool:
         """Take in what a solve at that level has found. False if it adds nothing."""
         if asked > point.level:
-            self._barren.append((point.level, asked))
-        for other in self.points:
+            self._barren.append((point.level, asked, 0.0))
+        for other in reversed(self.points):
             if self._covers(other, point):
-                self._barren.append((other.level, point.level))
+                self._barren.append((other.level, point.level, point.slope))
                 return False
+        self._barren = [own for own in self._barren if not self._refutes(point, *own[:2])]
         beaten = [other for other in self.points if self._covers(point, other)]
-        self._barren += [(point.level, other.level) for other in beaten]
+        self._barren += [(point.level, other.level, other.slope) for other in beaten]
         kept = [other for other in self.points if not self._covers(point, other)]
         self.points = sorted([*kept, point], key=lambda own: own.level)
         return True
@@ -105,7 +106,7 @@ class Front(Generic[P]):
         is_open = [not (own.is_broken and own.length < _NEGLIGIBLE * gap) for own in stretches]
         missing = wanted - len(self.points)
         if missing <= 0:
-            if lengths.max() <= _UNEVEN * gap or self._least_merger(lengths) >= lengths.max():
+            if lengths.max() <= _UNEVEN * gap or all(self._mergers(lengths) >= lengths.max()):
                 return None
             missing = 1
         parts, lengths = np.ones(lengths.size, int), lengths * is_open
@@ -121,7 +122,7 @@ class Front(Generic[P]):
         """Drop the points that are least missed, but never an end."""
         while len(self.points) > wanted:
             lengths = np.array([own.length for own in self._stretches()])
-            del self.points[1 + int((lengths[:-1] + lengths[1:]).argmin())]
+            del self.points[1 + int(self._mergers(lengths).argmin())]
 
     def breaks(self) -> list[bool]:
         """Per pair of neighbours, whether the front has a gap between them."""
@@ -133,11 +134,16 @@ class Front(Generic[P]):
         is_level = abs(one.level - other.level) <= of_level
         is_tighter = one.level < other.level and self._drops_dominated
         # Where the curve is flat, a gain that its slope confirms may be within the error.
-        margin = 0.0 if other.slope < 0 and not is_level else of_cost
+        margin = min(one.errors[1], other.errors[1]) * (not other.slope < 0)
+        margin = of_cost if is_level else margin
         return bool((is_level or is_tighter) and one.cost <= other.cost + margin)
 
-    def _least_merger(self, lengths: Vector) -> float:
-        return float(np.min(lengths[:-1] + lengths[1:], initial=np.inf))
+    def _refutes(self, point: P, low: float, high: float) -> bool:
+        return low + point.errors[0] < point.level < high - point.errors[0]
+
+    def _mergers(self, lengths: Vector) -> Vector:
+        """Per inner point, the stretch that its loss would leave. A branch's best is dearest."""
+        return lengths[:-1] + lengths[1:] + lengths.sum() * np.array(self.breaks()[1:])
 
     def _level_in(self, stretch: _Stretch, share: float) -> float:
         low, high = stretch.levels[-1], stretch.levels[0]
@@ -154,12 +160,12 @@ class Front(Generic[P]):
         return [self._stretch(tight, loose, extent) for tight, loose in pairwise(self.points)]
 
     def _stretch(self, tight: P, loose: P, extent: Vector) -> _Stretch:
-        first = tight.level
-        for low, high in sorted(self._barren):
-            if low <= first + tight.errors[0] and high < loose.level:
-                first = max(first, high)
+        first, slope = tight.level, tight.slope
+        for low, high, of_high in sorted(self._barren):
+            if low <= first + tight.errors[0] and first < high < loose.level:
+                first, slope = high, min(loose.slope, of_high)
         is_broken = first > tight.level + tight.errors[0]
-        slopes = np.array([loose.slope, loose.slope if is_broken else tight.slope])
+        slopes = np.array([loose.slope, slope if is_broken else tight.slope])
         if is_broken and loose.slope < 0:  # The looser branch begins where it starts to gain.
             first = max(first, loose.level + (tight.cost - loose.cost) / loose.slope)
         first = min(first, loose.level - loose.errors[0])
@@ -173,7 +179,7 @@ class Front(Generic[P]):
         if is_broken and not slopes.any():  # A stair.
             length = abs(chord[0])
         failures = sum(first < level < loose.level for level in self._failed)
-        is_broken = is_broken or failures > 0 or explained < distances[-1]
+        is_broken = bool(is_broken or failures > 0 or explained < distances[-1])
         return _Stretch(curve[:, 0] * extent[0], distances, length / 4**failures, is_broken)
 
 

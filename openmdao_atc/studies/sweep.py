@@ -1,6 +1,7 @@
 """A trade-off by the ε-constraint method (Haimes, Lasdon and Wismer, 1971): ends, then middle."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from openmdao_atc.studies.solutions import Place, PointSolver, Solution
 # At the very end of what can be met, the feasible set is a point and the multiplier has no bound.
 # So the last point stays this share of the range short of it.
 _SHORT = 1e-4
-# Where that fails too, the end is found by so many bisections.
+# An end whose slope is so many times its chord's may be such a point.
+_STEEP = 100.0
+# Where the last point fails, the end is found by so many bisections.
 _BISECTIONS = 7
 # Optima within this share of a push are one.
 _SAME = 1e-2
@@ -19,6 +22,8 @@ _SAME = 1e-2
 _PROMISED = 0.9
 # Tries, per point that is wanted. Gaps and failures use up those that add no point.
 _TRIES = 3
+# Starts across the whole range, of which those in a gap are tried.
+_PROBES = 20
 
 
 class _OutOfRuns(Exception):
@@ -41,17 +46,41 @@ class Sweep:
         self._solver = solver
         try:
             if between:
-                self._given_ends(*sorted(solver.axis.sign * limit for limit in between))
+                tight, loose = sorted(solver.axis.sign * limit for limit in between)
+                self._given_ends(tight, loose)
             else:
+                loose = np.inf
                 self._own_ends()
-            for _ in range(_TRIES * self._count):
-                if (level := self.front.next_level(self._count)) is None:
-                    break
-                self._between_points(level)
-                self.front.thin(self._count)
+            self._fill()
+            # A gap shows that there are several local optima. Choices explain their own gaps.
+            if any(self.front.breaks()) and not (solver.axis.is_equality or solver.has_choices):
+                self._probe_gaps(loose)
+                self._fill()
         except _OutOfRuns:
             self.is_cut_short = True
         self.front.thin(self._count)
+
+    def _fill(self) -> None:
+        tried = set[float]()
+        for _ in range(_TRIES * self._count):
+            self.front.thin(self._count)
+            if (level := self.front.next_level(self._count)) is None or level in tried:
+                break
+            tried.add(level)
+            self._between_points(level)
+
+    def _probe_gaps(self, loosest: float) -> None:
+        """Look for branches that the solves have stepped over, also beyond the last point."""
+        front = self.front
+        if np.isinf(loosest):
+            verdict, loosest, _ = self._solver.push(front.points[-1], np.inf)
+            if verdict.status != Status.SUCCESS:
+                loosest = front.points[-1].level + front.width
+        for level in np.linspace(front.points[0].level, loosest, _PROBES + 1)[1:]:
+            k = sum(own.level < level for own in front.points) - 1
+            is_in_gap = [*front.breaks(), True][k]
+            if is_in_gap and (found := self._beyond(front.points[k], level, level)):
+                self._note(level, found)
 
     def _given_ends(self, tight: float, loose: float) -> None:
         solver, front = self._solver, self.front
@@ -107,7 +136,7 @@ class Sweep:
         if end not in self.unmet:
             found = self._solve(end, self._neighbours(end), is_doubtful=True)
             if isinstance(found, Solution):
-                return self._note(end, found)
+                return self._note(end, self._with_inner_slope(found))
         verdict, extreme, place = self._solver.push(self._neighbours(end)[0], end)
         status = verdict.status
         is_met = abs(extreme - end) <= self._neighbours(end)[0].errors[0]
@@ -120,6 +149,17 @@ class Sweep:
             self._note(end, found)
         if end in self.unmet:
             self._approach(extreme if status == Status.SUCCESS else end, place)
+
+    def _with_inner_slope(self, end: Solution) -> Solution:
+        """Where the limit meets a bound, any large multiplier is valid. The curve has the least."""
+        other = self._neighbours(end.level)[0]
+        run = other.level - end.level
+        if not abs(end.slope * run) > _STEEP * abs(other.cost - end.cost):
+            return end
+        inner = self._solve(end.level + _SHORT * run, [other], is_doubtful=True)
+        if not (isinstance(inner, Solution) and abs(inner.slope) < abs(end.slope) / 2):
+            return end
+        return replace(end, slope=inner.slope, errors=inner.errors, learned=inner.learned)
 
     def _approach(self, extreme: float, place: Place) -> None:
         """Find the point nearest to a level beyond which nothing can be met."""

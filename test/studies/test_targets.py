@@ -132,8 +132,7 @@ def test_a_recording_has_the_targets_and_restarts_with_others(monkeypatch):
     prob.cleanup()
     assert read_history("run.sql") == prob.driver.history
     assert prob.driver.history.targets["s"].misses == pytest.approx(prob.get_val("s") / 3 - 1)
-    with pytest.warns(om.DriverWarning):
-        assert (later := disk(STRETCH, restart="run.sql")).run_driver().success
+    assert (later := disk(STRETCH, restart="run.sql")).run_driver().success
     assert later.driver.history.final_objective == pytest.approx(least().fun, rel=1e-5)
 
 

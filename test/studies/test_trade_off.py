@@ -149,7 +149,7 @@ def test_an_equality_is_followed_through_its_least():
 
 def test_one_limit_holds_for_all_entries_of_an_array():
     """Two loads that add up to 2 can't both be below 1."""
-    loads = om.ExecComp("g = x * e + (2 - x) * (1 - e)", g=np.ones(2), e=np.array([1.0, 0.0]))
+    loads = om.ExecComp("g = x * k + (2 - x) * (1 - k)", g=np.ones(2), k=np.array([1.0, 0.0]))
     prob = model({"a": "f = (x - 3)**2", "b": loads}, {"x": (1.5, -9, 9)}, ["f"])
     prob.model.add_constraint("g", upper=2.0)
     curve = driven(prob).driver.trade_off("g", points=4)
@@ -207,16 +207,22 @@ def test_a_front_in_five_pieces_has_points_on_each_and_none_between(method, betw
     assert curve.objectives == pytest.approx(best, abs=1e-3)
     assert set(np.searchsorted([0.1, 0.3, 0.5, 0.7], curve.limits)) == set(range(5))
     assert (sum(curve.gaps), curve.limits.size) == (4, 20)
+    assert unevenness(curve) < 1.8
 
 
 def test_of_two_branches_that_cross_each_stretch_gets_the_better():
-    """`y` falls to 0 or rises to 1, where the objective is `2 - x` and `3 - 3x`."""
-    second = "second = (1 - y) * (2 - x) + y * (3 - 3 * x) + 9 * y * (1 - y)"
+    """`y` settles at 0 or at 1, where the objective is `2 - x` and `3 - 3x`.
+
+    The first is the only optimum at the tight end, and the second at the loose end.
+    """
+    second = "second = (1 - y) * (2 - x) + y * (3 - 3 * x) + 0.9 * y * (1 - y)"
     prob = two_objectives("1.0 * x", second, {"x": (0.9, 0, 1), "y": (0.9, 0, 1)})
     curve = driven(prob).driver.trade_off("first", (0.0, 1.0), points=7)
-    assert curve.objectives == pytest.approx(
-        3 - 3 * curve.limits, abs=1e-4
-    )  # All are local optima.
+    right = np.minimum(2 - curve.limits, 3 - 3 * curve.limits)
+    assert curve.objectives == pytest.approx(right, abs=1e-4)
+    # At 0 the limit meets the bound on x, so that any multiplier above 1 is valid.
+    assert curve.slopes[:2] == pytest.approx(-1, rel=1e-3)
+    assert curve.limits.size == 7
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -350,13 +356,12 @@ def test_cases_the_report_and_the_csv_have_the_points_beside_the_last_run():
 def test_a_users_name_stays_text():
     name = "=<script>alert(1)</script>"
     prob = with_reports(beam())
-    prob.model.add_constraint("mass", upper=99.0, alias=name)
-    prob.model.add_constraint("h", upper=5.0, alias=f"{name}2")
+    prob.model.add_constraint("h", upper=5.0, alias=name)
     driven(prob).driver.trade_off("modulus", between=(1, 8), points=3)
     html, text, rows = reported(prob)
     assert "<script>" not in html
-    assert f"{name}2" in text
-    assert rows[-1][3] == f"'{name}2"
+    assert name in text
+    assert rows[-1][3] == f"'{name}"
 
 
 def test_an_interrupt_keeps_the_points_so_far_and_the_model():
