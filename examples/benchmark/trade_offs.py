@@ -105,7 +105,7 @@ def _nsga(index: int, budget: int, seed: int) -> Traced:
                 out["F"], out["G"] = [np.inf, np.inf], np.inf
                 return
             excess = prob.driver.get_constraint_values(driver_scaling=False, viol=True)
-            out["F"] = [prob.get_val(front.name).item(), problems.objective(prob)]
+            out["F"] = [prob.get_val(front.name).max(), problems.objective(prob)]
             out["G"] = sum(np.abs(own).sum() for name, own in excess.items() if name != front.name)
 
     model = Model(n_var=lower.size, n_obj=2, n_ieq_constr=1, xl=lower, xu=upper)
@@ -145,8 +145,9 @@ def _beside_nsga(index: int, driver: str, coarse: Traced, budget: int, seed: int
 
 def report(settings: Settings) -> Iterator[str]:
     driver, budget = settings.drivers[0], 200 if settings.quick else settings.budget
-    indices = [0] if settings.quick else [0, 1, 2] if find_spec("openaerostruct") else [0, 1]
-    coarse = [isolated(partial(_ours, k, driver, _DENSER[0], None), fork=True) for k in indices]
+    indices = range(0 if find_spec("openaerostruct") else 1, len(FRONTS))
+    indices = indices[-2:-1] if settings.quick else indices
+    coarse = {k: isolated(partial(_ours, k, driver, _DENSER[0], None), fork=True) for k in indices}
     yield table(
         ("problem", "our gradients", "SLSQP's", "ratio", "difference", "limits that SLSQP fails"),
         [_beside_slsqp(k, driver, tuple(coarse[k].points[[0, -1], 0])) for k in indices],

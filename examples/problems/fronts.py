@@ -7,6 +7,7 @@ import openmdao.api as om
 
 from .case import Case
 from .machine_design import speed_reducer
+from .networks import network
 from .wings import wing_with_a_mass_limit
 
 _PARTS, _SIZE = 3, 4
@@ -36,6 +37,21 @@ def _build_fonseca() -> om.Problem:
     return prob
 
 
+def _build_cantilever() -> om.Problem:
+    from openmdao.test_suite.test_examples.beam_optimization.beam_group import BeamGroup
+
+    class Limited(BeamGroup):
+        def add_constraint(self, name: str, equals: float) -> None:
+            super().add_constraint(name, upper=equals)
+
+    return om.Problem(Limited(E=1.0, L=1.0, b=0.1, volume=0.01, num_elements=20), reports=False)
+
+
+def cantilever() -> Case:
+    """OpenMDAO's stiffest cantilever, with its volume as an upper limit."""
+    return Case("cantilever", _build_cantilever, None, None)
+
+
 def fonseca() -> Case:
     """The two objectives of Fonseca and Fleming (1995), whose front is concave."""
     optimum = 1 - np.exp(-((2 - np.sqrt(np.log(2))) ** 2))
@@ -43,8 +59,10 @@ def fonseca() -> Case:
 
 
 FRONTS = [
+    Front(wing_with_a_mass_limit(), "wing.structural_mass"),
+    Front(network(4, 10), "network.node0.load"),
+    Front(cantilever(), "volume_comp.volume"),
     # Its weight against the stress in its first shaft, as Kurpati, Azarm and Wu (2002) pose it.
     Front(speed_reducer(), "g1"),
     Front(fonseca(), "second"),
-    Front(wing_with_a_mass_limit(), "wing.structural_mass"),
 ]

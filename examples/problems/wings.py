@@ -104,15 +104,15 @@ def multipoint_wing(points: int = 2) -> Case:
     )
 
 
-def _build_aerostructural(lift: str = "equals") -> om.Problem:
+def _build_aerostructural(stations: int = 4, points: int = 2, lift: str = "equals") -> om.Problem:
     from openaerostruct.integration.aerostruct_groups import AerostructGeometry, AerostructPoint
 
     prob = om.Problem(reports=False)
     model = prob.model
-    surface = _surface(stations=4, twist_points=2) | {
+    surface = _surface(stations, points) | {
         "fem_model_type": "tube",
         "fem_origin": 0.3,
-        "thickness_cp": np.array([0.008, 0.02]),
+        "thickness_cp": np.linspace(0.008, 0.02, points),
         "E": 72e9,
         "G": 27e9,
         "mrho": 2800.0,
@@ -152,7 +152,9 @@ def _build_aerostructural(lift: str = "equals") -> om.Problem:
         model.connect(f"wing.{name}", f"flight.total_perf.wing_{name}")
 
     model.add_design_var("alpha", lower=-5.0, upper=14.0, ref=4.0)
-    model.add_design_var("wing.twist_cp", indices=[0], lower=-12.0, upper=8.0, ref=4.0)
+    model.add_design_var(
+        "wing.twist_cp", indices=list(range(points - 1)), lower=-12.0, upper=8.0, ref=4.0
+    )
     model.add_design_var("wing.thickness_cp", lower=0.002, upper=0.06, ref=0.01)
     model.add_objective("flight.fuelburn", ref=1000.0)
     model.add_constraint("flight.L_equals_W", **{lift: 0.0})
@@ -184,11 +186,11 @@ def aerostructural_wing() -> Case:
 
 
 def _build_limited() -> om.Problem:
-    prob = _build_aerostructural(lift="upper")
+    prob = _build_aerostructural(stations=6, points=4, lift="upper")
     prob.model.add_constraint("wing.structural_mass", upper=1000.0, ref=100.0)
     return prob
 
 
 def wing_with_a_mass_limit() -> Case:
-    """The aerostructural wing, which may lift more than its weight, and whose spar has a limit."""
+    """The aerostructural wing with eight variables. It may lift more than its weight."""
     return replace(aerostructural_wing(), name="wing", build=_build_limited, optimum=None)

@@ -20,7 +20,7 @@ _JUMP = 2.0
 # Beside a jump, a stretch of this share of the mean gap is not worth a solve.
 _NEGLIGIBLE = 0.25
 # In distances of the nearest point, how far off another may be to help predict.
-_NEAR = 3.5
+_NEAR = 4.5
 _PLACES = np.linspace(0.0, 1.0, 65)[:, None]
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from openmdao_atc.numerics.arrays import Vector
 
-# A parabola at most. Higher orders mostly magnify the solutions' own errors.
-_MOST_POINTS = 3
-# The sum of the weights' magnitudes is that magnification. One even step by a parabola has 7.
-_MOST_MAGNIFIED = 20.0
+# A cubic at most. Higher orders mostly magnify the solutions' own errors.
+_MOST_POINTS = 4
+# The sum of the weights' magnitudes is that magnification. One even step by a cubic has 15.
+_MOST_MAGNIFIED = 30.0
 
 
 def prediction_weights(levels: Sequence[float], level: float) -> Vector:
