@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import problems
-from benchmark import catalogues, command, methods, traffic
+from benchmark import catalogues, command, methods, trade_offs, traffic
 from benchmark.counting import Tally
 from benchmark.measure import Job, Measurement
 from benchmark.parallel import amdahl
@@ -123,3 +123,9 @@ def test_amdahls_law():
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(SystemExit):
         command.main(arguments)
+
+
+def test_the_hypervolume_is_the_area_that_the_points_dominate():
+    points = np.array([[4.0, 10.0], [2.0, 30.0], [3.0, 20.0], [3.5, 25.0], [9.0, 0.0]])
+    found = trade_offs.hypervolume(points, np.array([2.0, 10.0]), np.array([4.0, 30.0]))
+    assert found == pytest.approx(0.5 * 0.1 + 0.5 * 0.6 + 0.1 * 1.1)

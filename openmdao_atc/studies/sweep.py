@@ -12,7 +12,7 @@ from openmdao_atc.studies.solutions import Place, PointSolver, Solution
 # At the very end of what can be met, the feasible set is a point and the multiplier has no bound.
 # So the last point stays this share of the range short of it.
 _SHORT = 1e-4
-# An end whose slope is so many times its chord's may be such a point.
+# An end whose slope is so many times its chord's, and its neighbour's, is such a point.
 _STEEP = 100.0
 # Where the last point fails, the end is found by so many bisections.
 _BISECTIONS = 7
@@ -156,8 +156,8 @@ class Sweep:
         run = other.level - end.level
         if not abs(end.slope * run) > _STEEP * abs(other.cost - end.cost):
             return end
-        inner = self._solve(end.level + _SHORT * run, [other], is_doubtful=True)
-        if not (isinstance(inner, Solution) and abs(inner.slope) < abs(end.slope) / 2):
+        inner = self._solve(end.level + _SHORT * run, [end], is_doubtful=True)
+        if not (isinstance(inner, Solution) and _STEEP * abs(inner.slope) < abs(end.slope)):
             return end
         return replace(end, slope=inner.slope, errors=inner.errors, learned=inner.learned)
 

@@ -214,3 +214,16 @@ def test_a_limit_on_a_teams_output_has_the_scale_of_that_output():
     result = run(prob := model(parts, variables, (), {"total": {"equals": 0}}))
     assert result.success, result.message
     assert [prob.get_val(name)[0] for name in "xyz"] == pytest.approx([0, 0, 1], abs=1e-3)
+
+
+def test_an_output_that_starts_at_a_stationary_zero_can_leave_it():
+    """Rounding leaves `near` at 1e-32, with slopes of 1e-16. Neither says how far it can go."""
+    parts = {}
+    for k in range(2):
+        formulas = [f"near{k} = (x - 0.5)**2 + (y - 0.5)**2", f"far{k} = x**2 + y**2"]
+        starts = dict.fromkeys("xy", (np.nextafter(0.5, 1), -4, 4))
+        parts[f"team{k}"] = team(formulas, starts, "", f"near{k} far{k}", ())[1]
+    parts["both"] = ["f = near0 + near1", "far = far0 + far1"]
+    prob = model(parts, {}, constraints={"far": {"upper": 0.16}})
+    assert run(prob).success
+    assert prob.get_val("f") == pytest.approx((1 - 0.4) ** 2, rel=1e-5)
