@@ -69,7 +69,7 @@ def forecast(
     if model.is_held(step.direction, step.radius):  # More is to be gained beyond the radius.
         gain /= min(step.radius, 1.0)
     elif is_corrector and is_full:
-        gain = min(gain, np.abs(removed) @ np.abs(step.direction))
-    removed = np.bincount(quantities, removed)
-    left = _GRADIENT_LEFT * (removed @ removed) / tol if is_full else 0.0
+        gain = min(gain, float(np.abs(removed) @ np.abs(step.direction)))
+    by_quantity = np.bincount(quantities, removed)
+    left = _GRADIENT_LEFT * (by_quantity @ by_quantity) / tol if is_full else 0.0
     return float(max(gain, left, violation_cost))
