@@ -18,21 +18,22 @@ from openmdao_atc import (
     serve,
     verify,
 )
-from openmdao_atc.reporting.course import ChoiceHistory, ElementHistory, FinalValues, LinkHistory
+from openmdao_atc.reporting.course import (
+    ChoiceHistory,
+    ElementHistory,
+    FinalTarget,
+    FinalValues,
+    LinkHistory,
+)
 from openmdao_atc.reporting.history import History
 from openmdao_atc.reporting.sheets import TargetRow
+from openmdao_atc.reporting.trade_off import TradeOff
 from openmdao_atc.teams.result import TeamResult
 from openmdao_atc.verification.check import Verification
 
 PAGE = Path(__file__).with_name("reference.md")
 DRIVERS = (ATCDriver, ALCDriver, NTCDriver)
 PROPERTIES = ("subproblems", "coordination")
-
-
-def table(heads: list[str], rows: list[list[str]]) -> str:
-    lines = [heads, ["---"] * len(heads), *rows]
-    cells = [[cell.replace("|", r"\|") for cell in line] for line in lines]
-    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
 def summary(kind: object) -> str:
@@ -47,16 +48,19 @@ def entries(kind: object) -> list[tuple[str, str]]:
     return [(names, " ".join(text.split())) for names, text in found]
 
 
-def described(kind: object, head: str) -> str:
-    rows = [[", ".join(f"`{n}`" for n in names.split(", ")), text] for names, text in entries(kind)]
-    return table([head, "meaning"], rows) if rows else ""
+def described(*kinds: object) -> str:
+    return "\n".join(
+        f"- `{names.replace(', ', '`, `')}`: {text}"
+        for kind in kinds
+        for names, text in entries(kind)
+    )
 
 
 def call(kind: Callable[..., object], heading: str = "##") -> list[str]:
     parameters = (own for own in inspect.signature(kind).parameters.values() if own.name != "self")
     plain = ", ".join(str(own.replace(annotation=own.empty)) for own in parameters)
     name = kind.__name__
-    return [f"{heading} {name}", f"`{name}({plain})`", summary(kind), described(kind, "parameter")]
+    return [f"{heading} {name}", f"`{name}({plain})`", summary(kind), described(kind)]
 
 
 def section(kind: object, title: str) -> str:
@@ -66,7 +70,7 @@ def section(kind: object, title: str) -> str:
 
 
 def record(kind: type, heading: str = "###") -> list[str]:
-    return [f"{heading} {kind.__name__}", summary(kind), described(kind, "attribute")]
+    return [f"{heading} {kind.__name__}", summary(kind), described(kind)]
 
 
 def options() -> str:
@@ -75,15 +79,20 @@ def options() -> str:
     for own in declared.values():
         for name in (name for name in own if name not in Driver().options):
             takers = [driver for driver, others in declared.items() if name in others]
-            who = "all" if len(takers) == len(DRIVERS) else f"`{takers[0]}`"
-            rows[name] = [f"`{name}`", who, f"`{own[name]!r}`", own._dict[name]["desc"]]
-    return table(["option", "drivers", "default", "meaning"], list(rows.values()))
+            who = "" if len(takers) == len(DRIVERS) else f", of `{takers[0]}`"
+            rows[name] = f"- `{name}={own[name]!r}`{who}: {own._dict[name]['desc']}"
+    return "\n".join(rows.values())
 
 
 def method(kind: type[methods.Method]) -> list[str]:
-    defaults = ", ".join(f"{field.name}={field.default!r}" for field in fields(kind))
+    defaults = ", ".join(
+        f"{own.name}={own.default!r}" for own in fields(kind) if own.default is not None
+    )
     heading = f"### {kind.__name__}\n\n`method={kind().name!r}`, under {', '.join(kind.drivers)}."
-    return [heading, f"Defaults: `{defaults}`.", summary(kind), described(kind, "parameter")]
+    text = summary(kind)
+    if kind in (methods.SecondOrder, methods.Autonomous):  # They have sections of their own.
+        text = f"{text.splitlines()[0]} See [its section](drivers-and-methods.md#{kind().name})."
+    return [heading, f"Defaults: `{defaults}`.", text, described(kind)]
 
 
 def render() -> str:
@@ -102,11 +111,14 @@ def render() -> str:
         *(f"`{name}`: {summary(getattr(ATCDriver, name))}" for name in PROPERTIES),
         *call(ATCDriver.attainable, "###"),
         *(section(ATCDriver.attainable, title) for title in ("Returns", "Raises")),
+        *call(ATCDriver.trade_off, "###"),
+        section(ATCDriver.trade_off, "Returns"),
+        *record(TradeOff),
+        *call(TradeOff.to_csv, "####"),
         "## Methods",
-        "These classes are in `openmdao_atc.methods`, and take keywords only. All have:",
-        described(methods.Method, "parameter")
-        + "\n"
-        + described(shared, "parameter").split("\n", 2)[2],
+        "These classes are in `openmdao_atc.methods`, and take keywords only. A default that isn't "
+        "listed is `None`. The common parameters are:",
+        described(methods.Method, shared),
         *(part for kind in concrete for part in method(kind)),
         *record(methods.State),
         *call(PrivateElement),
@@ -119,7 +131,7 @@ def render() -> str:
         *call(History.target_sheet, "###"),
         *call(History.plot, "###"),
     ]
-    for kind in (TargetRow, FinalValues, LinkHistory, ElementHistory, ChoiceHistory):
+    for kind in (TargetRow, FinalValues, FinalTarget, LinkHistory, ElementHistory, ChoiceHistory):
         parts += record(kind)
     return "\n\n".join(part for part in parts if part) + "\n"
 

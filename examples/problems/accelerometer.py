@@ -3,6 +3,13 @@
 The variables, bounds, baseline, three cases and split are those of Wang (2012, section 6.4), who
 follows Tosserams et al. (2010). Wang does not print the equations. These are derived from textbook
 physics with constants that we chose, so the least areas are not expected to match Wang's.
+It is unchecked against a real device.
+
+- Fringing fields, rarefied air, the springs' mass and motion out of the plane are left out.
+- `Vd` is taken as the self-test voltage, and `ws` as the width of the stop.
+- Wang's circuit keeps the baseline's whole range. Here the geometry's stop sets it, and keeps 90%:
+  in case 1 sensitivity goes as m/k and range as k/m, so keeping both leaves no feasible interior.
+- The optima are not unique: `Vd`, for one, is in no active constraint.
 
 Lengths are in um, masses in ng, stiffnesses in N/m, damping in uN s/m and capacitances in fF.
 """
@@ -96,6 +103,7 @@ _GEOMETRY = [
     "test_pull_in = 1e-3 * test_force / (4 / 27 * kxm * gf) + kxe / kxm",
     f"finger_bending = 10 * kxe / {_SENSE_CELLS} / ({2 / 3 * _MODULUS * _H} * (wf / lf)**3)",
 ]
+# Resonance lies at 5 kHz or more, and the lateral and rotary modes three times as high.
 _DYNAMICS = [
     f"Sm = {1e-3 * _GRAVITY} * m / ((kxm - kxe - {1e-12 * _OMEGA**2} * m)**2"
     f" + ({1e-6 * _OMEGA} * b)**2)**0.5",  # nm/g
@@ -105,6 +113,7 @@ _DYNAMICS = [
     "rotary_mode = 9 * (kxm - kxe) / m * J / ktheta",
     "softening = 2 * kxe / kxm",
 ]
+# At most 2 V come out at the rated range, and the charge amplifier's noise gain is at most 10.
 _CIRCUIT = [
     "S = Gni * Vs0 * Sd * Sm / Ca",  # mV/g
     f"ane = {1e3 * _AMPLIFIER_NOISE} * ((Cp + Ca)**2 + Ca**2)**0.5 / (Vs0 * Sd * Sm)",
