@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import problems
-from reproduce import command, michalek, wang
+from reproduce import command, michalek, tosserams, wang
 from reproduce.runs import trace
 
 
@@ -52,3 +52,10 @@ def test_consensus_on_the_reducer_meets_the_last_tolerance_of_wangs_table_6_2():
     [run] = wang.EXPERIMENTS["wang-ntc-reducer"].series["NTC"]
 
     assert (wang._unsettled(trace(run))[:70] < 1e-6).any()
+
+
+def test_the_error_is_the_rounds_even_where_the_driver_returns_to_the_start():
+    """The start is less violated than the penalty's end, but 2.1 from the optimum."""
+    run = tosserams.EXPERIMENTS["tosserams-3"].series["quadratic_penalty"][0]
+
+    assert trace(run).errors()[-1] < 0.2

@@ -71,8 +71,9 @@ class Trace:
             ],
             axis=0,
         )
-        # At the cap the driver records its best-ranked design, which may be a much earlier one.
-        return np.r_[errors[:-1], errors[-2]] if self.is_capped and self.rounds > 1 else errors
+        # Without a success, the last case has the best design so far, which may be the start.
+        is_replaced = self.history.status != "SUCCESS" and self.rounds > 1
+        return np.r_[errors[:-1], errors[-2]] if is_replaced else errors
 
 
 def changes(values: np.ndarray) -> np.ndarray:
