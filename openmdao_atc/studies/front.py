@@ -17,6 +17,8 @@ from openmdao_atc.numerics.arrays import Matrix, Vector
 _UNEVEN = 1.4
 # A stretch that rises by this many times what its slopes account for has a jump, which is no curve.
 _JUMP = 2.0
+# A flat optimum's level is known only to the root of `tol`, so this share of the range is no gap.
+_NARROW = 1e-3
 # Beside a jump, a stretch of this share of the mean gap is not worth a solve.
 _NEGLIGIBLE = 0.25
 # In distances of the nearest point, how far off another may be to help predict.
@@ -164,7 +166,7 @@ class Front(Generic[P]):
         for low, high, of_high in sorted(self._barren):
             if low <= first + tight.errors[0] and first < high < loose.level:
                 first, slope = high, min(loose.slope, of_high)
-        is_broken = first > tight.level + tight.errors[0]
+        is_broken = first > tight.level + max(tight.errors[0], _NARROW * extent[0])
         slopes = np.array([loose.slope, slope if is_broken else tight.slope])
         if is_broken and loose.slope < 0:  # The looser branch begins where it starts to gain.
             first = max(first, loose.level + (tight.cost - loose.cost) / loose.slope)

@@ -109,7 +109,7 @@ class Sweep:
         self._note(np.inf, free)
         # An equality costs something to either side, so it goes toward its declared value.
         side = 1.0 if axis.is_equality and axis.rows.lower[0] > free.level else -1.0
-        verdict, extreme, place = solver.push(free, side * np.inf)
+        verdict, extreme, place = self._furthest(free, side * np.inf)
         if verdict.status != Status.SUCCESS:
             raise _no_end(f"With '{axis.name}' as the only objective", verdict)
         self._approach(extreme, place)
@@ -119,6 +119,16 @@ class Sweep:
             if not (found := self._beyond(last, last.level + width, np.inf)):
                 break
             self._note(np.inf, found)
+
+    def _furthest(self, start: Solution, toward: float) -> tuple[Verdict, float, Place]:
+        """A push from that point or from the given design, since either may end in a local dip."""
+        first = verdict, reached, _ = self._solver.push(start, toward)
+        if abs(reached - toward) <= start.errors[0]:
+            return first
+        second = self._solver.push(replace(start, place=self._solver.given), toward)
+        gain = np.sign(toward - start.level) * (second[1] - reached)
+        is_further = verdict.status != Status.SUCCESS or gain > _SAME * abs(reached - start.level)
+        return second if second[0].status == Status.SUCCESS and is_further else first
 
     def _beyond(self, last: Solution, toward: float, level: float) -> Solution | None:
         """An optimum at that level on a better branch, from a start that is pushed across a gap."""
@@ -137,7 +147,7 @@ class Sweep:
             found = self._solve(end, self._neighbours(end), is_doubtful=True)
             if isinstance(found, Solution):
                 return self._note(end, self._with_inner_slope(found))
-        verdict, extreme, place = self._solver.push(self._neighbours(end)[0], end)
+        verdict, extreme, place = self._furthest(self._neighbours(end)[0], end)
         status = verdict.status
         is_met = abs(extreme - end) <= self._neighbours(end)[0].errors[0]
         if end not in self.unmet:

@@ -187,6 +187,16 @@ def test_a_concave_front_is_spread_evenly(is_private):
     assert unevenness(curve) < 1.5
 
 
+def test_a_flat_end_is_no_gap():
+    """ZDT2 (Zitzler, Deb and Thiele, 2000)."""
+    second = "second = (1 + 9 * y) * (1 - (x / (1 + 9 * y))**2)"
+    prob = two_objectives("1.0 * x", second, dict.fromkeys("xy", (0.5, 0, 1)))
+    curve = driven(prob).driver.trade_off("first")
+    assert curve.objectives == pytest.approx(1 - curve.limits**2, abs=1e-5)
+    assert not any(curve.gaps)
+    assert unevenness(curve) < 1.45
+
+
 def non_dominated(first, second):
     order = np.argsort(first)
     is_kept = second[order] <= np.minimum.accumulate(second[order])
@@ -208,6 +218,22 @@ def test_a_front_in_five_pieces_has_points_on_each_and_none_between(method, betw
     assert set(np.searchsorted([0.1, 0.3, 0.5, 0.7], curve.limits)) == set(range(5))
     assert (sum(curve.gaps), curve.limits.size) == (4, 20)
     assert unevenness(curve) < 1.8
+
+
+@pytest.mark.parametrize("between", [None, (0.05, 1.0)])
+def test_a_local_dip_of_the_quantity_is_not_taken_for_the_end(between):
+    """Tanaka et al. (1995): the front is a wavy arc, whose least `x` is 0.0417."""
+    limits = [
+        "wave = 1 + 0.1 * cos(16 * arctan(x / y)) - x**2 - y**2",
+        "disk = (x - 0.5)**2 + (y - 0.5)**2 - 0.5",
+    ]
+    variables, upper = dict.fromkeys("xy", (0.8, 0.001, 3.14)), {"upper": 0.0}
+    prob = two_objectives(
+        "1.0 * x", ["second = 1.0 * y", *limits], variables, wave=upper, disk=upper
+    )
+    curve = driven(prob).driver.trade_off("first", between)
+    assert curve.limits[0] == pytest.approx(0.05 if between else 0.0417, abs=3e-4)
+    assert not curve.unmet
 
 
 def test_of_two_branches_that_cross_each_stretch_gets_the_better():

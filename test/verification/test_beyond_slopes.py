@@ -87,3 +87,22 @@ def test_a_variable_that_moves_nothing_is_named():
     prob = model(formulas, {"x": (0, -9, 9), "spare": (1, 0, 5)})
     with pytest.warns(om.DerivativesWarning, match=r"no impact.*\n  spare, inds=\[0\]"):
         assert run(prob, subsystems=["a", "b"]).success
+
+
+def _root(sign, x, y):
+    formula = f"f = 2 {sign} x**0.5 + (y - 0.3)**2"
+    return model({"root": formula}, {"x": (x, 0, 1), "y": (y, 0, 1)})
+
+
+@pytest.mark.parametrize("x", [0.0, 1e-20, 1e-14, 1e-11])
+def test_a_cusp_that_leads_down_is_no_optimum(x):
+    """At zero, a complex step gives the root a slope of 7e19."""
+    assert not verify(_root("-", x, 0.3).setup())
+    result = run(prob := _root("-", x, 0.3))
+    assert result.success or not x
+    assert not result.success or prob.get_val("f") == pytest.approx(1, rel=1e-5)
+
+
+def test_a_cusp_that_is_a_minimum_excuses_no_other_variable():
+    assert verify(_root("+", 0.0, 0.3).setup())
+    assert not verify(_root("+", 0.0, 0.25).setup())

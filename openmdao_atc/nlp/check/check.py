@@ -13,6 +13,7 @@ import numpy as np
 
 from openmdao_atc.nlp.check.approach import Approach
 from openmdao_atc.nlp.check.conflict import find_conflict
+from openmdao_atc.nlp.check.cusp import probe_cusps
 from openmdao_atc.nlp.check.downhill import Downhill
 from openmdao_atc.nlp.check.error_bound import is_noisy, judge_by_values
 from openmdao_atc.nlp.check.evidence import Evidence
@@ -108,6 +109,8 @@ class Check:
         flat = probe_flat_variables(inquiry)
         if flat.hidden.any():
             return Finding(inquiry, np.inf, True, flat=flat)
+        if inquiry.better is None:
+            probe_cusps(inquiry)
         if inquiry.better is None and self._with_penalty:
             alone = copy(inquiry)
             alone.functions = self._with_penalty(0.0)

@@ -214,7 +214,10 @@ class Evidence:
         for probe in self.probes:
             lasts &= np.abs(probe.jacobian.row(0) - self.gradient) <= 0.5 * slopes
         nearer = np.minimum(self.lengths, np.abs(self.base.x))
-        return float(slopes @ np.where(lasts, self.lengths, nearer))
+        terms = slopes * np.where(lasts, self.lengths, nearer)
+        # The least length is only a floor. Over it, a pole's slope would excuse any gain.
+        is_floor = self.lengths <= _OF_NOMINAL * self.limits.nominal
+        return float(np.minimum(terms, np.where(is_floor, self.extent.fall, np.inf)).sum())
 
     def variation(self, cuts: list[CuttingPlane]) -> float:
         """What the objective changes by over those lengths: by slope and by curvature."""
