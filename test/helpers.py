@@ -1,6 +1,8 @@
 """Small models and assertions that many tests use."""
 
+import re
 import time
+from html import unescape
 
 import numpy as np
 import openmdao.api as om
@@ -43,6 +45,11 @@ def assert_matches_all_in_one(build, subsystems, driver=ATCDriver, rel=1e-5, **o
     prob, result = solve(case, driver, **options)
     assert_optimal(prob, result, objective(reference), rel)
     return prob, result
+
+
+def words(html):
+    """A page's text, without its tags."""
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split())
 
 
 def model(formulas, variables, objectives=("f",), constraints=None, **solvers):

@@ -67,9 +67,13 @@ class Measurement:
         return self.status == "SUCCESS"
 
 
+def all_in_one(case: problems.Case) -> Driver:
+    return SummingDriver(case.objective_size, tol=1e-8, maxiter=500, disp=False)
+
+
 def _driver(job: Job, case: problems.Case) -> Driver:
     if job.solver == ALL_IN_ONE:
-        return SummingDriver(case.objective_size, tol=1e-8, maxiter=500, disp=False)
+        return all_in_one(case)
     if job.solver == SPARSE:
         return IpoptDriver(colours=True)
     return DRIVERS[job.solver](subsystems=case.subsystems, disp=False, **job.options)

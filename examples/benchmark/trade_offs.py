@@ -12,18 +12,17 @@ import numpy as np
 import openmdao.api as om
 
 import problems
-from problems.case import SummingDriver
 from problems.fronts import FRONTS, Front
 
 from .counting import Tally
-from .measure import DRIVERS
+from .measure import DRIVERS, all_in_one
 from .processes import isolated
 from .settings import Settings
 from .tables import show, table
 
 _POINTS = 11
 # Curves of more and more points, until one has NSGA-II's hypervolume.
-_DENSER = (11, 25, 50, 75, 100, 150)
+_DENSER = (25, 50, 75, 100, 150)
 # In each objective, with the front scaled to the unit square.
 _REFERENCE = 1.1
 _NOTE = """\
@@ -71,8 +70,7 @@ def _ours(index: int, driver: str, count: int, between: tuple[float, float] | No
 
 def _slsqp(index: int, limits: np.ndarray) -> Traced:
     front, objectives = FRONTS[index], []
-    driver = SummingDriver(front.case.objective_size, tol=1e-8, maxiter=500, disp=False)
-    prob, tally = _counted(front, driver)
+    prob, tally = _counted(front, all_in_one(front.case))
     for limit in limits[::-1]:
         prob.model.set_constraint_options(front.name, upper=limit)
         with warnings.catch_warnings(action="ignore"):
@@ -130,7 +128,7 @@ def _beside_nsga(index: int, driver: str, coarse: Traced, budget: int, seed: int
     theirs = isolated(partial(_nsga, index, budget, seed), fork=True)
     volume = partial(hypervolume, low=coarse.points.min(axis=0), high=coarse.points.max(axis=0))
     ours = coarse
-    for count in _DENSER[1:]:
+    for count in _DENSER:
         if volume(ours.points) >= volume(theirs.points):
             break
         ours = isolated(partial(_ours, index, driver, count, None), fork=True)
@@ -147,7 +145,7 @@ def report(settings: Settings) -> Iterator[str]:
     driver, budget = settings.drivers[0], 200 if settings.quick else settings.budget
     indices = range(0 if find_spec("openaerostruct") else 1, len(FRONTS))
     indices = indices[-2:-1] if settings.quick else indices
-    coarse = {k: isolated(partial(_ours, k, driver, _DENSER[0], None), fork=True) for k in indices}
+    coarse = {k: isolated(partial(_ours, k, driver, _POINTS, None), fork=True) for k in indices}
     yield table(
         ("problem", "our gradients", "SLSQP's", "ratio", "difference", "limits that SLSQP fails"),
         [_beside_slsqp(k, driver, tuple(coarse[k].points[[0, -1], 0])) for k in indices],

@@ -1,5 +1,7 @@
 """A made-up electric cargo bicycle, in three parts. It declares no objective."""
 
+import re
+
 import openmdao.api as om
 
 from ._formulas import add_variable
@@ -29,7 +31,7 @@ _PARTS = {
 def bicycle() -> om.Problem:
     prob = om.Problem()
     for part, formulas in _PARTS.items():
-        words = " ".join(formulas).replace("(", " ").replace(")", " ").replace("*", " ").split()
+        words = re.findall(r"\w+", " ".join(formulas))
         units = {name: {"units": unit} for name, unit in _UNITS.items() if name in words}
         analysis = om.ExecComp(formulas, do_coloring=False, **units)
         prob.model.add_subsystem(part, analysis, promotes=["*"])

@@ -62,7 +62,7 @@ FRONTS = [
     Front(wing_with_a_mass_limit(), "wing.structural_mass"),
     Front(network(4, 10), "network.node0.load"),
     Front(cantilever(), "volume_comp.volume"),
-    # Its weight against the stress in its first shaft, as Kurpati, Azarm and Wu (2002) pose it.
+    # Its weight against the stress in its first shaft.
     Front(speed_reducer(), "g1"),
     Front(fonseca(), "second"),
 ]

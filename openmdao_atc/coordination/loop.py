@@ -133,13 +133,9 @@ class Loop:
             run = self._resumed(resume)
         else:
             run = self._warmed(resume) if isinstance(resume, WarmStart) else self._fresh()
-        if self._has_choices:  # No earlier trial counts, since any option may have changed.
+        if self._plan.has_choices:  # No earlier trial counts, since any option may have changed.
             return Choosing(run, method, maxiter)
         return Termination(run, method, maxiter, self._prove)
-
-    @property
-    def _has_choices(self) -> bool:
-        return bool(self._model.structure.choices or self._plan.choosing_teams)
 
     def _fresh(self, scales: Callable[[Plan], Scales | None] | None = None) -> Run:
         plan, executor, settings = self._plan, self._executor, self._settings
@@ -180,7 +176,7 @@ class Loop:
                 termination = self._termination = self._begin(resume)
             watcher.began(run := termination.run)
             verdict = termination.start(is_resumed=self._is_resumed or bool(self._warm))
-            if self._warm and not verdict and not self._has_choices:
+            if self._warm and not verdict and not self._plan.has_choices:
                 self._warm.begin(run, self._settings.method)
         if verdict:
             return self._stop(verdict)

@@ -123,6 +123,11 @@ class Plan:
         return [choice.name for choice in self.model.structure.choices]
 
     @property
+    def has_choices(self) -> bool:
+        """The model's own, or a team's."""
+        return bool(self.model.structure.choices or self.choosing_teams)
+
+    @property
     def choosing_teams(self) -> list[int]:
         return [e for e, team in self.teams.items() if team.has_choices]
 

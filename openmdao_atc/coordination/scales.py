@@ -10,7 +10,6 @@ from openmdao_atc.numerics.arrays import Mask, Vector, join, locate, peaks
 from openmdao_atc.protocol.element import Element, Hints
 from openmdao_atc.protocol.executor import Executor
 from openmdao_atc.protocol.joint import Joint
-from openmdao_atc.protocol.network import Network
 from openmdao_atc.protocol.sample import Domain, Sample
 from openmdao_atc.scaling.functions import joint_scales
 from openmdao_atc.scaling.origins import find_origins
@@ -73,22 +72,20 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     guesses = np.where(origins != 0, lengths, hints), fallbacks, raw.objective(values[0])
     scales = ScaleRules(joint, own, values, jacobian).first(*guesses)
 
-    def nudged(e: int, step: Vector) -> Vector:
-        return _nudged(samples[e].x, step, domains[e].lower, domains[e].upper)
-
     error_bounds = in_doubt(scales, own, *guesses[:2])
     if doubted := [e for e, span in enumerate(joint.spans) if error_bounds[span].any()]:
         nearby = dict(enumerate(samples))
-        messages = {e: (nudged(e, error_bounds[joint.spans[e]]), True) for e in doubted}
+        messages = {
+            e: (_nudged(samples[e].x, domains[e], error_bounds[joint.spans[e]]), True)
+            for e in doubted
+        }
         nearby |= {
             e: sample for e, sample in executor.send(Element.sample, messages).items() if sample
         }
         again = ScaleRules(joint, own, values, joint.jacobian(list(nearby.values())))
         scales = np.minimum(scales, again.first(*guesses))
 
-    _raise_at_stationary_zeros(
-        executor, joint, network, domains, samples, scales, references[unknowns]
-    )
+    _raise_at_stationary_zeros(executor, joint, domains, samples, scales, references[unknowns])
 
     def curvature(before: Sample, after: Sample | None, own: Vector) -> float:
         if after is None:
@@ -99,7 +96,8 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     def curvatures() -> list[float]:
         own = [scales[span] for span in joint.spans]
         found = executor.send(
-            Element.sample, {e: (nudged(e, own[e]), False) for e in executor.everyone}
+            Element.sample,
+            {e: (_nudged(samples[e].x, domains[e], own[e]), False) for e in executor.everyone},
         )
         return list(map(curvature, samples, found.values(), own))
 
@@ -125,15 +123,15 @@ def first_scales(plan: Plan, executor: Executor, terms: Terms, points: list[Vect
     return Scales(entries, residuals, constraints, objective, of_entries, of_constraints)
 
 
-def _nudged(x: Vector, scales: Vector, lower: Vector, upper: Vector) -> Vector:
+def _nudged(x: Vector, domain: Domain, scales: Vector) -> Vector:
+    # Unequal shares, so that no symmetry cancels the step. None is below half, so each one shows.
     step = _PROBE * scales * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
-    return np.clip(x + np.where(x + step > upper, -step, step), lower, upper)
+    return np.clip(x + np.where(x + step > domain.upper, -step, step), domain.lower, domain.upper)
 
 
 def _raise_at_stationary_zeros(
     executor: Executor,
     joint: Joint,
-    network: Network,
     domains: list[Domain],
     samples: list[Sample],
     scales: Vector,
@@ -144,17 +142,17 @@ def _raise_at_stationary_zeros(
     Its copies get the scale that its curvature gives, but no more than an exact zero would.
     """
     copies = joint.unknowns[joint.copies]
-    for e, (first, slots, span) in enumerate(zip(samples, network.slots, joint.spans)):
+    for e, (first, slots, span) in enumerate(zip(samples, joint.network.slots, joint.spans)):
         at = locate(joint.sources, slots)
         is_small = (at >= 0) & (scales[copies] < _VANISHED * references[copies])
         at, small = at[is_small], copies[is_small]
-        lower, upper = domains[e].lower, domains[e].upper
-        magnitudes = np.minimum(np.maximum(np.abs(first.x), scales[span]), upper - lower)
+        width = domains[e].upper - domains[e].lower
+        magnitudes = np.minimum(np.maximum(np.abs(first.x), scales[span]), width)
         linear = (abs(first.slot_jacobian) @ magnitudes)[at]
         if not (is_zero := np.abs(first.slots[at]) < _VANISHED * linear).any():
             continue
         with probing():
-            nearby = _nudged(first.x, magnitudes, lower, upper)
+            nearby = _nudged(first.x, domains[e], magnitudes)
             after = executor.send(Element.sample, {e: (nearby, False)})[e]
         if after:
             missed = after.slots - first.slots - first.slot_jacobian @ (after.x - first.x)

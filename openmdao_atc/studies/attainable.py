@@ -58,7 +58,7 @@ def best_value(plan: Plan, ranks: Ranks, settings: Settings, row: int) -> float:
         values.append(float(found.values[entry]))
         # With choices, a nearer value may lie just beyond the middle.
         is_met = abs(values[-1] - middle) <= VIOLATION_ALLOWED * settings.tol * abs(middle)
-        if is_met or not (structure.choices or plan.choosing_teams):
+        if is_met or not plan.has_choices:
             break
     if values:
         return min(values, key=lambda value: abs(value - middle))

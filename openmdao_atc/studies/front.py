@@ -135,9 +135,12 @@ class Front(Generic[P]):
         of_level, of_cost = np.maximum(one.errors, other.errors)
         is_level = abs(one.level - other.level) <= of_level
         is_tighter = one.level < other.level and self._drops_dominated
-        # Where the curve is flat, a gain that its slope confirms may be within the error.
-        margin = min(one.errors[1], other.errors[1]) * (not other.slope < 0)
-        margin = of_cost if is_level else margin
+        if is_level:
+            margin = of_cost
+        elif other.slope < 0:  # A gain that its slope confirms counts, even within the error.
+            margin = 0.0
+        else:
+            margin = min(one.errors[1], other.errors[1])
         return bool((is_level or is_tighter) and one.cost <= other.cost + margin)
 
     def _refutes(self, point: P, low: float, high: float) -> bool:

@@ -65,7 +65,7 @@ class PointSolver:
         #: The teams' last solves were for a point, so what they have learned still holds.
         self._are_teams_warm = False
         self.is_out_of_runs = False
-        self.has_choices = bool(self._model.structure.choices or plan.choosing_teams)
+        self.has_choices = plan.has_choices
 
     def solve(
         self, level: float, start: Place | Sequence[Solution], is_doubtful: bool = False

@@ -4,7 +4,6 @@ import csv
 import re
 from dataclasses import replace
 from functools import cache
-from html import unescape
 from itertools import combinations
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import openmdao.api as om
 import pytest
 from scipy.optimize import minimize
 
-from helpers import DRIVERS, model, run, tug_of_war
+from helpers import DRIVERS, model, run, tug_of_war, words
 from openmdao_atc import ALCDriver, ATCDriver, NTCDriver, PrivateElement, read_history
 from openmdao_atc.reporting.page import write_report
 from openmdao_atc.reporting.spreadsheet import write_sheets
@@ -126,10 +125,6 @@ def slope(changed):
 def page(history):
     write_report(history, Path("report.html"))
     return Path("report.html").read_text(encoding="utf-8")
-
-
-def words(html):
-    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split())
 
 
 def cells(html, section):

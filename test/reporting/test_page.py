@@ -2,7 +2,6 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
-from html import unescape
 from io import BytesIO
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 
 import problems
-from helpers import DRIVERS, solve
+from helpers import DRIVERS, solve, words
 from openmdao_atc.protocol.outcome import Status
 from openmdao_atc.reporting.history import ElementHistory, History, LinkHistory
 from openmdao_atc.reporting.page import write_report
@@ -43,10 +42,6 @@ def page(run):
     path = Path("new folder", "résumé", "report.html")
     write_report(run, path)
     return path.read_text(encoding="utf-8")
-
-
-def words(html):
-    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split())
 
 
 def marked_up():

@@ -1,7 +1,5 @@
 """Top-level targets. `s = x + y` and `d = x - y` can't both be large on the unit disk."""
 
-import re
-from html import unescape
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,7 @@ import openmdao.api as om
 import pytest
 from scipy.optimize import minimize
 
-from helpers import DRIVERS, model
+from helpers import DRIVERS, model, words
 from openmdao_atc import ATCDriver, PrivateElement, read_history, verify
 from openmdao_atc.errors import SetupError
 from openmdao_atc.reporting.page import write_report
@@ -38,10 +36,10 @@ def least(weight=0.0):
     return minimize(misses, [0.3, 0.1], constraints=inside, method="SLSQP", tol=1e-13)
 
 
-def words(history):
+def reported(history):
     write_report(history, Path("report.html"))
     html = Path("report.html").read_text(encoding="utf-8")
-    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html.partition("</style>")[2])).split())
+    return words(html.partition("</style>")[2])
 
 
 @pytest.mark.parametrize("method", ["second_order", "autonomous"])
@@ -111,7 +109,7 @@ def test_a_teams_output_has_a_target(whose):
     prob.driver = ATCDriver(targets={"d": (1.0, 0.5)} if whose == "team" else STRETCH, disp=False)
     assert prob.setup().run_driver().success
     assert prob.driver.history.final_objective == pytest.approx(least().fun, rel=1e-5)
-    assert "any limits within team" in words(prob.driver.history)
+    assert "any limits within team" in reported(prob.driver.history)
 
 
 @pytest.mark.parametrize("warm_start", [False, True])
@@ -143,13 +141,13 @@ def test_attainable_ignores_the_targets():
 def test_the_report_leads_with_each_target_and_what_holds_it_back():
     prob = disk(STRETCH | {"z": 2.0})
     prob.run_driver()
-    text = words(prob.driver.history)
+    text = reported(prob.driver.history)
     assert text.index("Top-level targets") < text.index("Constraint")
     assert f"s missed size 2 {least().x.sum():.3f}"[:-1] in text
     assert "z met 2 2" in text
     prob = disk({"s": 2.0, "z": 9.0})
     prob.run_driver()
-    assert "z missed the bound on z 9 5 9 -0.444" in words(prob.driver.history)
+    assert "z missed the bound on z 9 5 9 -0.444" in reported(prob.driver.history)
 
 
 @pytest.mark.parametrize(

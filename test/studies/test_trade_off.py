@@ -1,16 +1,14 @@
 """Trade-offs, against curves in closed form."""
 
 import csv
-import re
 import sys
-from html import unescape
 from pathlib import Path
 
 import numpy as np
 import openmdao.api as om
 import pytest
 
-from helpers import DRIVERS, model
+from helpers import DRIVERS, model, words
 from openmdao_atc import ATCDriver, PrivateElement, read_history
 from openmdao_atc.errors import SetupError
 from problems import teams
@@ -352,7 +350,7 @@ def reported(prob):
     html = (prob.get_reports_dir() / "atc_report.html").read_text(encoding="utf-8")
     with (prob.get_reports_dir() / "atc_trade_off.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.reader(file))
-    return html, " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split()), rows
+    return html, words(html), rows
 
 
 def with_reports(plain):
