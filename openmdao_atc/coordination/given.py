@@ -54,7 +54,7 @@ class Given:
         self._run, self._model = run, run.plan.model
         self._maxiter = maxiter
         self._has_budgets = has_budgets
-        self._has_choices = bool(self._model.structure.choices or run.plan.choosing_teams)
+        self._has_choices = run.plan.has_choices
         self._teams = [e for e, own in enumerate(run.plan.layout.elements) if own.is_private]
         #: Per design that a round has reached, what the round says of it.
         self._estimates: dict[tuple[bytes, ...], Quality] = {}
